@@ -1,0 +1,1 @@
+"""Checks of a design: against a model, or from data alone."""

@@ -1,0 +1,1 @@
+"""What was recorded: data sets and the readers of log files."""

@@ -1,0 +1,1 @@
+"""What the plant is made of: subsystems and how they are joined."""

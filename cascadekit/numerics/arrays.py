@@ -1,0 +1,63 @@
+"""Turn what a caller passed into checked, read-only arrays and numbers."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cascadekit.errors import ArgumentError, CascadeError
+
+Array: TypeAlias = NDArray[Any]
+
+EPS = float(np.finfo(float).eps)
+
+
+def frozen(array: Array) -> Array:
+    """Make `array` read-only in place, and return it."""
+    array.setflags(write=False)
+    return array
+
+
+def real_array(value: Any, what: str, error: type[CascadeError] = ArgumentError) -> Array:
+    """Return a float copy of `value`, which must hold real numbers. `what` names it in the message."""
+    try:
+        if not np.iscomplexobj(value):
+            return np.array(value, dtype=float)
+    except (TypeError, ValueError, OverflowError) as cause:
+        raise error(f"{what} is not an array of numbers ({cause}). Give rows of equal length.") from None
+    raise error(f"{what} is complex. Give real numbers.")
+
+
+def real_matrix(value: Any, what: str, error: type[CascadeError] = ArgumentError) -> Array:
+    """Return a read-only, finite, two-dimensional copy of `value`. A vector becomes one row."""
+    matrix = np.atleast_2d(real_array(value, what, error))
+    if matrix.ndim != 2:
+        raise error(f"{what} has {matrix.ndim} dimensions. Give a matrix.")
+    if not np.isfinite(matrix).all():
+        raise error(f"{what} has entries that are not finite. Replace each NaN or infinity.")
+    return frozen(matrix)
+
+
+def positive_number(value: Any, what: str, error: type[CascadeError] = ArgumentError) -> float:
+    """Return `value` as a float, which must be finite and above zero."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise error(f"{what} is {value!r}. Give a finite number above zero.")
+    return float(value)
+
+
+def positive_count(value: Any, what: str, error: type[CascadeError] = ArgumentError) -> int:
+    """Return `value` as an int, which must be at least one."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise error(f"{what} is {value!r}. Give a whole number, at least 1.")
+    return int(value)
+
+
+def spectral_radius(matrix: Array) -> float:
+    """Return the largest modulus of an eigenvalue: 0 for an empty matrix, inf for one that overflowed."""
+    if not np.isfinite(matrix).all():
+        return math.inf
+    return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0.0))

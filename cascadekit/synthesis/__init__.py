@@ -1,0 +1,1 @@
+"""From a plant and its data to a controller."""
