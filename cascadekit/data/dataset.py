@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+import os
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
@@ -10,9 +13,14 @@ from typing import Any
 
 import numpy as np
 
+from cascadekit.data.adapters import RESPONSE_TIME, frame_log, response_logs
+from cascadekit.data.assembly import Selection, assemble, select
+from cascadekit.data.columns import Log
+from cascadekit.data.decimation import decimated
+from cascadekit.data.readers import read_log
 from cascadekit.data.record import Record, checked_names, checked_records, checked_stages, require_distinct
-from cascadekit.errors import DataError
-from cascadekit.numerics.arrays import Array, frozen, positive_number
+from cascadekit.errors import DataError, DataWarning
+from cascadekit.numerics.arrays import Array, frozen, positive_count, positive_number
 
 __all__ = ["DataSet", "Record"]
 
@@ -41,6 +49,8 @@ class DataSet:
     state_names: Mapping[str, tuple[str, ...]]
     offset: bool | None
     notes: tuple[str, ...]
+
+    __iter__ = None  # slicing does not make it a sequence
 
     def __init__(
         self,
@@ -90,6 +100,154 @@ class DataSet:
         data = object.__new__(cls)
         data._fill(*fields)
         return data
+
+    @classmethod
+    def from_file(
+        cls,
+        path: str | os.PathLike[str],
+        inputs: Sequence[str | int],
+        states: Mapping[str, Sequence[str | int]],
+        time: str | int | None = None,
+        dt: float | None = None,
+        *,
+        offset: bool | None = True,
+        time_unit: str | None = None,
+        encoding: str | None = None,
+        delimiter: str | None = None,
+        decimal: str | None = None,
+        skip_rows: int = 0,
+        sheet: str | int | None = None,
+        channels: str | None = None,
+    ) -> DataSet:
+        """Read the named columns of a text, xlsx, npz or MAT file.
+
+        The sample time comes from the column `time` or from `dt`; given both, they must agree. A gap in time
+        or a missing value splits the log into records, with a `DataWarning`. The remaining options settle
+        what a file leaves ambiguous, and an error says when one is needed: `time_unit` ("ms", "min", ...),
+        a text file's `encoding` and `delimiter`, the `decimal` mark, the `skip_rows` above the header, a
+        workbook's `sheet`, and whether a matrix has its `channels` in "rows" or in "columns".
+        """
+        selection = select(inputs, states, time, dt, time_unit)
+        log = read_log(
+            path,
+            encoding=encoding,
+            delimiter=delimiter,
+            decimal=decimal,
+            skip_rows=skip_rows,
+            sheet=sheet,
+            channels=channels,
+        )
+        return cls._from_logs([log], selection, offset)
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        inputs: Sequence[str | int],
+        states: Mapping[str, Sequence[str | int]],
+        time: str | int | None = None,
+        dt: float | None = None,
+        offset: bool | None = True,
+        *,
+        time_unit: str | None = None,
+    ) -> DataSet:
+        """Take the named columns of a pandas frame, as `from_file` does those of a file.
+
+        An index of dates or durations is the time unless `time` names a column. Any other index can be
+        named as `time`, by its own name or as "index" if it has none.
+        """
+        log, clock = frame_log(frame)
+        return cls._from_logs(
+            [log], select(inputs, states, clock if time is None else time, dt, time_unit), offset
+        )
+
+    @classmethod
+    def from_response(
+        cls,
+        response: Any,
+        states: Mapping[str, Sequence[str]],
+        inputs: Sequence[str] | None = None,
+        offset: bool | None = None,
+    ) -> DataSet:
+        """Take signals from a python-control time response by their labels. Each trace is a record.
+
+        A label may be that of a state, an output or an input; `inputs` defaults to the response's own.
+        Simulate a discrete-time system: python-control does not hold the input of a continuous-time one
+        between samples, and its response does not say which it was.
+        """
+        logs, own_inputs = response_logs(response)
+        if inputs is None and not own_inputs:
+            raise DataError("The response has no input. Use a forced response, or name outputs as inputs.")
+        return cls._from_logs(
+            logs, select(own_inputs if inputs is None else inputs, states, RESPONSE_TIME), offset
+        )
+
+    @classmethod
+    def _from_logs(cls, logs: Sequence[Log], selection: Selection, offset: bool | None) -> DataSet:
+        parts = [assemble(log, selection) for log in logs]
+        records = [record for part in parts for record in part.records]
+        notes = [note for part in parts for note in part.notes]
+        data = cls._of(records, parts[0].dt, selection.inputs, selection.states, offset, notes)
+        if alarms := [alarm for part in parts for alarm in part.alarms]:
+            warnings.warn(" ".join(alarms), DataWarning, stacklevel=3)
+        return data
+
+    @classmethod
+    def combine(cls, datasets: Iterable[DataSet]) -> DataSet:
+        """Return one data set with the records of all. They must agree in signals, `dt` and `offset`."""
+        parts = list(datasets) if isinstance(datasets, Iterable) else []
+        if not parts or not all(isinstance(part, DataSet) for part in parts):
+            raise DataError("There are no data sets to combine. Give a list of one or more DataSet objects.")
+        records = [record for part in parts for record in part.records]
+        state_names = {
+            stage: names
+            for stage in parts[0].sizes
+            if (
+                names := _shared([part.state_names.get(stage) for part in parts], f"names in stage {stage!r}")
+            )
+        }
+        input_names = _shared([part.input_names for part in parts], "input names")
+        offset = _shared([part.offset for part in parts], "offset")
+        notes = [f"Data set {index}: {note}" for index, part in enumerate(parts) for note in part.notes]
+        return cls._of(
+            records, _shared_dt([part.dt for part in parts]), input_names, state_names, offset, notes
+        )
+
+    def __getitem__(self, span: slice) -> DataSet:
+        """Return the transitions `a:b`, counted across the records, without a copy."""
+        start, stop = _checked_span(span, self.samples)
+        records = []
+        for record in self.records:
+            if start < record.samples and stop > 0:
+                records.append(record.between(max(start, 0), min(stop, record.samples)))
+            start, stop = start - record.samples, stop - record.samples
+        return self._of(records, self.dt, self.input_names, self.state_names, self.offset, self.notes)
+
+    def decimate(self, k: int) -> DataSet:
+        """Return every k-th sample, with a sample time of k × dt.
+
+        This is exact where the input is held for k samples at a time; each record starts where a hold does.
+        Otherwise each interval gets its mean input, with a `DataWarning`. The states are not filtered.
+        """
+        k = positive_count(k, "The decimation factor k", DataError)
+        results = [decimated(record, k) for record in self.records]
+        records = [record for record, _ in results if record is not None]
+        if not records:
+            raise DataError(f"No record is long enough to decimate by {k}. Give a smaller factor.")
+        alarms = []
+        if not all(held for _, held in results):
+            alarms.append(
+                f"The input is not held for {k} samples at a time, so decimation uses its mean over each "
+                "interval. That is accurate only if the plant is slow against the new sample time."
+            )
+        if len(records) < len(results):
+            alarms.append(
+                f"{len(results) - len(records)} record(s) too short to decimate by {k} are left out."
+            )
+        if alarms:
+            warnings.warn(" ".join(alarms), DataWarning, stacklevel=2)
+        dt = None if self.dt is None else self.dt * k
+        return self._of(records, dt, self.input_names, self.state_names, self.offset, [*self.notes, *alarms])
 
     def __reduce__(self) -> tuple[Any, ...]:
         names = dict(self.state_names)
@@ -162,3 +320,39 @@ def _require_same_sizes(records: Sequence[Record]) -> None:
                 f"The sizes disagree: record 0 has {first[0]} input(s) and stages {first[1]}, but record "
                 f"{index} has {other[0]} and {other[1]}. Record the same signals in every experiment."
             )
+
+
+def _shared(values: Sequence[Any], what: str) -> Any:
+    """Return the one value that the data sets state, or None if none does."""
+    stated = list(dict.fromkeys(value for value in values if value is not None))
+    if len(stated) > 1:
+        raise DataError(
+            f"The data sets disagree in their {what}: {stated[0]!r} and {stated[1]!r}. "
+            "Build each of them in the same way."
+        )
+    return stated[0] if stated else None
+
+
+def _shared_dt(times: Sequence[float | None]) -> float | None:
+    for dt in times:
+        if not math.isclose(dt or 0.0, times[0] or 0.0, rel_tol=1e-3):
+            raise DataError(
+                f"The sample times disagree: dt is {times[0]} in one data set and {dt} in another. "
+                "Give each the same dt, decimating the faster one if need be."
+            )
+    return times[0]
+
+
+def _checked_span(span: Any, samples: int) -> tuple[int, int]:
+    try:
+        start, stop, step = span.indices(samples)
+    except (AttributeError, TypeError, ValueError):
+        raise DataError(
+            f"A DataSet cannot be indexed by {span!r}. Use data[a:b] with whole numbers of samples, "
+            "data.records[i] for a record, or data.transitions(stage) for a stage."
+        ) from None
+    if step != 1:
+        raise DataError("A slice cannot have a step, which would skip inputs. Use data.decimate(k).")
+    if start >= stop:
+        raise DataError(f"The slice {start}:{stop} is empty. Choose a range within the {samples} samples.")
+    return start, stop

@@ -171,6 +171,6 @@ def _require_finite(array: Array, what: str, names: Sequence[str] | None) -> Non
         return
     row, sample = np.unravel_index(np.argmin(np.isfinite(array)), array.shape)
     raise DataError(
-        f"Signal {repr(names[row]) if names else row} of {what} is not finite at sample {sample} "
+        f"Signal {repr(names[int(row)]) if names else row} of {what} is not finite at sample {sample} "
         f"({array[row, sample]}). Leave that sample out, by splitting the data into records around it."
     )

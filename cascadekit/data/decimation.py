@@ -1,0 +1,36 @@
+"""Keep every k-th sample of a record."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cascadekit.data.record import Record
+
+
+def decimated(record: Record, k: int) -> tuple[Record | None, bool]:
+    """Return the slower record, or None if it is too short, and whether its input was held.
+
+    x(t+k) = Aᵏ x(t) + Σ Aᵏ⁻¹⁻ⁱ B u(t+i) has the form of one step only where u is held over the k samples.
+    Elsewhere the mean of u stands in, which is right to the extent that A is near the identity.
+    """
+    if record.samples < k:
+        return None, True
+    phase = _hold_phase(record, k)
+    count = (record.samples - phase) // k
+    if count == 0:
+        return None, True
+    part = record.between(phase, phase + count * k)
+    blocks = part.inputs.reshape(len(part.inputs), count, k)
+    held = bool((blocks == blocks[:, :, :1]).all())
+    inputs = blocks[:, :, 0].copy() if held else blocks.mean(axis=2)
+    return Record(inputs, {stage: x[:, ::k].copy() for stage, x in part.states.items()}), held
+
+
+def _hold_phase(record: Record, k: int) -> int:
+    """Return the sample, modulo k, at which nearly all of the input's movement happens; 0 if none does."""
+    movement = np.zeros(k)
+    phases = np.arange(1, record.samples) % k
+    for signal in record.inputs:
+        if (span := np.ptp(signal)) > 0:
+            movement += np.bincount(phases, weights=(np.diff(signal) / span) ** 2, minlength=k)
+    return int(movement.argmax()) if movement.max() > 0.9 * movement.sum() else 0

@@ -1,0 +1,122 @@
+"""Turn rows of cells, from a text file or a worksheet, into named columns."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from itertools import chain, islice
+from typing import TypeVar
+
+import numpy as np
+
+from cascadekit.data.columns import Column
+from cascadekit.data.readers.cells import Notation, cell_values, kind_of, proven_marks
+from cascadekit.data.readers.header import Comment, Header, filled_width, find_header
+from cascadekit.data.readers.limits import MAX_COLUMNS, require_within
+from cascadekit.errors import DataError
+from cascadekit.numerics.arrays import Array
+
+TOP_ROWS = 1000  # the header is sought within these
+_SUMMARY = re.compile(r"\s*(grand )?(totals?|summe|sum|mean|average|avg|min|max|std|count)\W*", re.IGNORECASE)
+
+Row = TypeVar("Row", bound=Sequence[str])
+
+
+def top_of(rows: Iterator[Row]) -> list[Row]:
+    """Take the rows in which to seek the header: fewer if they are very long."""
+    top = list(islice(rows, 20))
+    return top + list(islice(rows, min(TOP_ROWS, 2_000_000 // max([1, *map(len, top)]))))
+
+
+def grid_columns(
+    rows: Iterator[list[str]], decimal: str | None, *, positional: bool = False, spaced: bool = False
+) -> tuple[list[Column], list[str]]:
+    """Return the table's columns and notes on it; no columns if there is no table.
+
+    A `positional` table has each cell in its column; in a `spaced` one, a blank cell leaves no trace.
+    """
+    top = top_of(rows)
+    require_within(max(map(len, top), default=0), MAX_COLUMNS, "columns")
+    header = find_header(top, positional)
+    if header is None:
+        return [], []
+    if spaced and header.width != header.filled:
+        raise DataError(
+            f"Its header {header.labels[-1][:8]} has {header.width} words, but its rows have {header.filled} "
+            "cells. Put names that contain spaces in quotes, or give skip_rows if that line is a title."
+        )
+    sample = [cell for row in top[header.start :][:200] if not isinstance(row, Comment) for cell in row]
+    notation = Notation(decimal, frozenset(proven_marks(sample)))
+    commas = decimal == "," or any("," in cell and kind_of(cell) == "value" for cell in sample)
+    notes = [] if header.labels else ["There is no header, so the columns are named by position, from 0."]
+    parts = _column_parts(_data_rows(chain(top[header.start :], rows), header, positional, notes), commas)
+    if not parts:
+        return [], []
+    columns = [
+        Column(name, partial(cell_values, name, parts[index], notation), _cell(header.units, index), aliases)
+        for index, (name, aliases) in enumerate(_names(header))
+    ]
+    return columns, notes
+
+
+def _data_rows(
+    rows: Iterable[list[str]], header: Header, positional: bool, notes: list[str]
+) -> Iterator[list[str]]:
+    """Yield rows of one width. A row whose cells may have slipped, or that is commented out, is blank."""
+    blank, width, blanks, misshapen = [""] * header.width, header.width, 0, 0
+    for row in rows:
+        if isinstance(row, Comment):
+            blanks += len(row) >= header.filled and kind_of(row[0]) == "value"
+            continue
+        first = row[0] or next(filter(None, row), "")
+        if not first or _SUMMARY.fullmatch(first):
+            notes.extend(
+                [f"A row marked {first.strip()!r} is left out."] if first and len(notes) < 10 else []
+            )
+            blanks += 1
+            continue
+        if len(row) != width:
+            fits = positional or (len(row) >= header.filled and filled_width(row) <= width)
+            row, misshapen = (row + blank)[:width] if fits else blank, misshapen + (not fits)
+        if blanks:
+            yield from (blank for _ in range(blanks))
+            blanks = 0
+        yield row
+    if misshapen:
+        notes.append(f"{misshapen} row(s) with too few or too many cells count as missing.")
+
+
+def _column_parts(rows: Iterator[list[str]], commas: bool) -> list[tuple[Array, ...]]:
+    """Return each column in parts: floats where that is plain, and compact text for a closer look."""
+    blocks = []
+    while block := list(islice(rows, 1000)):
+        blocks.append([_part(cells, commas) for cells in zip(*block, strict=True)])
+    return list(zip(*blocks, strict=True))
+
+
+def _part(cells: Sequence[str], commas: bool) -> Array:
+    if not commas:
+        with contextlib.suppress(ValueError):
+            return np.array(cells, dtype=float)
+    return np.array(cells, dtype=np.dtypes.StringDType())
+
+
+def _cell(row: Sequence[str], index: int) -> str:
+    return " ".join(row[index].split()) if index < len(row) else ""
+
+
+def _names(header: Header) -> Iterator[tuple[str, tuple[str, ...]]]:
+    """Yield each column's name and aliases. Columns of one name are numbered: x[0], x[1]."""
+    *above, own = header.labels or [[]]
+    names = [_cell(own, index) for index in range(header.width)]
+    taken = set(names)
+    names = [name or (f"column {i}" if str(i) in taken else str(i)) for i, name in enumerate(names)]
+    counts, seen = Counter(names), Counter[str]()
+    whole_rows = [row for row in above if sum(map(bool, row)) == header.width]
+    for index, name in enumerate(names):
+        aliases = tuple(_cell(row, index) for row in whole_rows)
+        yield (name, aliases) if counts[name] == 1 else (f"{name}[{seen[name]}]", (name, *aliases))
+        seen[name] += 1
