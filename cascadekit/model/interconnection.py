@@ -1,0 +1,284 @@
+"""Subsystems joined into a cascade."""
+
+from __future__ import annotations
+
+import copy
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import networkx as nx
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cascadekit.errors import ArgumentError, ModelError
+from cascadekit.model import graphs, simulation
+from cascadekit.model.internal_model import InternalModel
+from cascadekit.model.names import Signals, check_name, control_labels, signal_names
+from cascadekit.model.stage import Stage
+from cascadekit.model.subsystem import Immutable, Subsystem, check_dt
+from cascadekit.model.visitor import Visitor
+from cascadekit.model.wiring import Part, resolve
+from cascadekit.numerics.arrays import Array
+
+if TYPE_CHECKING:
+    import control
+
+    from cascadekit.data.dataset import DataSet
+
+# Sample times this close are one: a log's time stamps jitter, and are rounded.
+_SAME_DT = 1e-3
+
+
+def common_dt(named: Mapping[str, float | None]) -> float | None:
+    """Return the sample time that all of `named` share; None stands for any."""
+    given = [(what, dt) for what, dt in named.items() if dt is not None]
+    for what, dt in given[1:]:
+        if not math.isclose(dt, given[0][1], rel_tol=_SAME_DT):
+            raise ModelError(
+                f"The sample times disagree: {given[0][1]:g} for {given[0][0]} and {dt:g} for {what}. "
+                "Resample one of them."
+            )
+    return given[0][1] if given else None
+
+
+class Interconnection(Immutable):
+    """An acyclic graph of subsystems, driven by the plant's inputs.
+
+    Args:
+        parts: subsystems, and interconnections to nest. Their order is kept wherever the graph allows.
+        connections: (source, target) pairs. The target is a part or its name. The source is a part or its
+            name, the name of a state or an input, or a list of such signal names. The columns of a known
+            stage's B follow the order of its connections.
+        inputs: a count or a list of names.
+        sampled: the plant is continuous and seen through a hold, so each stage also hears all that lies
+            upstream of what it is connected to.
+        dt: the sample time, which a known subsystem or the data may supply instead.
+        name: what an enclosing interconnection calls this one.
+
+    >>> tanks = [Subsystem("upper", ["h1"]), Subsystem("lower", ["h2"])]
+    >>> Interconnection.series(tanks, inputs=["pump"], sampled=True)
+    Interconnection 'plant': 2 stages, 2 states, inputs pump
+      upper (h1), unknown <- pump
+      lower (h2), unknown <- h1, pump
+    """
+
+    name: str
+    inputs: tuple[str, ...]
+    stages: tuple[Stage, ...]
+    sampled: bool
+    dt: float | None
+
+    def __init__(
+        self,
+        parts: Iterable[Part],
+        connections: Iterable[tuple[Any, Any]],
+        inputs: Signals,
+        *,
+        sampled: bool = False,
+        dt: float | None = None,
+        name: str = "plant",
+    ) -> None:
+        listed = _checked_parts(parts)
+        names = signal_names(inputs, "u", "inputs")
+        stages = resolve(listed, connections, names, sampled)
+        times = {f"part {index + 1}, {part.name!r}": part.dt for index, part in enumerate(listed)}
+        dt = common_dt({"the interconnection": check_dt(dt)} | times)
+        self._set(name=check_name(name, "The name"), inputs=names, stages=stages, sampled=sampled, dt=dt)
+
+    @classmethod
+    def series(
+        cls,
+        parts: Iterable[Part],
+        inputs: Signals | None = None,
+        *,
+        sampled: bool = False,
+        dt: float | None = None,
+        name: str = "plant",
+    ) -> Interconnection:
+        """Return the chain in which the inputs drive the first part, and each part the next.
+
+        Without `inputs` there are as many as a known first part takes, or else one.
+        """
+        listed = _checked_parts(parts)
+        first = listed[0]
+        if inputs is None and isinstance(first, Interconnection):
+            inputs = first.inputs
+        elif inputs is None:
+            inputs = first.B.shape[1] if isinstance(first, Subsystem) and first.B is not None else 1
+        names = signal_names(inputs, "u", "inputs")
+        connections = [(names, first), *itertools.pairwise(listed)]
+        return cls(listed, connections, names, sampled=sampled, dt=dt, name=name)
+
+    @classmethod
+    def from_graph(
+        cls,
+        graph: nx.DiGraph,
+        inputs: Signals,
+        *,
+        sampled: bool = False,
+        dt: float | None = None,
+        name: str = "plant",
+    ) -> Interconnection:
+        """Return the interconnection that a networkx graph describes.
+
+        A node is a Subsystem, or a name with the attribute `subsystem` or `states`. Its attribute `inputs`
+        lists the inputs that enter it; where no node has one, all inputs enter the nodes with no predecessor.
+        An edge's attribute `signals` narrows it to some of the source's states. The columns of a known B
+        follow the predecessors, in the order of the nodes, and then the inputs.
+        """
+        names = signal_names(inputs, "u", "inputs")
+        parts, connections = graphs.read_graph(graph, names)
+        return cls(parts, connections, names, sampled=sampled, dt=dt, name=name)
+
+    @classmethod
+    def from_matrices(
+        cls,
+        A: ArrayLike,
+        B: ArrayLike,
+        stages: Mapping[str, Signals],
+        *,
+        inputs: Signals | None = None,
+        dt: float | None = None,
+        name: str = "plant",
+    ) -> Interconnection:
+        """Return the known plant x(k+1) = A x + B u, cut into `stages`: name → its states, in order.
+
+        Each stage hears the signals whose entries in its rows are not zero.
+        """
+        whole = Subsystem.from_matrices(name, A, B)
+        a, b = whole.matrices(None)
+        names = signal_names(b.shape[1] if inputs is None else inputs, "u", "inputs")
+        parts, connections = graphs.read_matrices(a, b, stages, names)
+        return cls(parts, connections, names, dt=dt, name=name)
+
+    @cached_property
+    def subsystems(self) -> tuple[Subsystem, ...]:
+        """The subsystems in stage order: each after all that it hears, internal models last."""
+        return tuple(stage.subsystem for stage in self.stages)
+
+    @cached_property
+    def internal_models(self) -> tuple[InternalModel, ...]:
+        """The subsystems that run in the controller."""
+        return tuple(subsystem for subsystem in self.subsystems if isinstance(subsystem, InternalModel))
+
+    @cached_property
+    def states(self) -> tuple[str, ...]:
+        """The names of the stacked state x, those of internal models included."""
+        return tuple(state for subsystem in self.subsystems for state in subsystem.states)
+
+    @cached_property
+    def measured(self) -> tuple[str, ...]:
+        """The names of the states of the physical plant, with which x starts."""
+        return self.states[: len(self.states) - sum(model.size for model in self.internal_models)]
+
+    @property
+    def known(self) -> bool:
+        """Whether every subsystem is known."""
+        return all(subsystem.known for subsystem in self.subsystems)
+
+    @cached_property
+    def graph(self) -> nx.DiGraph:
+        """A frozen graph whose nodes are the subsystems' names, in the form that `from_graph` reads."""
+        return graphs.write_graph(self.stages, self.inputs)
+
+    def accept(self, visitor: Visitor, argument: Any = None) -> Any:
+        """Let `visitor` walk the stages, and return its result. A synthesiser's argument is the data."""
+        if not isinstance(visitor, Visitor):
+            raise ArgumentError(f"{visitor!r} is not a visitor. Give an instance of a subclass of Visitor.")
+        return visitor.visit_plant(self, argument)
+
+    def with_dt(self, dt: float | None, what: str = "the data") -> Interconnection:
+        """Return this plant with the sample time `dt`, which must agree with its own if it has one."""
+        timed = copy.copy(self)
+        timed._set(dt=common_dt({"the plant": self.dt, what: check_dt(dt)}))
+        return timed
+
+    def with_dynamics(self, dynamics: Sequence[Array]) -> Interconnection:
+        """Return the known plant of this structure in which each stage has its F = [A, coupling]."""
+        parts = [graphs.with_dynamics(stage, f) for stage, f in zip(self.stages, dynamics, strict=True)]
+        connections = [(stage.hears, part) for stage, part in zip(self.stages, parts, strict=True)]
+        return Interconnection(parts, connections, self.inputs, dt=self.dt, name=self.name)
+
+    def matrices(self) -> tuple[Array, Array]:
+        """Return A and B of the stacked state, internal models included. Every subsystem must be known."""
+        size = len(self.states)
+        whole = np.zeros((size, size + len(self.inputs)))
+        for stage in self.stages:
+            whole[stage.rows, stage.columns] = stage.dynamics(self.dt)
+        return whole[:, :size], whole[:, size:]
+
+    def to_statespace(self) -> control.StateSpace:
+        """Return the physical plant, whose outputs are its states. Internal models are left out."""
+        import control
+
+        size = len(self.measured)
+        a, b = self.matrices()
+        labels = control_labels(self.measured)
+        return control.ss(
+            *(a[:size, :size], b[:size], np.eye(size), np.zeros((size, len(self.inputs)))),
+            dt=True if self.dt is None else self.dt,
+            inputs=control_labels(self.inputs),
+            states=labels,
+            outputs=labels,
+            name=control_labels([self.name])[0],
+            remove_useless_states=False,
+        )
+
+    def simulate(
+        self,
+        inputs: int | ArrayLike,
+        *,
+        initial: ArrayLike | None = None,
+        measurement_noise: ArrayLike = 0.0,
+        process_noise: ArrayLike = 0.0,
+        feedback: ArrayLike | None = None,
+        seed: int | np.random.Generator | None = None,
+    ) -> DataSet:
+        """Run an experiment on a known plant, and return its log.
+
+        Args:
+            inputs: the m × T input, or a number of steps T for a standard normal one.
+            initial: the first state. By default it is standard normal for a drawn input, and else zero.
+            measurement_noise, process_noise: the noise is uniform within ± these, one or one for each state.
+            feedback: a gain K, for an experiment in closed loop with u = K · measured state + `inputs`.
+            seed: for all that is drawn.
+        """
+        return simulation.experiment(self, inputs, initial, measurement_noise, process_noise, feedback, seed)
+
+    def __repr__(self) -> str:
+        timing = "" if self.dt is None else f", dt {self.dt:g}"
+        counts = f"{len(self.stages)} stages, {len(self.states)} states"
+        lines = [f"Interconnection {self.name!r}: {counts}, inputs {', '.join(self.inputs)}{timing}"]
+        for stage in self.stages:
+            kind = "internal model" if stage.internal else "known" if stage.subsystem.known else "unknown"
+            states, hears = ", ".join(stage.subsystem.states), ", ".join(stage.hears) or "nothing"
+            lines.append(f"  {stage.name} ({states}), {kind} <- {hears}")
+        return "\n".join(lines)
+
+
+def check_plant(plant: object, what: str = "plant") -> Interconnection:
+    """Return `plant`, which must be an Interconnection."""
+    if not isinstance(plant, Interconnection):
+        raise ArgumentError(
+            f"The {what} is a {type(plant).__name__}. Give an Interconnection, "
+            "such as Interconnection.series([upper, lower], inputs=1)."
+        )
+    return plant
+
+
+def _checked_parts(parts: Iterable[Part]) -> list[Part]:
+    listed = list(parts) if isinstance(parts, Iterable) else []
+    if not listed:
+        raise ModelError("An interconnection needs parts. Give a list of at least one Subsystem.")
+    for part in listed:
+        if not isinstance(part, Subsystem | Interconnection):
+            raise ModelError(
+                f"A part is a {type(part).__name__}. Give a Subsystem or an Interconnection; "
+                "Subsystem.from_statespace wraps a python-control system."
+            )
+    if isinstance(listed[0], InternalModel):
+        raise ModelError(f"The internal model {listed[0].name!r} comes first. Put it after the plant.")
+    return listed

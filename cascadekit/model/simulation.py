@@ -1,0 +1,92 @@
+"""Experiments on a known plant."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cascadekit.data.dataset import DataSet
+from cascadekit.errors import ArgumentError
+from cascadekit.model.names import numbered
+from cascadekit.numerics.arrays import Array, positive_count, real_matrix
+from cascadekit.progress import progress
+
+if TYPE_CHECKING:
+    from cascadekit.model.interconnection import Interconnection
+
+
+def experiment(
+    plant: Interconnection,
+    inputs: int | ArrayLike,
+    initial: ArrayLike | None,
+    measurement_noise: ArrayLike,
+    process_noise: ArrayLike,
+    feedback: ArrayLike | None,
+    seed: int | np.random.Generator | None,
+) -> DataSet:
+    """Do the work of `Interconnection.simulate`, which describes the arguments."""
+    size, width = len(plant.measured), len(plant.inputs)
+    a, b = plant.matrices()
+    a, b = a[:size, :size], b[:size]
+    rng = np.random.default_rng(seed)
+    drawn = np.isscalar(inputs)
+    if drawn:
+        u = rng.standard_normal((width, positive_count(inputs, "The number of steps")))
+    else:
+        u = _with_rows(inputs, width, "inputs").copy()
+    steps = u.shape[1]
+    x = np.zeros((steps + 1, size))
+    if initial is not None:
+        x[0] = _per_state(initial, size, "initial")
+    elif drawn:
+        x[0] = rng.standard_normal(size)
+    error = _noise(rng, measurement_noise, x.shape, "measurement_noise")
+    x[1:] = _noise(rng, process_noise, x[1:].shape, "process_noise")
+    gain = None if feedback is None else _with_rows(feedback, width, "feedback")
+    if gain is not None and gain.shape[1] != size:
+        raise ArgumentError(f"feedback has {gain.shape[1]} columns. Give one for each of {size} states.")
+    with np.errstate(over="ignore", invalid="ignore"):
+        for k in progress(range(steps), "Simulating"):
+            if gain is not None:
+                u[:, k] += gain @ (x[k] + error[k])
+            x[k + 1] += a @ x[k] + b @ u[:, k]
+    if not np.isfinite(x).all():
+        raise ArgumentError(
+            f"The states overflow after {np.isfinite(x).all(axis=1).argmin()} steps: the plant is unstable. "
+            "Take several short records, or give a stabilising `feedback`."
+        )
+    x += error
+    logged = [stage for stage in plant.stages if not stage.internal]
+    named = [stage for stage in logged if stage.subsystem.states != numbered(stage.name, stage.size)]
+    return DataSet(
+        u,
+        {stage.name: x[:, stage.rows].T for stage in logged},
+        plant.dt,
+        input_names=None if plant.inputs == numbered("u", width) else plant.inputs,
+        state_names={stage.name: stage.subsystem.states for stage in named},
+        offset=False,
+    )
+
+
+def _with_rows(value: ArrayLike, rows: int, what: str) -> Array:
+    matrix = real_matrix(value, what)
+    if len(matrix) != rows:
+        hint = "Transpose it." if matrix.shape[1] == rows else "Give one row for each."
+        raise ArgumentError(f"{what} has shape {matrix.shape}, but the plant has {rows} inputs. {hint}")
+    return matrix
+
+
+def _per_state(value: ArrayLike, size: int, what: str) -> Array:
+    vector = real_matrix(value, what).ravel()
+    if len(vector) not in (1, size):
+        raise ArgumentError(f"{what} has {len(vector)} entries. Give one, or one for each of {size} states.")
+    return vector
+
+
+def _noise(rng: np.random.Generator, level: ArrayLike, shape: tuple[int, ...], what: str) -> Array:
+    bound = _per_state(level, shape[1], what)
+    if bound.min() < 0:
+        raise ArgumentError(f"{what} is negative. Give the size of the noise, 0 or more.")
+    return rng.uniform(-bound, bound, shape) if bound.any() else np.broadcast_to(0.0, shape)

@@ -1,0 +1,51 @@
+"""A subsystem in its place in an interconnection."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cascadekit.model.internal_model import InternalModel
+from cascadekit.model.subsystem import Subsystem
+from cascadekit.numerics.arrays import Array, frozen
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """A subsystem with what it hears: x_i(k+1) = F · [x; u][columns], where x stacks all states in order.
+
+    Attributes:
+        subsystem: what was declared.
+        rows: where the stage's own states lie in x.
+        hears: the names of the upstream states, in stage order, and then of the inputs, that drive it.
+        columns: where its own states and then those signals lie in [x; u].
+        wiring: for a known stage, the matrix that turns those signals into the w of A x + B w.
+    """
+
+    subsystem: Subsystem
+    rows: slice
+    hears: tuple[str, ...]
+    columns: Array
+    wiring: Array
+
+    @property
+    def name(self) -> str:
+        """The subsystem's name."""
+        return self.subsystem.name
+
+    @property
+    def size(self) -> int:
+        """The number of its own states."""
+        return self.subsystem.size
+
+    @cached_property
+    def internal(self) -> bool:
+        """Whether the stage runs in the controller rather than in the plant."""
+        return isinstance(self.subsystem, InternalModel)
+
+    def dynamics(self, dt: float | None) -> Array:
+        """Return F = [A, coupling] of a known stage."""
+        a, b = self.subsystem.matrices(dt)
+        return frozen(np.hstack([a, b @ self.wiring]))
