@@ -119,3 +119,13 @@ def test_bad_arguments():
     ]:
         with pytest.raises(ck.CascadeError, match=message):
             call()
+
+
+def test_sharp_resonance_in_a_skewed_basis():
+    rng = np.random.default_rng(1)
+    for _ in range(10):
+        basis = rotation(rng.normal()) @ np.diag([1, 1e4]) @ rotation(rng.normal())
+        inverse = np.linalg.inv(basis)
+        system = basis @ (0.99999 * rotation(0.01)) @ inverse, basis, inverse
+        assert peak_gain(*system) == pytest.approx(1e5, rel=0.01)
+        assert peak_gain_bound(*system) >= 1e5

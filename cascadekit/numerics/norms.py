@@ -122,13 +122,16 @@ def _stable_poles(system: _System, headroom: float) -> Array | None:
 
 
 def _reach(a: Array, b: Array) -> Array:
-    """Return the square root of the diagonal of the Gramian Σ Aᵏ B Bᵀ Aᵏᵀ, by doubling its factor."""
+    """Return the square root of the diagonal of the Gramian Σ Aᵏ B Bᵀ Aᵏᵀ, by doubling its factor.
+
+    Far from normality, rounding makes the powers of A grow. The sum then stops early, which does for scaling.
+    """
     factor = b.T
     for step in range(64):
         later = factor @ a.T
         factor = np.asarray(np.linalg.qr(np.vstack([factor, later]), mode="r"))
         size = np.hypot.reduce(np.abs(factor), axis=0, initial=0.0)
-        if 2**step >= len(a) and (np.abs(later) <= 1e-3 * size).all():
+        if 2**step >= len(a) and ((np.abs(later) <= 1e-3 * size).all() or abs(a.trace()) > 2 * len(a)):
             break
         a = a @ a
     return size
