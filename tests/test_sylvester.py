@@ -104,7 +104,7 @@ def test_records_that_grow(solution, radius, samples, noise, tolerance):
     for _ in range(4):
         a1, c1, a2, b2 = matrices = problem(rng, radius=radius)
         found = ck.solve_sylvester(a1, c1, dataset(*record(rng, a2, b2, samples, noise)), solution=solution)
-        assert distance(found.theta, truth(*matrices)) < tolerance
+        assert distance(found.theta, truth(*matrices)) < min(tolerance, 300 * found.error)
 
 
 def test_a_bounded_record_with_quiet_parts_is_plain_least_squares():

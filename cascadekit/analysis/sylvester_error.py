@@ -54,7 +54,7 @@ def _separation(a1: Array, a2: Array) -> float:
     """Return σ_min(I ⊗ A₂ − A₁ᵀ ⊗ I), or raise where it is lost in rounding."""
     n1, n2 = len(a1), len(a2)
     if n1 * n2 <= 400:
-        value = np.linalg.norm(np.kron(np.eye(n1), a2) - np.kron(a1.T, np.eye(n2)), -2)
+        value = float(np.linalg.norm(np.kron(np.eye(n1), a2) - np.kron(a1.T, np.eye(n2)), -2))
     else:
         s1, s2 = Schur.of(a1), Schur.of(a2)
         inverse = LinearOperator(

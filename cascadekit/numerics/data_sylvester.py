@@ -52,6 +52,7 @@ class Fit:
     residual: Array  # E
     rounding: Array  # For each state, the error that rounding alone leaves in its equation
     noise: Array  # For each state, the standard deviation of that error, rounding included
+    usual: Array  # A column: for each row of D, its size without the growth of the record, at most 1
 
     @property
     def rank(self) -> int:
@@ -118,7 +119,7 @@ class Schur:
 
     def block_sizes(self, columns: Array) -> Array:
         """Return the largest entry of the columns that belong to each diagonal block, in balanced units."""
-        sizes = np.abs(columns).max(axis=0) * self.units
+        sizes = np.abs(columns).max(axis=0, initial=0.0) * self.units
         return np.array([sizes[rows].max() for rows in self.members])
 
 
@@ -158,13 +159,18 @@ def fit_data(
     return fits[int(np.argmax(regret <= max(regret.min(), 0) + 1))]
 
 
+def _first_size(state: Array) -> float:
+    """Return the size of a state's first few values that are not zero."""
+    size = np.abs(state)
+    return max(size[size > 0][:3].max(initial=1e-300), 1e-290 * size.max())
+
+
 def _growth(x_minus: Array, x_plus: Array) -> Array:
     """Return, for each sample, the largest factor by which a state exceeds its own first values."""
     growth = np.ones(x_minus.shape[1])
     for before, after in zip(x_minus, x_plus, strict=True):
         size = np.maximum(np.abs(before), np.abs(after))
-        if size.any():
-            growth = np.maximum(growth, size / max(size[size > 0][:3].max(), 1e-290 * size.max()))
+        growth = np.maximum(growth, size / _first_size(size))
     return growth
 
 
@@ -203,8 +209,22 @@ def _fit(regressor: Array, x_plus: Array, weights: Array, offset: bool) -> Fit:
         factor, inverse, model = left * values, (left / values).T, fitted / values @ left.T
     residual = x_plus - fitted @ basis.T
     rounding = (10 * EPS + dropped) * (1 + np.linalg.norm(model, axis=1))
-    noise = np.maximum(rounding, np.linalg.norm(residual, axis=1) / math.sqrt(max(samples - len(inverse), 1)))
-    return Fit(weights, scale, offset, basis, factor, inverse, blind, model, residual, rounding, noise)
+    noise = np.maximum(rounding, _deviation(residual, weights, samples - len(inverse)))
+    usual = np.ones((rows, 1))
+    first = linalg.norm(weights) * np.array([_first_size(state) for state in x_plus])
+    usual[:n, 0] = np.minimum(1, np.maximum(3 * first, np.abs(model[:, n : rows - offset]).max(axis=1)))
+    usual[:n][~x_plus.any(axis=1)] = 1
+    return Fit(weights, scale, offset, basis, factor, inverse, blind, model, residual, rounding, noise, usual)
+
+
+def _deviation(residual: Array, weights: Array, spare: int) -> Array:
+    """Return each row's standard deviation, over the columns in which the weights leave any noise."""
+    squares = residual**2
+    variance = squares.sum(axis=1) / max(spare, 1)
+    if weights.min() < 1:  # The kurtosis is 3 over the share of the columns that hold Gaussian noise.
+        kurtosis = (squares**2).mean(axis=1) / np.maximum(squares.mean(axis=1) ** 2, 1e-300)
+        variance *= np.maximum(1, kurtosis / 3)
+    return np.sqrt(variance)
 
 
 def _shows_offset(fit: Fit) -> bool:
@@ -214,7 +234,7 @@ def _shows_offset(fit: Fit) -> bool:
         return False
     constant /= linalg.norm(constant)
     explained = fit.residual @ constant
-    rest = np.linalg.norm(fit.residual - np.outer(explained, constant), axis=1) / math.sqrt(fit.spare - 1)
+    rest = _deviation(fit.residual - np.outer(explained, constant), fit.weights, fit.spare - 1)
     threshold = special.stdtrit(fit.spare - 1, 1 - 0.5e-4 / len(rest))
     return bool((np.abs(explained) > np.maximum(threshold * rest, 100 * fit.rounding)).any())
 
@@ -301,12 +321,14 @@ def _separated_model(fit: Fit, a1: Schur, bias: Array) -> tuple[Array, Schur]:
     """
     n, free = len(fit.model), fit.blind.shape[1]
     rng = np.random.default_rng(0)
+    point = 0j
     for size in (0.0, 1.0, 3.0) if free else (0.0,):
         model = fit.model + size * rng.normal(size=(n, free)) @ fit.blind.T / math.sqrt(n)
         a2 = Schur.of(model[:, :n], balance=False)
-        point = _shared_eigenvalue(fit, a2, a1, bias)
-        if point is None:
+        shared = _shared_eigenvalue(fit, a2, a1, bias)
+        if shared is None:
             return model, a2
+        point = shared
     error = SpectraMeet(
         f"A1 and the recorded stage share an eigenvalue near {point if point.imag else point.real:.4g}, to "
         "within the precision of the data, so the Sylvester equation has no unique solution. Move that "
@@ -332,20 +354,23 @@ def _not_informative(fit: Fit) -> DataError:
     remedy = (
         f"Record at least {rows} samples ({rows - samples} more), with every input varied."
         if samples < rows
-        else "Vary every input independently of the others and of the states, with a rich signal such as noise."
+        else "Vary every input independently of the others and of the states, with a signal such as noise."
     )
     return DataError(
         f"The data do not determine the solution: the {samples} samples of the states and inputs"
-        f"{' and the offset' * fit.offset} have rank {fit.rank} of {rows}, and miss a direction that it needs. "
-        + remedy
+        f"{' and the offset' * fit.offset} have rank {fit.rank} of {rows}, and miss a direction that it "
+        f"needs. {remedy}"
     )
 
 
-def _share(a1: Schur, part: Array, whole: Array) -> float:
-    """Return the largest ratio of `part` to `whole` over the diagonal blocks of A₁, whose units may differ."""
-    return (
-        float((a1.block_sizes(part) / np.maximum(a1.block_sizes(whole), 1e-300)).max()) if len(part) else 0.0
-    )
+def _share(a1: Schur, part: Array, whole: Array, rows: Array | None = None) -> float:
+    """Return the largest ratio of `part` to `whole` over the diagonal blocks of A₁, whose units may differ.
+
+    `rows` gives the unit of each row.
+    """
+    if rows is not None:
+        part, whole = part / rows[: len(part)], whole / rows
+    return float((a1.block_sizes(part) / np.maximum(a1.block_sizes(whole), 1e-300)).max())
 
 
 def solve(fit: Fit, a1: Schur, c1: Array, *, least_norm: bool = False) -> Solution:
@@ -365,7 +390,7 @@ def solve(fit: Fit, a1: Schur, c1: Array, *, least_norm: bool = False) -> Soluti
         h = fit.inverse @ target
         if not np.isfinite(h).all():
             raise SolveError("The solution overflows. Rescale the states of A1, or make C1 smaller.")
-        outside = _share(a1, fit.blind.T @ target, target)
+        outside = _share(a1, fit.blind @ (fit.blind.T @ target), target, fit.usual)
         if outside > _FEASIBLE:
             raise _not_informative(fit)
         error = outside + _relative_error(fit, a2, a1, bias, h, target)
@@ -380,7 +405,7 @@ def solve(fit: Fit, a1: Schur, c1: Array, *, least_norm: bool = False) -> Soluti
         theta, g = target[:n], fit.basis @ h
         if least_norm:
             theta, g = _least_norm(fit, a2, a1, target, h)
-            error += _share(a1, theta - target[:n], target)
+            error += _share(a1, theta - target[:n], target, fit.usual)
     return Solution(theta * fit.scale[:n, None], g * fit.weights[:, None], error, noise_share, fit)
 
 
@@ -389,7 +414,9 @@ def _relative_error(fit: Fit, a2: Schur, a1: Schur, bias: Array, h: Array, targe
     rng = np.random.default_rng(0)
     draws = int(np.clip(1e6 / target.size**1.5, 1, 8))
     noises = (fit.noise[:, None] * rng.normal(size=bias.shape) + bias for _ in range(draws))
-    return math.hypot(*(_share(a1, solve_known(a2, a1, r @ h), target) for r in noises)) / math.sqrt(draws)
+    return math.hypot(
+        *(_share(a1, solve_known(a2, a1, r @ h), target, fit.usual) for r in noises)
+    ) / math.sqrt(draws)
 
 
 def _least_norm(fit: Fit, a2: Schur, a1: Schur, target: Array, h: Array) -> tuple[Array, Array]:

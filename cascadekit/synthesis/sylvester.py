@@ -182,7 +182,7 @@ def _best_window(
                 best = norm, start, found
     if best is None:
         raise DataError(
-            f"No run of {length} samples determines the solution, though the whole record does. Give a longer "
-            f"window (full rank needs {len(whole.scale)} samples, and noise needs more), or none."
+            f"No run of {length} samples determines the solution, though the whole record does. Give a "
+            f"longer window (full rank needs {len(whole.scale)} samples, and noise needs more), or none."
         )
     return best[1:]
