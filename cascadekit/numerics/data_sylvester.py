@@ -207,7 +207,7 @@ def _fit(regressor: Array, x_plus: Array, weights: Array, offset: bool) -> Fit:
         basis = basis @ right[:rank].T
         fitted = x_plus @ basis
         factor, inverse, model = left * values, (left / values).T, fitted / values @ left.T
-    residual = x_plus - fitted @ basis.T
+    residual = x_plus - fitted @ basis.T if samples > len(inverse) else np.zeros(x_plus.shape)
     rounding = (10 * EPS + dropped) * (1 + np.linalg.norm(model, axis=1))
     noise = np.maximum(rounding, _deviation(residual, weights, samples - len(inverse)))
     usual = np.ones((rows, 1))
@@ -288,7 +288,7 @@ def _meeting_point(triangle: Array, other: Array, before: Array, after: Array) -
     eigenvalues, this holds for defective matrices too.
     """
     points = other.diagonal()[other.diagonal().imag >= -_WEAK * np.abs(other.diagonal())]
-    before = _sketch(before, int(np.clip(1e7 / (len(points) * triangle.size), 2, 32)))
+    before = _sketch(before, int(np.clip(1e7 / (len(points) * triangle.size), 1, 32)))
     response = after @ _resolve(triangle, np.repeat(points, before.shape[1]), np.tile(before, len(points)))
     reach = np.nan_to_num(
         (np.abs(response) ** 2).sum(axis=0).reshape(len(points), -1).sum(axis=1), nan=np.inf
