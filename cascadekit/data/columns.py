@@ -35,6 +35,7 @@ class Column:
     unit: str = ""
     aliases: tuple[str, ...] = ()
     sheet: str = ""
+    spellings: tuple[str, ...] = ()  # the name in other code pages, where the file's own is unknown
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Log:
         ]
         for key, wanted in keys:
             matches = [c for c in self.columns if key(c.name) == wanted]
-            matches = matches or [c for c in self.columns if wanted in map(key, c.aliases)]
+            matches = matches or [c for c in self.columns if wanted in map(key, c.aliases + c.spellings)]
             if len(matches) == 1:
                 return matches[0]
             if matches:

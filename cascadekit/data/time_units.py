@@ -32,15 +32,11 @@ def seconds_per(unit: str) -> float | None:
 
 def stated_scale(column: Column) -> float | None:
     """Return the seconds per unit that the column's name or unit row states, if either does."""
-    labels = [column.name.rpartition("!")[2], *column.aliases]
-    marked = [column.unit, *(found[1] for label in labels if (found := BRACKETED_UNIT.search(label)))]
-    marked = [unit for unit in marked if unit.strip(" -()[]")]
-    scales = {seconds_per(unit) for unit in marked} | {_scale_in_name(label) for label in labels}
-    scales.discard(None)
-    if len(scales) > 1:
-        raise DataError(f"The time column {column.name!r} is labelled with two different units. {_ASK}")
-    if marked and not scales:
-        raise DataError(f"The time column {column.name!r} is in {marked[0]!r}, an unknown unit. {_ASK}")
+    labels = column.aliases if column.sheet else (column.name, *column.aliases)
+    units = sorted({unit for unit in [column.unit, *map(_unit_in_name, labels)] if unit.strip(" -()[]")})
+    scales = {seconds_per(unit) for unit in units}
+    if None in scales or len(scales) > 1:
+        raise DataError(f"The unit of the time column {column.name!r} is unclear: it says {units}. {_ASK}")
     return scales.pop() if scales else None
 
 
@@ -57,13 +53,21 @@ def time_scale(column: Column, values: Values, time_unit: str | None) -> float:
     return scale or 1.0
 
 
-def _scale_in_name(label: str) -> float | None:
-    """Read the unit in a name such as time_ms, t/ms, timeMs, ms_elapsed or millis."""
-    words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", label.rpartition(".")[2] or label))
-    for index, word in reversed(list(enumerate(words))):
-        if (len(word) > 1 or 0 < index == len(words) - 1) and (scale := seconds_per(word)):
-            return None if words[index - 1].lower() == "of" else scale
-    return None
+def _unit_in_name(label: str) -> str:
+    """Return the unit in a name such as time (ms), time_ms, t/ms, timeMs, ms_elapsed or millis."""
+    if found := BRACKETED_UNIT.search(label):
+        return found[1]
+    own = re.sub(r"(?i)\.(data|values?)$", "", label).rstrip(".").rpartition(".")[2]
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?i:(?<=^t)|(?<=time))(?=[mun]s$)", " ", own)
+    words = re.findall(r"[^\W_]+", spaced.casefold())
+    for before, word, after in zip(["", *words], words, [*words[1:], ""], strict=False):
+        scale = seconds_per(word.lstrip("0123456789"))
+        if word in ("tick", "ticks") or (word == "m" and before and not after):
+            return word
+        placed = before != "of" and (len(word) > 1 or (before and not after))
+        if scale and placed and (scale <= 1 or after in ("", "since", "elapsed")):
+            return before + word if before.isdigit() else word
+    return ""
 
 
 def _require_plausible_seconds(name: str, stamps: Array) -> None:

@@ -29,7 +29,8 @@ def find_timing(stamps: Array, scale: float, name: str, dt: float | None = None)
     steps = np.diff(stamps) * scale
     _require_advancing(steps, name)
     rounded = _rounded_steps(steps, dt)
-    regular, tick = rounded or _jittered_steps(steps, _single_precision(stamps) * scale, name)
+    single = _single_precision(stamps) * scale
+    regular, tick = rounded or _jittered_steps(steps, single, name)
     _require_one_rate(steps[regular], tick, name)
     mean = float(steps[regular].mean())
     jitter = float(np.abs(steps[regular] - mean).max())
@@ -42,7 +43,7 @@ def find_timing(stamps: Array, scale: float, name: str, dt: float | None = None)
         )
     sample_time = dt or _roundest(mean, min(uncertainty, AGREEMENT * mean))
     if tick > mean / 2:
-        lost_rows_fit = rounded is not None and dt is None and 0.5 < mean / tick < 1.5
+        lost_rows_fit = dt is None and single.max() < tick / 2 and 0.45 < mean / tick < 1.49
         note = (
             f"The stamps in {name!r} are taken as rounded to {tick:.3g} s from an even step of "
             f"{sample_time:g} s, so a lost or repeated sample may not show."
@@ -111,17 +112,23 @@ def _rounded_steps(steps: Array, dt: float | None) -> tuple[Array, float] | None
     if len(beats) < 3 or regular.sum() < 0.9 * np.isfinite(steps).sum():
         return None
     if low > 1.5 * tick:
-        return regular, tick
-    if dt is not None and abs(dt - tick) < AGREEMENT * tick:
-        return None
+        clustered = np.median(np.diff(beats)) < 0.3 * len(steps) / len(beats)
+        return None if clustered else (regular, tick)
+    if dt is None:
+        faulty_rows = abs(steps[regular].mean() / tick - 1) < 0.12
+    else:
+        faulty_rows = abs(dt - tick) < AGREEMENT * tick
+    return None if faulty_rows or not _strike_offbeats(regular, beats) else (regular, tick)
+
+
+def _strike_offbeats(regular: Array, beats: Array) -> bool:
+    """Mark as irregular each stretch between `beats` that breaks their rhythm. False if they have none."""
     spacings = np.diff(beats)
-    offbeat = np.abs(spacings - np.median(spacings)) > max(1, 0.05 * np.median(spacings))
-    ends = max(beats[0], len(steps) - 1 - beats[-1])
-    if offbeat.mean() > 0.1 or ends > np.median(spacings) + 1:
-        return None
+    period = np.median(spacings)
+    offbeat = np.abs(spacings - period) > max(1, 0.05 * period)
     for index in np.flatnonzero(offbeat):
         regular[beats[index] : beats[index + 1] + 1] = False
-    return regular, tick
+    return bool(offbeat.mean() <= 0.1 and max(beats[0], len(regular) - 1 - beats[-1]) <= period + 1)
 
 
 def _require_one_rate(steps: Array, tick: float, name: str) -> None:

@@ -24,7 +24,7 @@ _NUMBER = {
     )
     for mark, group in (".,", ",.")
 }
-_PLAIN = str.maketrans("−–\u00a0\u202f\u2009", "--   ")
+_PLAIN = str.maketrans("−–－＋．，\u00a0\u202f\u2009", "---+.,   ")
 _FOR_FLOAT = {mark: str.maketrans(f"{mark}dD", ".ee", f"{group} '’") for mark, group in (".,", ",.")}
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from cascadekit.data.columns import Column
 from cascadekit.data.readers.cells import Notation, cell_values, kind_of, proven_marks
-from cascadekit.data.readers.header import Comment, Header, filled_width, find_header
+from cascadekit.data.readers.header import Comment, Header, filled_width, find_header, is_unit
 from cascadekit.data.readers.limits import MAX_COLUMNS, require_within
 from cascadekit.errors import DataError
 from cascadekit.numerics.arrays import Array
@@ -105,7 +105,7 @@ def _part(cells: Sequence[str], commas: bool) -> Array:
 
 
 def _cell(row: Sequence[str], index: int) -> str:
-    return " ".join(row[index].split()) if index < len(row) else ""
+    return re.sub(r"[ \t\r\n]+", " ", row[index]).strip(" ") if index < len(row) else ""
 
 
 def _names(header: Header) -> Iterator[tuple[str, tuple[str, ...]]]:
@@ -118,5 +118,8 @@ def _names(header: Header) -> Iterator[tuple[str, tuple[str, ...]]]:
     whole_rows = [row for row in above if sum(map(bool, row)) == header.width]
     for index, name in enumerate(names):
         aliases = tuple(_cell(row, index) for row in whole_rows)
+        unit = _cell(header.units, index)
+        if kind_of(unit) == "text" and (len(unit) > 4 or not is_unit(unit)):
+            aliases += (unit,)  # what looks like a row of units may be the names, under a title
         yield (name, aliases) if counts[name] == 1 else (f"{name}[{seen[name]}]", (name, *aliases))
         seen[name] += 1

@@ -12,7 +12,7 @@ from cascadekit.data.time_units import seconds_per
 from cascadekit.errors import DataError
 
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|.*[°%²³].*|\w{1,4}/\w{1,4}(\^?\d)?|[kmcµμuM]?(m|g|V|A|W|N|Nm|Pa|Hz|bar|l|L)"
+    r"[(\[].*[)\]]|\S{0,3}[°%²³]\S{0,4}|\w{1,4}/\w{1,4}(\^?\d)?|[kmcµμuM]?(m|g|V|A|W|N|Nm|Pa|Hz|bar|l|L)"
     r"|K|C|degC|deg|rad|rpm|psi|ppm|units?|hh:mm:ss.*"
 )
 
@@ -77,8 +77,12 @@ def _header_rows(
             filled_width(row) != filled or (labels and start == index and not isinstance(labels[-1], Comment))
         ):
             continue
+        elif labels and len(labels[-1]) == filled and _kinds(row, numeric[:1])["value"]:
+            continue  # a row of data from before the sensors answered
         elif _is_wordy(row, numeric):
             labels, units, start = [*labels[-1:], row] if start == index else [row], [], index + 1
+    if not labels and rows and filled_width(rows[-1]) == filled and _kinds(rows[-1], numeric)["text"]:
+        labels = [rows[-1]]  # most of its names are numbers, as in "time,1,2,3"
     return labels, units, start
 
 
@@ -107,7 +111,12 @@ def _is_counting(row: list[str]) -> bool:
     return len(cells) > 1 and cells == [str(index) for index in range(len(cells))]
 
 
+def is_unit(word: str) -> bool:
+    """Recognise a unit of measurement."""
+    return bool(_UNIT.fullmatch(word) or seconds_per(word))
+
+
 def _is_units(row: list[str]) -> bool:
     words = [cell.strip() for cell in row if kind_of(cell) == "text"]
-    units = [word for word in words if _UNIT.fullmatch(word) or seconds_per(word)]
+    units = [word for word in words if is_unit(word)]
     return len(units) > len(words) / 2 or any(seconds_per(word) and word not in "hdHDS" for word in units)

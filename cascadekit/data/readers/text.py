@@ -28,11 +28,24 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _GUESSES = ("cp1252", "latin-1")
-_CODE_PAGES = ("cp1250", "cp1251", "cp1253", "cp1254", "cp850", "mac-roman", "cp932", "gbk", "cp949", "big5")
+_CODE_PAGES = (
+    "utf-8-sig",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1254",
+    "cp850",
+    "mac-roman",
+    "cp932",
+    "gbk",
+    "cp949",
+    "big5",
+)
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?])|%(?![,;\t])|//)[#%]* *")
 _DECORATION = re.compile(r"```.*|sep=.|[-=_*+| ]*[-=_*]{3}[-=_*+| ]*")
 _SPACED_CELL = re.compile(
-    r'"[^"]*"|(?:\d+[-/.]\d+[-/.]\d+ )?\d+:\d\S*(?: [AP]M\b)?|[^\s(\[]\S*(?: [(\[][^\d)\]][^)\]]*[)\]])?|\S+'
+    r'"[^"]*"|(?:\d+[-/.]\d+[-/.]\d+ )?\d+:\d\S*(?: [AP]M\b)?'
+    r"|[^\s(\[]\S*(?: [(\[][^\d)\]][^)\]]{0,30}[)\]])?|\S+"
 )
 
 
@@ -136,4 +149,4 @@ def _with_other_code_pages(column: Column, encoding: str) -> Column:
     """Let a name be found in any common code page. The numbers read the same in all of them."""
     raw = column.name.encode(encoding, errors="replace")
     others = dict.fromkeys(raw.decode(page, errors="replace") for page in _CODE_PAGES)
-    return dataclasses.replace(column, aliases=(*column.aliases, *others))
+    return dataclasses.replace(column, spellings=tuple(others))
