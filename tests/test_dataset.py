@@ -101,9 +101,7 @@ def test_bad_arrays_are_refused(changes, message):
 
 def test_no_transition_crosses_from_one_record_to_the_next():
     listed = DataSet([[1, 2], [3]], {"a": [np.array([[0, 1, 2]]), np.array([[7, 8]])]})
-    combined = DataSet.combine(
-        [DataSet([1, 2], {"a": [0, 1, 2]}), DataSet([3], {"a": [7, 8]}, input_names="u")]
-    )
+    combined = DataSet.combine([DataSet([1, 2], {"a": [0, 1, 2]}), DataSet([3], {"a": [7, 8]}, input_names="u")])
     for data in (listed, combined):
         assert data.inputs.tolist() == [[1, 2, 3]]
         assert [x.tolist() for x in data.transitions("a")] == [[[0, 1, 7]], [[1, 2, 8]]]

@@ -12,9 +12,7 @@ def logged(a, b, samples=40, dt=None, noise=0.0, level=0.0, **options):
     """A record of the plant, with its first state as the stage "upper" and the rest as "lower"."""
     rng = np.random.default_rng(0)
     u = rng.normal(size=(b.shape[1], samples + 1))
-    x = control.forced_response(
-        control.ss(a, b, np.eye(len(a)), 0, True), U=u, X0=rng.normal(size=len(a))
-    ).states
+    x = control.forced_response(control.ss(a, b, np.eye(len(a)), 0, True), U=u, X0=rng.normal(size=len(a))).states
     x = x + level + noise * rng.normal(size=x.shape)
     return ck.DataSet(u, {"upper": x[:1], "lower": x[1:]}, dt, **options)
 

@@ -34,9 +34,7 @@ def write_mat73(path):
         file["run/X/Unit"] = np.array([[ord("m")], [ord("s")]], "u2")
         file["run/X/Unit"].attrs["MATLAB_class"] = np.bytes_("char")
         file["#refs#/a"], file["#refs#/b"] = Y[:1], U[None]
-        file.create_dataset(
-            "run/Y/Data", data=[[file[f"#refs#/{n}"].ref] for n in "ab"], dtype=h5py.ref_dtype
-        )
+        file.create_dataset("run/Y/Data", data=[[file[f"#refs#/{n}"].ref] for n in "ab"], dtype=h5py.ref_dtype)
 
 
 def write_npz(path):
@@ -124,9 +122,7 @@ def test_a_square_matrix_needs_channels(path):
     with pytest.raises(DataError, match="square"):
         DataSet.from_file(path, ["m[0]"], {"a": ["m[1]"]})
     for channels, expected in [("rows", [[0, 1]]), ("columns", [[0, 3]])]:
-        assert (
-            DataSet.from_file(path, ["m[0]"], {"a": ["m[1]"]}, channels=channels).inputs.tolist() == expected
-        )
+        assert DataSet.from_file(path, ["m[0]"], {"a": ["m[1]"]}, channels=channels).inputs.tolist() == expected
 
 
 class Trap:

@@ -32,9 +32,7 @@ def assert_clean(data):
 
 VARIANTS = {
     "clean": CLEAN,
-    **{
-        code: CLEAN.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "cp850")
-    },
+    **{code: CLEAN.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "cp850")},
     "old line ends": CLEAN.replace("\n", "\r"),
     "empty rows": CLEAN.replace("\n", "\r\r\n  \n") + ",,\n,,\n",
     "bare separators": CLEAN.replace("1.0,", ",,\n1.0,"),

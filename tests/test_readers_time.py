@@ -97,9 +97,7 @@ def test_the_unit_of_time_is_honoured(read, header, dt):
     ],
 )
 def test_clock_time_runs_on_past_midnight(read, form):
-    data = read(
-        [(datetime(2024, 2, 1, 23, 59, 58) + timedelta(seconds=k / 4)).strftime(form) for k in range(20)]
-    )
+    data = read([(datetime(2024, 2, 1, 23, 59, 58) + timedelta(seconds=k / 4)).strftime(form) for k in range(20)])
     assert (data.dt, lengths(data)) == (0.25, [19])
 
 

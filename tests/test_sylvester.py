@@ -68,9 +68,7 @@ def least_norm_in_high_precision(u, x, a1, c1):
 
 
 @pytest.mark.parametrize("solution", SOLUTIONS)
-@pytest.mark.parametrize(
-    ("n1", "n2", "m", "samples"), [(1, 1, 1, 2), (3, 4, 2, 6), (5, 3, 1, 40), (70, 140, 60, 300)]
-)
+@pytest.mark.parametrize(("n1", "n2", "m", "samples"), [(1, 1, 1, 2), (3, 4, 2, 6), (5, 3, 1, 40), (70, 140, 60, 300)])
 def test_exact_data_give_theta_and_the_pseudoinverse_g(solution, n1, n2, m, samples):
     rng = np.random.default_rng(0)
     a1, c1, a2, b2 = matrices = problem(rng, n1, n2, m)
@@ -113,10 +111,7 @@ def test_a_bounded_record_with_quiet_parts_is_plain_least_squares():
     u = np.pad(rng.normal(size=(2, 30)), [(0, 0), (40, 200)])
     x = run(a2, b2, u, np.zeros(4)) + 1e-6 * rng.normal(size=(4, 271))
     model = x[:, 1:] @ np.linalg.pinv(np.vstack([x[:, :-1], u]))
-    assert (
-        distance(ck.solve_sylvester(a1, c1, dataset(u, x)).theta, truth(a1, c1, *np.hsplit(model, [4])))
-        < 1e-11
-    )
+    assert distance(ck.solve_sylvester(a1, c1, dataset(u, x)).theta, truth(a1, c1, *np.hsplit(model, [4]))) < 1e-11
 
 
 @pytest.mark.parametrize("dense", [True, False])
@@ -154,10 +149,7 @@ def test_window_is_the_one_with_the_smallest_g():
     rng = np.random.default_rng(6)
     a1, c1, a2, b2 = problem(rng)
     u, x = record(rng, a2, b2, 24, 1e-3)
-    norms = [
-        np.linalg.norm(least_norm_in_high_precision(u[:, k : k + 9], x[:, k : k + 10], a1, c1))
-        for k in range(16)
-    ]
+    norms = [np.linalg.norm(least_norm_in_high_precision(u[:, k : k + 9], x[:, k : k + 10], a1, c1)) for k in range(16)]
     found = ck.solve_sylvester(a1, c1, dataset(u, x), solution="minimum-norm", window=9)
     assert (found.window[0], len(found.window)) == (np.argmin(norms), 9)
     assert found.norm == pytest.approx(min(norms))

@@ -12,20 +12,14 @@ from cascadekit.numerics.arrays import EPS, Array, real_matrix
 from cascadekit.numerics.data_sylvester import Schur, solve_known
 
 
-def encapsulated_noise(
-    A2: Any, B2: Any, state_noise: Any, input_noise: Any = None, process_noise: Any = None
-) -> Array:
+def encapsulated_noise(A2: Any, B2: Any, state_noise: Any, input_noise: Any = None, process_noise: Any = None) -> Array:
     """Return R₂ = A₂ΔX₋ − ΔX₊ + B₂ΔU₋ − D₋ (eq:Rdef), so that X̄₊ = A₂X̄₋ + B₂Ū₋ − R₂.
 
     `state_noise` is ΔX, n₂ × (T+1); `input_noise` is ΔU₋, m × T; `process_noise` is D₋, n₂ × T.
     """
     (n, m), samples = real_matrix(B2, "B2").shape, real_matrix(state_noise, "state_noise").shape[1] - 1
     dx = _shaped(state_noise, "state_noise", n, samples + 1)
-    du = (
-        0.0
-        if input_noise is None
-        else real_matrix(B2, "B2") @ _shaped(input_noise, "input_noise", m, samples)
-    )
+    du = 0.0 if input_noise is None else real_matrix(B2, "B2") @ _shaped(input_noise, "input_noise", m, samples)
     d = 0.0 if process_noise is None else _shaped(process_noise, "process_noise", n, samples)
     return _shaped(A2, "A2", n, n) @ dx[:, :-1] - dx[:, 1:] + du - d
 
@@ -71,9 +65,7 @@ def _separation(a1: Array, a2: Array) -> float:
                 try:
                     value = 1 / svds(inverse, 1, v0=start, return_singular_vectors=False)[0]
                 except ArpackError:
-                    raise SolveError(
-                        "σ_min of the Sylvester operator did not converge. Use a smaller study."
-                    ) from None
+                    raise SolveError("σ_min of the Sylvester operator did not converge. Use a smaller study.") from None
     if value <= 100 * EPS * (np.linalg.norm(a1) + np.linalg.norm(a2)):
         raise SolveError(
             "A1 and A2 share an eigenvalue, to within rounding error, so the error is not determined. "

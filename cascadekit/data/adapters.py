@@ -53,9 +53,7 @@ def response_logs(response: Any) -> tuple[list[Log], list[str]]:
     signals: list[tuple[str, Any]] = []
     for labels, array in groups:
         if labels and array is not None:
-            for label, traces in zip(
-                labels, np.reshape(array, (len(labels), -1, len(response.t))), strict=True
-            ):
+            for label, traces in zip(labels, np.reshape(array, (len(labels), -1, len(response.t))), strict=True):
                 if not any(label == seen and np.array_equal(traces, same) for seen, same in signals):
                     signals.append((label, traces))
     time = array_column(RESPONSE_TIME, np.asarray(response.t))

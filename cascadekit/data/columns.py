@@ -61,9 +61,7 @@ class Log:
             if len(matches) == 1:
                 return matches[0]
             if matches:
-                raise DataError(
-                    f"The name {name!r} fits several columns: {_listed(matches)}. Give one of these."
-                )
+                raise DataError(f"The name {name!r} fits several columns: {_listed(matches)}. Give one of these.")
         close = difflib.get_close_matches(name, [column.name for column in self.columns], n=1)
         advice = f"Did you mean {close[0]!r}?" if close else "Use one of these."
         columns = f"There is no column {name!r}. The columns are {_listed(self.columns)}. {advice}"

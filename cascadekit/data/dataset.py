@@ -65,9 +65,7 @@ class DataSet:
         arrays = checked_stages(states, "its n × (T+1) array")
         input_names = None if input_names is None else checked_names(input_names, "the inputs")
         state_names = _checked_state_names(state_names, arrays)
-        self._fill(
-            checked_records(inputs, arrays, input_names, state_names), dt, input_names, state_names, offset
-        )
+        self._fill(checked_records(inputs, arrays, input_names, state_names), dt, input_names, state_names, offset)
 
     def _fill(
         self,
@@ -157,9 +155,7 @@ class DataSet:
         named as `time`, by its own name or as "index" if it has none.
         """
         log, clock = frame_log(frame)
-        return cls._from_logs(
-            [log], select(inputs, states, clock if time is None else time, dt, time_unit), offset
-        )
+        return cls._from_logs([log], select(inputs, states, clock if time is None else time, dt, time_unit), offset)
 
     @classmethod
     def from_response(
@@ -178,9 +174,7 @@ class DataSet:
         logs, own_inputs = response_logs(response)
         if inputs is None and not own_inputs:
             raise DataError("The response has no input. Use a forced response, or name outputs as inputs.")
-        return cls._from_logs(
-            logs, select(own_inputs if inputs is None else inputs, states, RESPONSE_TIME), offset
-        )
+        return cls._from_logs(logs, select(own_inputs if inputs is None else inputs, states, RESPONSE_TIME), offset)
 
     @classmethod
     def _from_logs(cls, logs: Sequence[Log], selection: Selection, offset: bool | None) -> DataSet:
@@ -202,16 +196,12 @@ class DataSet:
         state_names = {
             stage: names
             for stage in parts[0].sizes
-            if (
-                names := _shared([part.state_names.get(stage) for part in parts], f"names in stage {stage!r}")
-            )
+            if (names := _shared([part.state_names.get(stage) for part in parts], f"names in stage {stage!r}"))
         }
         input_names = _shared([part.input_names for part in parts], "input names")
         offset = _shared([part.offset for part in parts], "offset")
         notes = [f"Data set {index}: {note}" for index, part in enumerate(parts) for note in part.notes]
-        return cls._of(
-            records, _shared_dt([part.dt for part in parts]), input_names, state_names, offset, notes
-        )
+        return cls._of(records, _shared_dt([part.dt for part in parts]), input_names, state_names, offset, notes)
 
     def __getitem__(self, span: slice) -> DataSet:
         """Return the transitions `a:b`, counted across the records, without a copy."""
@@ -241,9 +231,7 @@ class DataSet:
                 "interval. That is accurate only if the plant is slow against the new sample time."
             )
         if len(records) < len(results):
-            alarms.append(
-                f"{len(results) - len(records)} record(s) too short to decimate by {k} are left out."
-            )
+            alarms.append(f"{len(results) - len(records)} record(s) too short to decimate by {k} are left out.")
         if alarms:
             warnings.warn(" ".join(alarms), DataWarning, stacklevel=2)
         dt = None if self.dt is None else self.dt * k

@@ -14,9 +14,7 @@ from cascadekit.data.time_units import stated_scale, time_scale
 from cascadekit.data.timing import find_timing
 from cascadekit.errors import DataError
 
-_TIME_NAME = re.compile(
-    r"time|zeit|temps\b|tiempo|stamp|clock|elapsed|millis|(^|[.!])t(out)?($|[ _(\[/])", re.I
-)
+_TIME_NAME = re.compile(r"time|zeit|temps\b|tiempo|stamp|clock|elapsed|millis|(^|[.!])t(out)?($|[ _(\[/])", re.I)
 
 
 def describe_log(path: str | os.PathLike[str], *, time_unit: str | None = None, **reader_options: Any) -> str:
@@ -62,10 +60,7 @@ def _summary(column: Column, values: Values) -> list[str]:
 def _aligned(rows: list[list[str]]) -> list[str]:
     shown = [[cell if cell.isprintable() else repr(cell) for cell in row] for row in rows]
     name, *widths = (max(len(row[index]) for row in shown) for index in range(4))
-    return [
-        "  ".join(["", row[0].ljust(name), *map(str.rjust, row[1:4], widths), row[4]]).rstrip()
-        for row in shown
-    ]
+    return ["  ".join(["", row[0].ljust(name), *map(str.rjust, row[1:4], widths), row[4]]).rstrip() for row in shown]
 
 
 def _time_rank(column: Column, values: Values) -> int:
@@ -89,6 +84,4 @@ def _describe_time(column: Column, values: Values, time_unit: str | None) -> str
         return f"{opening}. {problem}"
     breaks = np.count_nonzero(~timing.regular)
     gaps = f"{breaks} step(s) are gaps, repeats or missing, and split the log." if breaks else ""
-    return " ".join(
-        filter(None, [f"{opening}, with a sample time of {timing.dt:g} s{assumed}.", timing.note, gaps])
-    )
+    return " ".join(filter(None, [f"{opening}, with a sample time of {timing.dt:g} s{assumed}.", timing.note, gaps]))

@@ -161,9 +161,7 @@ def _common_samples(arrays: list[Array], whats: list[str]) -> int:
     if _lengths_agree(lengths):
         raise DataError(f"There is only one sample of {whats[1]}, so no transition. Give at least two.")
     found = ", ".join(f"{what} has {length}" for what, length in zip(whats, lengths, strict=True))
-    raise DataError(
-        f"The lengths disagree: {found} samples. Give every stage T+1 samples, and the input T or T+1."
-    )
+    raise DataError(f"The lengths disagree: {found} samples. Give every stage T+1 samples, and the input T or T+1.")
 
 
 def _require_finite(array: Array, what: str, names: Sequence[str] | None) -> None:

@@ -94,9 +94,7 @@ def read_matrices(a: Array, b: Array, stages: Mapping[str, Signals], inputs: Seq
                 "order. Reorder the states, or merge the stages."
             )
         heard = [j for j in np.flatnonzero(rows.any(axis=0)) if not start <= j < len(a)]
-        parts.append(
-            Subsystem.from_matrices(subsystem.name, a[own, own], rows[:, heard], states=subsystem.states)
-        )
+        parts.append(Subsystem.from_matrices(subsystem.name, a[own, own], rows[:, heard], states=subsystem.states))
         connections.append(([signals[j] for j in heard], parts[-1]))
         start = own.stop
     return parts, connections

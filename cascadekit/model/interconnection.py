@@ -202,6 +202,13 @@ class Interconnection(Immutable):
         connections = [(stage.hears, part) for stage, part in zip(self.stages, parts, strict=True)]
         return Interconnection(parts, connections, self.inputs, dt=self.dt, name=self.name)
 
+    def merged(self) -> Interconnection:
+        """Return this plant with its structure forgotten: one unknown stage, and any internal models."""
+        if len(self.stages) == len(self.internal_models) + 1:
+            return self
+        whole = Subsystem("+".join(s.name for s in self.stages if not s.internal), self.measured)
+        return Interconnection.series([whole, *self.internal_models], self.inputs, dt=self.dt, name=self.name)
+
     def matrices(self) -> tuple[Array, Array]:
         """Return A and B of the stacked state, internal models included. Every subsystem must be known."""
         size = len(self.states)

@@ -123,9 +123,7 @@ def _source(key: Any, named: dict[str, Part], feeds: dict[Part, list[Port]], sig
         return _plain(key)
     ports = _outputs(_part(key, named, feeds))
     if isinstance(key, str) and key in signals and ports != _plain([key]):
-        raise ModelError(
-            f"{key!r} names both a part and a signal. Write [{key!r}] for the signal, or pass the part."
-        )
+        raise ModelError(f"{key!r} names both a part and a signal. Write [{key!r}] for the signal, or pass the part.")
     return ports
 
 

@@ -290,9 +290,7 @@ def _meeting_point(triangle: Array, other: Array, before: Array, after: Array) -
     points = other.diagonal()[other.diagonal().imag >= -_WEAK * np.abs(other.diagonal())]
     before = _sketch(before, int(np.clip(1e7 / (len(points) * triangle.size), 1, 32)))
     response = after @ _resolve(triangle, np.repeat(points, before.shape[1]), np.tile(before, len(points)))
-    reach = np.nan_to_num(
-        (np.abs(response) ** 2).sum(axis=0).reshape(len(points), -1).sum(axis=1), nan=np.inf
-    )
+    reach = np.nan_to_num((np.abs(response) ** 2).sum(axis=0).reshape(len(points), -1).sum(axis=1), nan=np.inf)
     return complex(points[reach.argmax()]) if reach.max() >= 1 else None
 
 
@@ -414,9 +412,7 @@ def _relative_error(fit: Fit, a2: Schur, a1: Schur, bias: Array, h: Array, targe
     rng = np.random.default_rng(0)
     draws = int(np.clip(1e6 / target.size**1.5, 1, 8))
     noises = (fit.noise[:, None] * rng.normal(size=bias.shape) + bias for _ in range(draws))
-    return math.hypot(
-        *(_share(a1, solve_known(a2, a1, r @ h), target, fit.usual) for r in noises)
-    ) / math.sqrt(draws)
+    return math.hypot(*(_share(a1, solve_known(a2, a1, r @ h), target, fit.usual) for r in noises)) / math.sqrt(draws)
 
 
 def _least_norm(fit: Fit, a2: Schur, a1: Schur, target: Array, h: Array) -> tuple[Array, Array]:

@@ -28,9 +28,7 @@ def signal_generator(angles: Array, inputs: int) -> tuple[Array, Array]:
     return np.kron(linalg.block_diag(*blocks), np.eye(inputs)), np.kron(first, np.eye(inputs))
 
 
-def interpolating_model(
-    angles: Array, moments: Array, a: Array, b: Array, c: Array
-) -> tuple[Array, Array, Array]:
+def interpolating_model(angles: Array, moments: Array, a: Array, b: Array, c: Array) -> tuple[Array, Array, Array]:
     """Return a stable (F, G, H) with the moments CΘ of `signal_generator`, and near (A, B, C) elsewhere.
 
     All channels share one set of poles, repeated for each input, or for each output if those are fewer.
@@ -121,9 +119,7 @@ def _parameters(poles: Array) -> Array:
     """Return the parameters of the sections that have these poles, with the unstable ones mirrored."""
     poles = poles / np.maximum(np.abs(poles), 1) ** 2
     real = np.sort(poles[poles.imag == 0].real)
-    pairs = [(z, z.conjugate()) for z in poles[poles.imag > 0]] + list(
-        zip(real[::2], real[1::2], strict=False)
-    )
+    pairs = [(z, z.conjugate()) for z in poles[poles.imag > 0]] + list(zip(real[::2], real[1::2], strict=False))
     reflections = [k.real for x, y in pairs for k in (-(x + y) / max(1 + (x * y).real, 1e-12), x * y)]
     limit = math.tanh(_LIMIT - 1)
     return np.arctanh(np.clip(np.append(reflections, -real[len(real) // 2 * 2 :]), -limit, limit))

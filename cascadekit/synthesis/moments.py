@@ -83,9 +83,7 @@ def _signal_names(data: DataSet, plant: Any) -> tuple[Sequence[str], dict[str, S
     states: dict[str, Sequence[str]] = {s: numbered(s, n) for s, n in data.sizes.items()}
     if plant is not None:
         if not isinstance(plant, Interconnection):
-            raise ArgumentError(
-                f"plant is a {type(plant).__name__}. Give an Interconnection, or leave it out."
-            )
+            raise ArgumentError(f"plant is a {type(plant).__name__}. Give an Interconnection, or leave it out.")
         declared = {stage.name: stage.states for stage in plant.subsystems}
         sizes = {name: len(names) for name, names in declared.items()}
         if len(plant.inputs) != len(inputs) or not data.sizes.items() <= sizes.items():

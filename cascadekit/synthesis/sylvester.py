@@ -148,9 +148,7 @@ def _checked(A1: Any, C1: Any, data: DataSet) -> tuple[Schur, Array, tuple[Array
     """Return A₁ factorised, C₁, and X₋, X₊ and U₋."""
     require_data(data)
     if len(data.sizes) != 1:
-        raise DataError(
-            f"The data hold the stages {list(data.sizes)}. Give a DataSet of the one unknown stage."
-        )
+        raise DataError(f"The data hold the stages {list(data.sizes)}. Give a DataSet of the one unknown stage.")
     a1, c1 = real_matrix(A1, "A1"), real_matrix(C1, "C1")
     if a1.size == 0 or a1.shape[0] != a1.shape[1]:
         raise ArgumentError(f"A1 has shape {a1.shape}. Give a square matrix with at least one row.")

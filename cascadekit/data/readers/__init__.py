@@ -51,9 +51,7 @@ def read_log(path: str | os.PathLike[str], **reader_options: Any) -> Log:
         raise FileError(f"Cannot read {file} without the package {cause.name}. Install it.") from None
     except Exception as cause:  # each library has its own ways to fail on a damaged file
         detail = f"{type(cause).__name__}: {str(cause)[:200]}"
-        raise DataError(
-            f"Cannot read {file}. It is damaged or cut short ({detail}). Export it again."
-        ) from None
+        raise DataError(f"Cannot read {file}. It is damaged or cut short ({detail}). Export it again.") from None
     if not log.columns:
         raise DataError(" ".join([f"Cannot read {file}. It holds no rows of numbers.", *log.notes, _EXPORT]))
     return log

@@ -13,9 +13,7 @@ from cascadekit.data.readers.clock import CLOCK, clock_seconds
 from cascadekit.errors import DataError
 from cascadekit.numerics.arrays import Array
 
-_MISSING = re.compile(
-    r"|[-–—?.]+|[+-]?(nan|inf|infinity)|<?na>?|n/a|nat|null|none|#[a-z/0]+[!?]?", re.IGNORECASE
-)
+_MISSING = re.compile(r"|[-–—?.]+|[+-]?(nan|inf|infinity)|<?na>?|n/a|nat|null|none|#[a-z/0]+[!?]?", re.IGNORECASE)
 _SWITCH = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 _NUMBER = {
     mark: re.compile(
@@ -54,9 +52,7 @@ def cell_values(name: str, parts: Sequence[Array], notation: Notation) -> Values
     cells = [cell for part in parts if part.dtype.kind != "f" for cell in part.tolist()]
     numbers = np.concatenate([part if part.dtype.kind == "f" else np.empty(len(part)) for part in parts])
     sample = [cell.strip() for cell in cells[:: len(cells) // 200 + 1] if kind_of(cell) == "value"]
-    clock = (
-        sum(not _marks(_plain(cell)) for cell in sample) > len(sample) / 2 and len(cells) > len(numbers) / 2
-    )
+    clock = sum(not _marks(_plain(cell)) for cell in sample) > len(sample) / 2 and len(cells) > len(numbers) / 2
     if clock:
         numbers[:] = np.nan
     numbers[is_text] = clock_seconds(name, cells) if clock else _numbers(name, cells, notation)

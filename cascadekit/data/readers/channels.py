@@ -60,6 +60,5 @@ def _channels(name: str, array: Array, unit: str, channels: str | None, budget: 
 
 def _refuse_square(name: str) -> NoReturn:
     raise DataError(
-        f"The matrix {name!r} is square, so time may run along either axis. "
-        "Give channels='rows' or channels='columns'."
+        f"The matrix {name!r} is square, so time may run along either axis. Give channels='rows' or channels='columns'."
     )

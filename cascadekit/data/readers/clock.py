@@ -59,12 +59,7 @@ def _time_of_day(
     hour = int(hours or 0)
     if half:
         hour = hour % 12 + 12 * (half.lower() == "pm")
-    return (
-        3600 * hour
-        + 60 * int(minutes or 0)
-        + int(seconds or 0)
-        + (float("." + fraction[1:]) if fraction else 0)
-    )
+    return 3600 * hour + 60 * int(minutes or 0) + int(seconds or 0) + (float("." + fraction[1:]) if fraction else 0)
 
 
 def _zone_offset(sign: str | None, hours: str | None, minutes: str | None) -> int:

@@ -62,9 +62,7 @@ def grid_columns(
     return columns, notes
 
 
-def _data_rows(
-    rows: Iterable[list[str]], header: Header, positional: bool, notes: list[str]
-) -> Iterator[list[str]]:
+def _data_rows(rows: Iterable[list[str]], header: Header, positional: bool, notes: list[str]) -> Iterator[list[str]]:
     """Yield rows of one width. A row whose cells may have slipped, or that is commented out, is blank."""
     blank, width, blanks, misshapen = [""] * header.width, header.width, 0, 0
     for row in rows:
@@ -73,9 +71,7 @@ def _data_rows(
             continue
         first = row[0] or next(filter(None, row), "")
         if not first or _SUMMARY.fullmatch(first):
-            notes.extend(
-                [f"A row marked {first.strip()!r} is left out."] if first and len(notes) < 10 else []
-            )
+            notes.extend([f"A row marked {first.strip()!r} is left out."] if first and len(notes) < 10 else [])
             blanks += 1
             continue
         if len(row) != width:

@@ -63,9 +63,7 @@ def find_header(rows: list[list[str]], positional: bool) -> Header | None:
     return Header(labels, units, start, filled, width)
 
 
-def _header_rows(
-    rows: list[list[str]], numeric: list[int], filled: int
-) -> tuple[list[list[str]], list[str], int]:
+def _header_rows(rows: list[list[str]], numeric: list[int], filled: int) -> tuple[list[list[str]], list[str], int]:
     """Return the rows of names, the row of units, and the index of the row after them."""
     labels: list[list[str]] = []
     units: list[str] = []

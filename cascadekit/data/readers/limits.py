@@ -17,9 +17,7 @@ MAX_LINE = 2**20
 def require_within(count: int, limit: int, what: str) -> None:
     """Refuse a file that has more than `limit` of `what`."""
     if count > limit:
-        raise DataError(
-            f"It is past the limit of {limit:,} {what}. Export only the signals and span you need."
-        )
+        raise DataError(f"It is past the limit of {limit:,} {what}. Export only the signals and span you need.")
 
 
 def require_small_archive(archive: zipfile.ZipFile) -> None:

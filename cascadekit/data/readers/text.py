@@ -64,12 +64,8 @@ def read(path: Path, options: Options) -> Log:
         columns, notes = grid_columns(rows, options.decimal, spaced=delimiter == " ")
     if options.encoding is None and encoding in _GUESSES and not all(c.name.isascii() for c in columns):
         columns = [_with_other_code_pages(column, encoding) for column in columns]
-        notes.append(
-            f"The file is not UTF-8, so names are shown as {encoding}; give encoding if they look wrong."
-        )
-    return Log(
-        f"text ({encoding}), separated by {_DELIMITERS.get(delimiter, repr(delimiter))}", columns, notes
-    )
+        notes.append(f"The file is not UTF-8, so names are shown as {encoding}; give encoding if they look wrong.")
+    return Log(f"text ({encoding}), separated by {_DELIMITERS.get(delimiter, repr(delimiter))}", columns, notes)
 
 
 def _survey(path: Path, given: str | None) -> tuple[str, int]:

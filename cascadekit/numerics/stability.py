@@ -1,0 +1,70 @@
+"""Eigenvalues of closed loops, taken block by block wherever the matrix is block triangular."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse import csgraph, csr_array
+
+from cascadekit.numerics.arrays import EPS, Array
+from cascadekit.progress import progress
+
+_BITS = 256
+# Enough to see a pole 1e-12 inside the circle decay.
+_MOST_SQUARINGS = 46
+
+
+def eigenvalues(matrices: Array) -> Array:
+    """Return the eigenvalues of each matrix of a stack; all are inf where an entry has overflowed.
+
+    Each strongly connected part is solved on its own. Besides being quicker, that keeps rounding error from
+    scattering the repeated poles of identical stages that no feedback joins.
+    """
+    if not np.isfinite(matrices).all():
+        return np.full(matrices.shape[:2], np.inf, dtype=complex)
+    _, part = csgraph.connected_components(csr_array(matrices.any(axis=0)), connection="strong")
+    order = np.argsort(part, kind="stable")
+    sizes = np.bincount(part)[part[order]]
+    found = []
+    for size in np.unique(sizes):
+        members = order[sizes == size].reshape(-1, size)
+        blocks = matrices[:, members[:, :, None], members[:, None, :]]
+        found.append(np.linalg.eigvals(blocks).reshape(len(matrices), -1))
+    return np.hstack(found).astype(complex)
+
+
+def loop_poles(matrix: Array) -> Array:
+    """Return the eigenvalues of one matrix, slowest first."""
+    poles = eigenvalues(matrix[None])[0]
+    return poles[np.lexsort((-poles.imag, -np.abs(poles)))]
+
+
+def is_stable(a: Array, b: Array, gain: Array) -> bool:
+    """Return whether A + B K is stable, in high precision if double precision leaves any doubt.
+
+    The loops of long chains are so far from normal that rounding error alone can carry a pole over the circle.
+    """
+    with np.errstate(over="ignore", invalid="ignore"):
+        loop, size = a + b @ gain, np.abs(a) + np.abs(b) @ np.abs(gain)
+        shake = 1000 * EPS * size * np.random.default_rng(0).standard_normal(a.shape)
+        radii = np.abs(eigenvalues(np.array([loop, loop + shake, loop - shake]))).max(axis=1)
+    if not np.isfinite(radii).all():
+        return False
+    if abs(1 - radii[0]) > 2 * np.ptp(radii) + 1e-12:
+        return bool(radii[0] < 1)
+    return _powers_decay(a, b, gain)
+
+
+def _powers_decay(a: Array, b: Array, gain: Array) -> bool:
+    """Square A + B K until its norm is below 1, or its trace shows a pole outside the circle."""
+    import flint
+
+    with flint.ctx.workprec(_BITS):
+        power = flint.arb_mat(a.tolist()) + flint.arb_mat(b.tolist()) * flint.arb_mat(gain.tolist())
+        for _ in progress(range(_MOST_SQUARINGS), "Checking stability"):
+            power = (power * power).mid()
+            trace = abs(float(power.trace()))
+            if trace > 2 * len(a):
+                return False
+            if trace < 1 and len(a) * max(abs(float(entry)) for entry in power.entries()) < 0.5:
+                return True
+    return False

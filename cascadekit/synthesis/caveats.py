@@ -1,0 +1,56 @@
+"""What a user should know about the data behind a design."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cascadekit.model.names import listing
+from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.regression import persistence
+from cascadekit.synthesis.identification import PlantFit, residuals
+from cascadekit.synthesis.records import OperatingPoint
+
+_PERSISTENT = 0.8
+
+
+def unchecked_noise(fit: PlantFit) -> str | None:
+    """Return the caveat for a fit that has used up every sample, if this one has."""
+    tight = [stage.name for stage, regression in fit.regressions if regression.spare < 1]
+    if not tight:
+        return None
+    return (
+        f"The fit of {listing(tight, 3)} has no sample to spare, so noise cannot be seen and the data are "
+        "taken as exact. If they are not, record more samples."
+    )
+
+
+def missing_dynamics(fit: PlantFit) -> str | None:
+    """Return the caveat for one-step errors that are too smooth to be noise, if there are any."""
+    smooth: dict[str, float] = {}
+    for stage, own in zip(fit.plant.stages, fit.stages, strict=True):
+        if own.regression is not None and own.noise is not None and own.regression.spare >= 30:
+            lags = persistence(residuals(stage, own, fit.excerpt)) * own.regression.noisy
+            smooth |= {name: lag for name, lag in zip(stage.subsystem.states, lags, strict=True) if lag > _PERSISTENT}
+    if not smooth:
+        return None
+    return (
+        f"The one-step errors of {listing(smooth, 4)} are not noise: each is much like the last (correlation "
+        f"up to {max(smooth.values()):.2f}). The plant has dynamics that the logged states do not cover, such "
+        "as a lag, a filtered sensor, a slow disturbance or a nonlinearity, so the fit may mislead at the "
+        "speed of the loop. Log the missing state, or decimate an oversampled log."
+    )
+
+
+def input_demand(fit: PlantFit, gain: Array, point: OperatingPoint, spread: Array) -> str | None:
+    """Return a note where, on the logged states, the law asks for far more input than the log has tried."""
+    measured = list(range(len(point.state)))
+    if not fit.offset or not fit.excerpt.holds(measured):
+        return None
+    asked = gain[:, measured] @ (fit.excerpt.before(measured) - point.state[:, None])
+    ratio = np.sqrt((asked**2).mean(axis=1)) / np.maximum(spread[gain.shape[1] :], 1e-300)
+    if ratio.max() < 2:
+        return None
+    return (
+        f"For deviations as large as those in the log, this law swings {fit.plant.inputs[ratio.argmax()]!r} "
+        f"{ratio.max():.2g} times as widely as the log did. Check the actuator's range, or ask for less decay."
+    )

@@ -1,0 +1,70 @@
+"""Plan the experiment: how long it must be, and what input to apply."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cascadekit.errors import ArgumentError
+from cascadekit.model.interconnection import Interconnection, check_plant
+from cascadekit.numerics.arrays import Array, positive_count, real_matrix
+
+_CANDIDATES = 20
+
+
+def samples_needed(plant: Interconnection, offset: bool = False, *, monolithic: bool = False) -> int:
+    """Return the least number of transitions T that can identify `plant`; a log has T + 1 rows.
+
+    Stage by stage, this is the most that any unknown stage has of states and signals that it hears
+    (eq:lower-bound-data-savings-n-forwarding). For `Monolithic` it is all states and inputs together
+    (eq:lower-bound-data-savings-n-augmented). An unknown `offset` costs one more. It suffices for exact data;
+    noisy data need several times as many.
+
+    >>> from cascadekit import Interconnection, Subsystem
+    >>> chain = Interconnection.series([Subsystem(name, 4) for name in "abcde"], inputs=4)
+    >>> samples_needed(chain), samples_needed(chain, monolithic=True)
+    (8, 24)
+    """
+    if check_plant(plant).known:
+        return 0
+    stages = (plant.merged() if monolithic else plant).stages
+    return max(len(stage.columns) for stage in stages if not stage.subsystem.known) + bool(offset)
+
+
+def excitation(
+    plant: Interconnection, samples: int, limits: ArrayLike = (-1.0, 1.0), *, hold: int = 1, seed: int = 0
+) -> Array:
+    """Return an m × `samples` input within `limits` that excites `plant`.
+
+    Every `hold` samples each input jumps to a random level in the outer half of its range. That carries
+    nearly the power of a binary sequence, without its risk of lockstep in a short record. Of several such
+    sequences, the one whose Hankel matrix is best conditioned is returned.
+
+    Args:
+        limits: (lower, upper), or one such pair for each input.
+        hold: choose about a fifth of the slowest time constant in samples, so that slow stages respond.
+    """
+    width, needed = len(check_plant(plant).inputs), samples_needed(plant)
+    samples, hold = positive_count(samples, "samples"), positive_count(hold, "hold")
+    bounds = real_matrix(limits, "limits")
+    if bounds.shape not in ((1, 2), (width, 2)) or (bounds[:, 0] >= bounds[:, 1]).any():
+        raise ArgumentError(f"limits is {limits!r}. Give (lower, upper) with lower below upper, or {width} such pairs.")
+    jumps = -(-samples // hold)
+    if samples < needed or jumps <= width:
+        raise ArgumentError(
+            f"{samples} samples held for {hold} each are too few to excite this plant. "
+            f"Ask for at least {max(needed, width * hold + 1)}."
+        )
+    rng = np.random.default_rng(seed)
+    shape = (_CANDIDATES if jumps < 10_000 else 1, width, jumps)
+    candidates = rng.choice([-1.0, 1.0], shape) * rng.uniform(0.5, 1.0, shape)
+    order = max(1, min(len(plant.measured) + 1, (jumps + 1) // (width + 1), 20))
+    levels = max(candidates, key=lambda candidate: _persistence(candidate, order))
+    return bounds[:, :1] + (np.repeat(levels, hold, axis=1)[:, :samples] + 1) / 2 * np.diff(bounds)
+
+
+def _persistence(levels: Array, order: int) -> float:
+    """Return the least singular value of the centred Hankel matrix with `order` block rows."""
+    windows = np.lib.stride_tricks.sliding_window_view(levels, order, axis=1)
+    hankel = windows.transpose(0, 2, 1).reshape(len(levels) * order, -1)
+    return float(np.linalg.svd(hankel - hankel.mean(axis=1, keepdims=True), compute_uv=False)[-1])

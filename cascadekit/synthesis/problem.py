@@ -1,0 +1,185 @@
+"""The design problem in units in which every signal has size 1, and the defaults that tune it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cascadekit.errors import DataError
+from cascadekit.model.interconnection import Interconnection
+from cascadekit.model.stage import Stage
+from cascadekit.numerics.arrays import Array, spectral_radius
+from cascadekit.numerics.stability import eigenvalues
+from cascadekit.synthesis.identification import PlantFit
+
+# By default every pole is brought this far inside the unit circle, or less far on a slow plant.
+_MOST_MARGIN = 0.04
+_LEAST_MARGIN = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Find K such that A + B K has all its poles within `radius`, at low cost Σ xᵀQx + uᵀRu.
+
+    Each signal of [x; u] is divided by its entry of `scale`, so the user's units have dropped out.
+    `weighted` says that Q and R are the user's own, so that they should act on every mode. `fallback` says how
+    this problem differs from the usual one, if it stands in for that.
+    """
+
+    fit: PlantFit
+    scale: Array
+    A: Array
+    B: Array
+    Q: Array
+    R: Array
+    radius: float
+    weighted: bool = False
+    fallback: str = ""
+
+    @property
+    def plant(self) -> Interconnection:
+        """The structure, with the place of each stage in x."""
+        return self.fit.plant
+
+    def logged(self, columns: list[int]) -> bool:
+        """Return whether there are data for these places in [x; u]."""
+        return self.fit.recording is not None and self.fit.recording.holds(columns)
+
+    def series(self, columns: list[int], after: bool = False) -> Array:
+        """Return X₋ and U₋, or X₊, of these signals in the problem's units. Centring removes any offset."""
+        recording = self.fit.recording
+        if recording is None or not recording.holds(columns):
+            raise DataError("These signals were not logged. Ask `logged` first.")
+        rows = (recording.after(columns) if after else recording.before(columns)) / self.scale[columns, None]
+        return rows - rows.mean(axis=1, keepdims=True) if self.fit.offset else rows
+
+    def unscaled(self) -> Problem:
+        """Return the same problem in the user's units."""
+        states, inputs = np.split(self.scale, [len(self.A)])
+        a, b = np.hsplit(self.fit.whole, [len(self.A)])
+        q, r = self.Q / states / states[:, None], self.R / inputs / inputs[:, None]
+        return replace(self, scale=np.ones_like(self.scale), A=a, B=b, Q=q, R=r)
+
+    def in_user_units(self, gain: Array) -> Array:
+        """Return the gain that acts on the signals as they were logged."""
+        size = len(self.A)
+        return self.scale[size:, None] * gain / self.scale[:size]
+
+
+@dataclass(frozen=True)
+class Share:
+    """One stage's term gain · (modes · x_i − transform · x_upstream) of the input, in the problem's units."""
+
+    gain: Array
+    modes: Array
+    transform: Array
+    status: str
+    alpha: float | None = None
+
+    @property
+    def feedback(self) -> Array:
+        """The same term as a gain on the states up to and including the stage's own."""
+        return self.gain @ np.concatenate([-self.transform, self.modes], axis=1)
+
+    @classmethod
+    def none(cls, stage: Stage, problem: Problem) -> Share:
+        """Return the share of a stage that needs no feedback."""
+        gain = np.zeros((problem.B.shape[1], 0))
+        return cls(gain, np.zeros((0, stage.size)), np.zeros((0, stage.rows.start)), "no mode needs moving")
+
+
+def total_gain(shares: Sequence[Share]) -> Array:
+    """Return the K of u = Σ Nᵢ ζᵢ = K x (eq:control-n-cascade)."""
+    gain = np.zeros((len(shares[0].gain), sum(share.modes.shape[1] for share in shares)))
+    for share in shares:
+        if share.gain.size:
+            term = share.feedback
+            gain[:, : term.shape[1]] += term
+    return gain
+
+
+def scaled(whole: Array, scale: Array) -> tuple[Array, Array]:
+    """Return A and B from [A B], or from a stack of them, with each signal divided by its scale."""
+    size = whole.shape[-2]
+    whole = whole * (scale / scale[:size, None])
+    return whole[..., :size], whole[..., size:]
+
+
+def signal_sizes(fit: PlantFit, spread: Array) -> Array:
+    """Return the size of each signal: its spread in the log, or for a known stage that of its response."""
+    scale = np.where(spread > 0, spread, 1.0)
+    for stage, stage_fit in zip(fit.plant.stages, fit.stages, strict=True):
+        if stage.subsystem.known and stage.hears:
+            a, coupling = np.hsplit(stage_fit.dynamics, [stage.size])
+            scale[stage.rows] = _response(a, coupling * scale[stage.columns[stage.size :]])
+    return scale
+
+
+def _response(a: Array, b: Array) -> Array:
+    """Return how large each state gets in 16 steps of white input, leaving exponential growth aside."""
+    peak = float(np.abs(b).max()) or 1.0
+    a, gramian = a / max(1.0, spectral_radius(a)), (b / peak) @ (b / peak).T
+    for _ in range(max(4, len(a).bit_length())):
+        a, gramian = a @ a, gramian + a @ gramian @ a.T
+    sizes = np.sqrt(np.abs(gramian.diagonal()))
+    return np.clip(peak * np.where(sizes > 0, sizes, 1.0), 1e-100, 1e100)
+
+
+def problems(
+    fit: PlantFit, sizes: Array, decay: float | None, weights: tuple[Array, Array] | None, usual: float
+) -> Iterator[Problem]:
+    """Yield the problem to solve, and then others for when its gain fails or is fragile.
+
+    Without `weights`, a state costs `usual` times what an input of the same size does.
+    """
+    pace, scale = _pace(fit.plant, *scaled(fit.whole, sizes)), _balanced(fit, sizes)
+    a, b = scaled(fit.whole, scale)
+    size, limit = len(a), 1.0 if decay is None else decay
+    moduli = np.abs(eigenvalues(a[None])[0])
+    tightest = _clear_radius(limit * (1 - _LEAST_MARGIN), _LEAST_MARGIN, moduli)
+    if weights is not None:
+        q, r = (weight * s * s[:, None] for weight, s in zip(weights, np.split(scale, [size]), strict=True))
+        yield Problem(fit, scale, a, b, q, r, 1.0 if decay is None else tightest, weighted=True)
+        yield Problem(fit, scale, a, b, q, r, tightest, fallback="milder")
+        return
+    q, r = usual * np.diag((scale / sizes)[:size] ** 2), np.eye(b.shape[1])
+    widest = float(np.clip(pace / 4, 100 * _LEAST_MARGIN, _MOST_MARGIN))
+    # Against noise, a firmer loop often leaves more room; against a mode that is hard to reach, a milder one.
+    firmer = [(2 * widest, 30.0, "firmer")] if fit.noisy else []
+    for margin, factor, fallback in [(widest, 1.0, ""), *firmer, (widest / 8, 1.0, "milder")]:
+        radius = _clear_radius(min(1 - margin, limit * (1 - margin / 4)), margin / 4, moduli)
+        yield Problem(fit, scale, a, b, factor * q, r, radius, fallback=fallback)
+    yield Problem(fit, scale, a, b, q, r, tightest, fallback="milder")
+
+
+def _balanced(fit: PlantFit, sizes: Array) -> Array:
+    """Return the units to compute in: `sizes`, but smaller for a stage that dwarfs all that drives it.
+
+    An unstable stage can grow by many orders of magnitude in a log, and its coupling would then look like 0.
+    """
+    scale = sizes.copy()
+    for stage, stage_fit in zip(fit.plant.stages, fit.stages, strict=True):
+        drive = np.abs(stage_fit.dynamics[:, stage.size :]) @ scale[stage.columns[stage.size :]]
+        share = 100 * (drive / sizes[stage.rows]).max()
+        if 0 < share < 1:
+            scale[stage.rows] *= max(share, 1e-100)
+    return scale
+
+
+def _pace(plant: Interconnection, a: Array, b: Array) -> float:
+    """Return the share of their own size by which the states of the slowest stage change in one sample."""
+    change = ((a - np.eye(len(a))) ** 2).sum(axis=1) + (b**2).sum(axis=1)
+    starts, sizes = zip(*((stage.rows.start, stage.size) for stage in plant.stages), strict=True)
+    return float(np.sqrt((np.add.reduceat(change, starts) / sizes).min()))
+
+
+def _clear_radius(radius: float, slack: float, moduli: Array) -> float:
+    """Return a radius at most `slack` below `radius` that keeps clear of every open-loop pole.
+
+    Modes outside it are moved to inside it, so the gap keeps each Sylvester equation well posed.
+    """
+    candidates = radius * (1 - slack * np.linspace(0, 1, 9))
+    clearance = np.minimum(np.abs(candidates[:, None] - moduli).min(axis=1), radius * slack / 2)
+    return float(candidates[clearance.argmax()])

@@ -1,0 +1,217 @@
+"""What every synthesiser does around its own way of finding a gain: fit, check, and report."""
+
+from __future__ import annotations
+
+import warnings
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+
+from cascadekit.data.dataset import DataSet
+from cascadekit.errors import (
+    ArgumentError,
+    CascadeWarning,
+    DataWarning,
+    FragileWarning,
+    SolveError,
+    StructureWarning,
+)
+from cascadekit.model.interconnection import Interconnection, check_plant
+from cascadekit.model.stage import Stage
+from cascadekit.model.visitor import Visitor
+from cascadekit.numerics.arrays import Array, positive_number, real_matrix
+from cascadekit.synthesis import assembly, caveats, fragility, obstacles, structure
+from cascadekit.synthesis.design import Design
+from cascadekit.synthesis.identification import PlantFit, identify, signal_statistics
+from cascadekit.synthesis.problem import Problem, Share, problems, signal_sizes, total_gain
+from cascadekit.synthesis.recording import Recording
+from cascadekit.synthesis.records import Robustness
+from cascadekit.synthesis.refitting import refit
+from cascadekit.synthesis.weights import Weight, weight_matrices
+
+
+def check_choice(value: object, what: str, choices: Sequence[str]) -> None:
+    """Raise unless `value` is one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ArgumentError(f"{what} is {value!r}. Choose among {', '.join(map(repr, choices))}.")
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    problem: Problem
+    shares: Sequence[Share]
+    gain: Array
+    robustness: Robustness
+
+
+def _doubts(
+    chosen: _Candidate, contradiction: str | None, real_log: bool
+) -> tuple[list[CascadeWarning], list[str | None]]:
+    """Return the warnings, and as notes those caveats that do not put this design in doubt."""
+    problem, robustness = chosen.problem, chosen.robustness
+    alarms: list[CascadeWarning] = [StructureWarning(contradiction)] if contradiction else []
+    little_room = 1 - robustness.radius < (1 - problem.radius) / 2
+    found = [
+        (None if contradiction else caveats.missing_dynamics(problem.fit), little_room),
+        (caveats.unchecked_noise(problem.fit), real_log),
+    ]
+    alarms += [DataWarning(caveat) for caveat, serious in found if caveat and serious]
+    if robustness.fragile:
+        alarms.append(FragileWarning(fragility.explanation(problem, chosen.gain, robustness)))
+    return alarms, [caveat for caveat, serious in found if not serious]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Synthesiser(Visitor):
+    """Base of the visitors that design a controller. A subclass need only write `solve`.
+
+    Args:
+        decay: every closed-loop pole is to lie within this radius, which is at most 1.
+        state_weight, input_weight: Q and R of the cost Σ xᵀQx + uᵀRu, in the user's units. Each is a number,
+            a diagonal, a matrix, or a mapping from stage or signal names to these; what is left out weighs 1.
+            Without either, the weights follow the size of each signal in the log and give moderate gains.
+        estimator: "least-squares", "trajectory" for noise in the measured states, or "auto" to let each
+            stage's residuals decide.
+    """
+
+    decay: float | None = None
+    state_weight: Weight = None
+    input_weight: Weight = None
+    estimator: Literal["auto", "least-squares", "trajectory"] = "auto"
+
+    # The default cost of a state, against an input of the same size.
+    _usual_weight: ClassVar[float] = 1.0
+
+    def __post_init__(self) -> None:
+        if self.decay is not None and positive_number(self.decay, "decay") > 1:
+            raise ArgumentError(f"decay is {self.decay!r}. It is a pole radius: give one above 0, at most 1.")
+        check_choice(self.estimator, "estimator", ("auto", "least-squares", "trajectory"))
+
+    @abstractmethod
+    def solve(self, problem: Problem) -> Array | Sequence[Share]:
+        """Return the K of u = K x for `problem`, or each stage's share of it. It is checked afterwards.
+
+        Raise SolveError where there is none: a milder problem may then be tried.
+        """
+
+    def synthesise(self, plant: Interconnection, data: DataSet | None = None) -> Design:
+        """Return a controller for `plant`. `data` may be left out where every subsystem is known.
+
+        Raises a CascadeError rather than return a gain that fails on the fitted plant, and gives a
+        CascadeWarning where the data leave doubt that it holds on the true one.
+        """
+        recording = None if data is None else Recording.of(check_plant(plant), data)
+        plant = check_plant(plant).with_dt(None if data is None else data.dt)
+        obstacles.check_trackable(plant)
+        weights = weight_matrices(plant, self.state_weight, self.input_weight)
+        fit = self._fit(plant, recording, None if data is None else data.offset)
+        couplings = structure.undeclared_couplings(fit)
+        centre, spread = signal_statistics(fit)
+        try:
+            chosen = self._choose(fit, signal_sizes(fit, spread), weights)
+        except SolveError as failure:
+            doubt = structure.contradiction(fit, couplings) or caveats.missing_dynamics(fit)
+            raise SolveError(f"{failure} {doubt}" if doubt else str(failure)) from None
+        gain, point = (
+            chosen.problem.in_user_units(chosen.gain),
+            assembly.operating_point(chosen.problem, centre),
+        )
+        # A log that is declared to be in absolute units comes from real sensors, which are never exact.
+        real = data is not None and bool(data.offset)
+        alarms, remarks = _doubts(chosen, structure.contradiction(fit, couplings, gain), real)
+        for alarm in alarms:
+            warnings.warn(alarm, stacklevel=2)
+        fallback = chosen.problem.fallback
+        notes = [
+            *(() if data is None or recording is None else data.notes + recording.notes),
+            *remarks,
+            caveats.input_demand(fit, gain, point, spread),
+            fallback and f"The usual tuning failed or was fragile, so a {fallback} one was used.",
+        ]
+        return Design(
+            plant,
+            gain,
+            assembly.stage_records(chosen.problem, chosen.shares),
+            point,
+            offset=fit.offset,
+            method=self.label,
+            decay=None if self.decay is None else float(self.decay),
+            samples=0 if recording is None else recording.samples,
+            robustness=chosen.robustness,
+            warnings=tuple(map(str, alarms)),
+            notes=tuple(note for note in notes if note),
+        )
+
+    @property
+    def label(self) -> str:
+        """What a design calls its method."""
+        return type(self).__name__
+
+    def visit_plant(self, plant: Interconnection, argument: Any = None) -> Design:
+        """Answer `plant.accept(synthesiser, data)`, which is `synthesise` by another name."""
+        return self.synthesise(plant, argument)
+
+    def visit_stage(self, stage: Stage, carried: Any) -> Any:
+        """Give `stage` its columns of a joint gain. `carried` is that gain and the shares so far."""
+        gain, shares = carried
+        own = np.eye(stage.size), np.zeros((stage.size, stage.rows.start))
+        return gain, [*shares, Share(gain[:, stage.rows], *own, "part of a joint gain")]
+
+    @property
+    def _accepts_short_data(self) -> bool:
+        return False
+
+    def _posed(self, problem: Problem) -> Problem:
+        return problem
+
+    def _fit(self, plant: Interconnection, recording: Recording | None, offset: bool | None) -> PlantFit:
+        fit = identify(plant, recording, offset)
+        if fit.undetermined and not self._accepts_short_data:
+            raise obstacles.too_little_data(fit)
+        return fit if self.estimator == "least-squares" else refit(fit, self.estimator == "trajectory")
+
+    def _choose(self, fit: PlantFit, sizes: Array, weights: tuple[Array, Array] | None) -> _Candidate:
+        """Return the first gain that is not fragile, or else the one that is least so."""
+        tried: list[Problem] = []
+        found: list[_Candidate] = []
+        failures: list[SolveError] = []
+        for problem in problems(fit, sizes, self.decay, weights, self._usual_weight):
+            tried.append(problem)
+            try:
+                found.append(self._attempt(self._posed(problem)))
+            except SolveError as failure:
+                failures.append(failure)
+            if found and not found[-1].robustness.fragile:
+                break
+        best = min(found, key=lambda candidate: candidate.robustness.unstable, default=None)
+        if best is None and fit.undetermined:
+            raise obstacles.too_little_data(fit)
+        if not fit.undetermined and (best is None or best.robustness.fragile):
+            obstacles.check_reach(tried[-2], self.decay or 1.0)
+        if best is None:
+            raise SolveError(f"{str(failures[0]).rstrip('.')}. {self._remedy(weights is not None)}")
+        if best.robustness.hopeless:
+            raise SolveError(fragility.explanation(best.problem, best.gain, best.robustness))
+        return best
+
+    def _attempt(self, problem: Problem) -> _Candidate:
+        answer: Any = self.solve(problem)
+        if not (isinstance(answer, Sequence) and answer and isinstance(answer[0], Share)):
+            joint = real_matrix(answer, f"The gain of {self.label}", SolveError)
+            if joint.shape != problem.B.T.shape:
+                raise ArgumentError(
+                    f"{self.label}.solve returned shape {joint.shape}. Return {problem.B.T.shape}, as B transposed."
+                )
+            answer = self.walk(problem.plant, (joint, []))[1]
+        gain = total_gain(answer)
+        obstacles.check_determined(problem.fit, problem.scale, gain)
+        return _Candidate(problem, answer, gain, fragility.assess(problem, gain, self.decay))
+
+    def _remedy(self, weighted: bool) -> str:
+        options = ["Record a cleaner or longer log, or shorten the chain"]
+        options += ["ask for less decay"] if self.decay else []
+        options += ["put weight on every mode that lies on the unit circle"] if weighted else []
+        return "; or ".join(options) + "."

@@ -1,0 +1,33 @@
+"""Plain-text layout that the printed results share."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterable, Sequence
+
+_WIDTH = 100
+
+
+def table(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Return indented lines with the columns lined up.
+
+    >>> table([["stage", "rank"], ["upper tank", "2/2"]])
+    ['  stage       rank', '  upper tank  2/2']
+    """
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def paragraphs(texts: Iterable[str], bullet: str = "  ") -> list[str]:
+    """Return each text as an indented, wrapped paragraph."""
+    indent = " " * len(bullet)
+    return [textwrap.fill(text, _WIDTH, initial_indent=bullet, subsequent_indent=indent) for text in texts]
+
+
+def pole_text(pole: complex) -> str:
+    """Return a pole, or a conjugate pair, to four digits.
+
+    >>> pole_text(0.5 + 0.25j), pole_text(1.0)
+    ('0.5 ± 0.25j', '1')
+    """
+    return f"{pole.real:.4g} ± {abs(pole.imag):.4g}j" if pole.imag else f"{pole.real:.4g}"
