@@ -1,36 +1,56 @@
 """Stabilising controllers for cascades, designed and certified from recorded data."""
 
+# ruff: noqa: F401
+
 from __future__ import annotations
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-# Names load on first use, so that the command line answers without importing scipy or python-control.
-_HOMES = {
-    "CascadeError": "errors",
-    "CascadeWarning": "errors",
-    "DataSet": "data.dataset",
-    "Subsystem": "model.subsystem",
-    "InternalModel": "model.internal_model",
-    "Interconnection": "model.interconnection",
-    "Design": "synthesis.design",
-    "Forwarding": "synthesis.forwarding",
-    "StructuredLQR": "synthesis.structured_lqr",
-    "Monolithic": "synthesis.monolithic",
-    "Riccati": "synthesis.strategies",
-    "LMI": "synthesis.strategies",
-    "RobustLMI": "synthesis.strategies",
-    "solve_sylvester": "synthesis.sylvester",
-    "match_moments": "synthesis.moments",
-    "samples_needed": "synthesis.experiment",
-    "excitation": "synthesis.experiment",
-    "diagnose": "analysis.diagnose",
-    "verify": "analysis.verify",
-    "certify": "analysis.certify",
-    "NoiseBound": "analysis.noise_bound",
-    "hinf_norm": "analysis.norms",
-    "small_gain": "analysis.norms",
+if TYPE_CHECKING:
+    from cascadekit.analysis.certify import certify
+    from cascadekit.analysis.diagnose import diagnose
+    from cascadekit.analysis.noise_bound import NoiseBound
+    from cascadekit.analysis.noise_study import noise_study
+    from cascadekit.analysis.norms import hinf_norm, small_gain
+    from cascadekit.analysis.verify import verify
+    from cascadekit.data.dataset import DataSet
+    from cascadekit.errors import CascadeError, CascadeWarning
+    from cascadekit.model.interconnection import Interconnection
+    from cascadekit.model.internal_model import InternalModel
+    from cascadekit.model.subsystem import Subsystem
+    from cascadekit.synthesis.design import Design
+    from cascadekit.synthesis.experiment import excitation, samples_needed
+    from cascadekit.synthesis.forwarding import Forwarding
+    from cascadekit.synthesis.moments import match_moments
+    from cascadekit.synthesis.monolithic import Monolithic
+    from cascadekit.synthesis.strategies import LMI, Riccati, RobustLMI
+    from cascadekit.synthesis.structured_lqr import StructuredLQR
+    from cascadekit.synthesis.sylvester import solve_sylvester
+
+# Each name loads on first use, so that the command line answers without importing scipy or python-control.
+_EXPORTS = {
+    "analysis.certify": ("certify",),
+    "analysis.diagnose": ("diagnose",),
+    "analysis.noise_bound": ("NoiseBound",),
+    "analysis.noise_study": ("noise_study",),
+    "analysis.norms": ("hinf_norm", "small_gain"),
+    "analysis.verify": ("verify",),
+    "data.dataset": ("DataSet",),
+    "errors": ("CascadeError", "CascadeWarning"),
+    "model.interconnection": ("Interconnection",),
+    "model.internal_model": ("InternalModel",),
+    "model.subsystem": ("Subsystem",),
+    "synthesis.design": ("Design",),
+    "synthesis.experiment": ("excitation", "samples_needed"),
+    "synthesis.forwarding": ("Forwarding",),
+    "synthesis.moments": ("match_moments",),
+    "synthesis.monolithic": ("Monolithic",),
+    "synthesis.strategies": ("LMI", "Riccati", "RobustLMI"),
+    "synthesis.structured_lqr": ("StructuredLQR",),
+    "synthesis.sylvester": ("solve_sylvester",),
 }
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 
 __all__ = sorted(_HOMES)
 

@@ -114,10 +114,7 @@ def _rounded_steps(steps: Array, dt: float | None) -> tuple[Array, float] | None
     if low > 1.5 * tick:
         clustered = np.median(np.diff(beats)) < 0.3 * len(steps) / len(beats)
         return None if clustered else (regular, tick)
-    if dt is None:
-        faulty_rows = abs(steps[regular].mean() / tick - 1) < 0.12
-    else:
-        faulty_rows = abs(dt - tick) < AGREEMENT * tick
+    faulty_rows = abs(steps[regular].mean() / tick - 1) < 0.12 if dt is None else abs(dt - tick) < AGREEMENT * tick
     return None if faulty_rows or not _strike_offbeats(regular, beats) else (regular, tick)
 
 

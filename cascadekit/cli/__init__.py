@@ -1,0 +1,35 @@
+"""The command line: a thin shell over the library. It imports nothing heavy until a command runs."""
+
+from __future__ import annotations
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from cascadekit.cli.options import parser
+from cascadekit.errors import CascadeError, CascadeWarning
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command. Return 0 on success, 1 for an error that is explained, and 130 if interrupted."""
+    options = parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    from cascadekit.cli import commands
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", CascadeWarning)
+        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        try:
+            getattr(commands, options.command)(options)
+            sys.stdout.flush()
+        except CascadeError as error:
+            print(f"error: {error}", file=sys.stderr)
+            return 1
+        except BrokenPipeError:  # The reader of the output, such as `head`, has had enough.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except KeyboardInterrupt:
+            return 130
+    return 0

@@ -1,0 +1,127 @@
+"""The commands and their options."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from typing import Any
+
+READER_OPTIONS = ("time_unit", "encoding", "delimiter", "decimal", "skip_rows", "sheet", "channels")
+
+_EXAMPLE = """example:
+  cascadekit design log.csv --input pump --stage h1 --stage h2 --time t --decay 0.9 --out controller.json"""
+
+
+def parser() -> argparse.ArgumentParser:
+    """Return the parser of the whole command line."""
+    layout: dict[str, Any] = {"epilog": _EXAMPLE, "formatter_class": argparse.RawDescriptionHelpFormatter}
+    top = argparse.ArgumentParser("cascadekit", description="Design a cascade's controller from a log.", **layout)
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    design = commands.add_parser("design", help="design a controller from a log", **layout)
+    _add_plant_options(design)
+    _add_design_options(design)
+    _add_output_options(design)
+    _add_reader_options(design)
+    _add_reader_options(commands.add_parser("inspect", help="show the columns of a log"))
+    example = commands.add_parser("example", help="simulate a log of two tanks, and design from it")
+    example.add_argument("log", nargs="?", metavar="FILE.csv", help="keep the log under this new name")
+    return top
+
+
+def _add_plant_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("the plant").add_argument
+    add("--input", required=True, action="extend", type=_names, metavar="COLUMNS", help="the inputs, comma-separated")
+    add(
+        "--stage",
+        required=True,
+        action="append",
+        type=_names,
+        metavar="COLUMNS",
+        help="one stage's states, comma-separated; repeat it, upstream first",
+    )
+    add("--dt", type=float, metavar="SECONDS", help="the sample time")
+    add("--time", metavar="COLUMN", help="the column of time stamps, in place of --dt")
+    add(
+        "--strict-chain",
+        action="store_true",
+        help="each stage hears only the one before it (sampled=False); by default it hears all upstream",
+    )
+    add(
+        "--deviations",
+        action="store_true",
+        help="the log holds deviations from an equilibrium (offset=False), not absolute units",
+    )
+    add("--samples", type=_span, metavar="START:STOP", help="use only these samples")
+    add("--decimate", type=int, metavar="K", help="use every K-th sample")
+
+
+def _add_design_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("the controller").add_argument
+    add("--method", choices=("forwarding", "lqr", "monolithic"), default="forwarding", help="default: forwarding")
+    add("--decay", type=float, metavar="RADIUS", help="put every closed-loop pole within this radius")
+    add("--track", action="extend", type=_names, metavar="COLUMNS", help="states that are to follow a reference")
+    add(
+        "--frequency",
+        action="append",
+        type=float,
+        metavar="RAD/S",
+        help="track this frequency as well as constants; may be repeated",
+    )
+    add(
+        "--limits",
+        action="append",
+        nargs=2,
+        type=float,
+        metavar=("LOWER", "UPPER"),
+        help="the actuator's range; give it once, or once for each input",
+    )
+    add(
+        "--noise",
+        type=_bound,
+        metavar="BOUND",
+        help="certify against this measurement noise: a number, or COLUMN=NUMBER,...",
+    )
+    add("--process-noise", type=_bound, metavar="BOUND", help="certify against this process noise, likewise")
+
+
+def _add_output_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("what to write").add_argument
+    add("--out", metavar="FILE.json", help="the design")
+    add("--report", metavar="FILE.html", help="one page with plots, diagnostics and the certificate")
+    add("--export-c", metavar="FILE.c", help="the controller in C99")
+    add("--export-mat", metavar="FILE.mat", help="the controller for MATLAB and Simulink")
+
+
+def _add_reader_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument("log", metavar="LOG", help="a CSV, TSV, text, xlsx, npz or MAT file")
+    add = command.add_argument_group("where the file is ambiguous").add_argument
+    add("--time-unit", metavar="UNIT", help="of the time column, such as ms")
+    add("--encoding", help="of a text file, such as cp1252")
+    add("--delimiter", metavar="CHARACTER", help="between columns")
+    add("--decimal", metavar="CHARACTER", help="the decimal mark")
+    add("--skip-rows", type=int, default=0, metavar="COUNT", help="rows above the header")
+    add("--sheet", metavar="NAME", help="of a workbook")
+    add("--channels", choices=("rows", "columns"), help="how a matrix holds its signals")
+
+
+def _names(text: str) -> list[str]:
+    """Split at the commas that are not inside brackets."""
+    names = [name.strip() for name in re.split(r",(?![^\[(]*[\])])", text)]
+    if not all(names):
+        raise argparse.ArgumentTypeError(f"{text!r} has an empty name. Separate the names by single commas.")
+    return names
+
+
+def _span(text: str) -> slice:
+    if not (found := re.fullmatch(r"(-?\d+)?:(-?\d+)?", text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a range. Write it as 0:500, :500 or 500:.")
+    return slice(*(None if end is None else int(end) for end in found.groups()))
+
+
+def _bound(text: str) -> float | dict[str, float]:
+    try:
+        if "=" not in text:
+            return float(text)
+        return {name.strip(): float(value) for name, _, value in (pair.rpartition("=") for pair in _names(text))}
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a bound. Write it as 0.01 or h1=0.01,h2=0.02.") from None
