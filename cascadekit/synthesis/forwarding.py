@@ -66,10 +66,10 @@ class Forwarding(Synthesiser):
     def solve(self, problem: Problem) -> Sequence[Share]:
         """Walk the stages, and return each one's share of the gain."""
         start: Walk
-        if self.solution == "minimum-norm":
+        if self._uses_noise(problem):
             start = PublishedWalk.start(problem, self.stage)
         else:
-            start = SchurWalk.start(problem, self.stage, self.modes == "all")
+            start = SchurWalk.start(problem, self.stage, self.modes == "all" or self.solution == "minimum-norm")
         return self.walk(problem.plant, start).shares
 
     def visit_stage(self, stage: Stage, carried: Walk) -> Walk:
@@ -87,4 +87,8 @@ class Forwarding(Synthesiser):
 
     def _posed(self, problem: Problem) -> Problem:
         # The norm of G depends on the units of the states, and the paper's is taken in the user's own.
-        return problem.unscaled() if self.solution == "minimum-norm" else problem
+        return problem.unscaled() if self._uses_noise(problem) else problem
+
+    def _uses_noise(self, problem: Problem) -> bool:
+        """Return whether G leaves the row space of the data. On exact data the G of least norm lies in it."""
+        return self.solution == "minimum-norm" and problem.fit.noisy
