@@ -9,7 +9,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, svds
 
 from cascadekit.errors import ArgumentError, SolveError
 from cascadekit.numerics.arrays import EPS, Array, real_matrix
-from cascadekit.numerics.data_sylvester import Schur, solve_known
+from cascadekit.numerics.schur import Schur, solve_known
 
 
 def encapsulated_noise(A2: Any, B2: Any, state_noise: Any, input_noise: Any = None, process_noise: Any = None) -> Array:

@@ -13,8 +13,10 @@ from cascadekit.errors import ArgumentError, DataError, SolveError
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.names import control_labels, listing, numbered
 from cascadekit.numerics.arrays import Array, real_matrix
-from cascadekit.numerics.data_sylvester import Schur, SpectraMeet, fit_data, solve
+from cascadekit.numerics.data_sylvester import SpectraMeet, solve
 from cascadekit.numerics.reduction import interpolating_model, signal_generator
+from cascadekit.numerics.schur import Schur
+from cascadekit.numerics.sylvester_fit import fit_data
 from cascadekit.synthesis.sylvester import require_data, warn_if_doubtful
 
 if TYPE_CHECKING:

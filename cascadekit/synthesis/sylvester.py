@@ -13,7 +13,9 @@ import numpy as np
 from cascadekit.data.dataset import DataSet
 from cascadekit.errors import ArgumentError, DataError, DataWarning, SolveError
 from cascadekit.numerics.arrays import Array, frozen, positive_count, real_matrix
-from cascadekit.numerics.data_sylvester import Fit, Schur, Solution, fit_data, solve
+from cascadekit.numerics.data_sylvester import Solution, solve
+from cascadekit.numerics.schur import Schur
+from cascadekit.numerics.sylvester_fit import Fit, fit_data
 from cascadekit.progress import progress
 
 
