@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cascadekit.analysis.stage_loop import StageLoop, StageSmallGain, small_gain_text
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import Array, frozen
 from cascadekit.numerics.norms import peak_gain
@@ -64,6 +65,20 @@ class Verification:
         """
         return self._norm(self.design.gain, np.eye(len(self.design.gain)))
 
+    @cached_property
+    def small_gain(self) -> StageSmallGain | None:
+        """The paper's small-gain test in the design's coordinates ζ, with its factors.
+
+        It is only sufficient, and grows conservative with the length of the chain: `stable` is the verdict.
+        It is None for a gain that was found in one piece, such as that of `StructuredLQR` or `Monolithic`.
+        """
+        return StageLoop.of(self.design, *aligned_matrices(self.design.plant, self.model)).small_gain()
+
+    @property
+    def small_gain_margin(self) -> float | None:
+        """One minus the loop gain of `small_gain`. A negative margin proves nothing either way."""
+        return None if self.small_gain is None else self.small_gain.margin
+
     def _norm(self, c: Array, d: Array | None) -> float:
         loop = self.closed_loop
         return peak_gain(loop.A, loop.B[:, -len(self.design.gain) :], c, d) if self.stable else math.inf
@@ -83,6 +98,7 @@ class Verification:
         if self.stable:
             rows.append(["gain from input disturbance to states", f"{self.disturbance_gain:.4g}"])
             rows.append(["sensitivity peak at the inputs", f"{self.sensitivity_peak:.4g}"])
+            rows.append(["small-gain test", small_gain_text(self.small_gain)])
         return "\n".join([f"The loop is {'stable' if self.stable else 'NOT stable'} on this model.", *table(rows)])
 
 

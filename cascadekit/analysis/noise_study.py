@@ -1,0 +1,180 @@
+"""The paper's noise analysis (sec:cascade-noise), for a simulation study in which the true plant is known."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cascadekit.analysis.input_to_state import InputToState
+from cascadekit.analysis.stage_loop import StageLoop, StageSmallGain, small_gain_text
+from cascadekit.analysis.stage_noise import Experiment, StageNoise, Step
+from cascadekit.data.dataset import DataSet
+from cascadekit.errors import ArgumentError, DataError, SolveError
+from cascadekit.model.interconnection import Interconnection
+from cascadekit.numerics.arrays import Array, frozen, real_matrix
+from cascadekit.numerics.regression import column_norms
+from cascadekit.numerics.stability import is_stable
+from cascadekit.synthesis.design import Design, check_design
+from cascadekit.synthesis.identification import identify
+from cascadekit.synthesis.matching import aligned_matrices
+from cascadekit.synthesis.recording import Recording
+from cascadekit.text import paragraphs, table
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NoiseStudy:
+    """What the noise in a record did to the design that was made from it. Print it for a summary.
+
+    Attributes:
+        stable: whether the design stabilises the true plant. The conditions here are sufficient for that.
+        stages: for each stage of the design, its noise, its signal-to-noise condition and the error of its Υ.
+            The paper's R₁, R₂ and R_ζ are `stages[0].R`, `stages[1].R` and `stages[1].R_zeta`.
+        loop: the perturbed closed loop, with 𝒜 as `loop.A` and ℬ as `loop.B`.
+        notes: why a quantity is missing, or how to read it.
+    """
+
+    stable: bool
+    stages: tuple[StageNoise, ...]
+    loop: StageLoop
+    notes: tuple[str, ...]
+    _plant: Array
+
+    @cached_property
+    def small_gain(self) -> StageSmallGain | None:
+        """The small-gain test with its factors; None for a gain that was found in one piece."""
+        return self.loop.small_gain()
+
+    @cached_property
+    def iss(self) -> InputToState | None:
+        """The constants c and p of the input-to-state bound, which every stable loop has; otherwise None."""
+        return InputToState.of(self.loop.A, self.loop.B) if self.stable else None
+
+    def trajectory_bound(
+        self, initial: ArrayLike, measurement_noise: ArrayLike, process_noise: ArrayLike | None = None
+    ) -> Array:
+        """Return a bound on ‖T x(k)‖₂ for k = 0 … K in closed loop, where T is `loop.coordinates`.
+
+        It is β(‖T x̄(0)‖, k) + γ(max ‖r(j)‖ over j < k) + ‖T Δx(k)‖ (eq:cascade-noise-iss-bound), with
+        r(k) = A Δx(k) − Δx(k+1) − d(k). An internal model starts at rest and has no reference.
+
+        Args:
+            initial: the true x(0), n entries, as a deviation from the operating point.
+            measurement_noise, process_noise: Δx, n × (K+1), and d, n × K.
+        """
+        if self.iss is None:
+            raise SolveError("The loop is not seen to decay on this model, so it has no bound. Use cleaner data.")
+        size, change = len(self._plant), -self.loop.B
+        start, dx = real_matrix(initial, "initial").ravel(), real_matrix(measurement_noise, "measurement_noise")
+        d = np.zeros(dx[:, 1:].shape) if process_noise is None else real_matrix(process_noise, "process_noise")
+        if len(start) != size or len(dx) != size or not dx.size or d.shape != dx[:, 1:].shape:
+            raise ArgumentError(
+                f"initial has {len(start)} entries, and the noises have shapes {dx.shape} and {d.shape}. "
+                f"Give {size} entries, a measurement noise of {size} × (K+1) and a process noise of {size} × K."
+            )
+        worst = np.maximum.accumulate(np.append(0.0, column_norms(self._plant @ dx[:, :-1] - dx[:, 1:] - d)))
+        decay = self.iss.beta(float(np.linalg.norm(change @ (start + dx[:, 0]))), np.arange(len(worst)))
+        return decay + self.iss.gamma(worst) + column_norms(change @ dx)
+
+    def __repr__(self) -> str:
+        return f"NoiseStudy(stable={self.stable}, {len(self.stages)} stages)"
+
+    def __str__(self) -> str:
+        rows = [["stage", "‖R‖", "‖R_ζ‖", "α needed", "α attained", "signal-to-noise", "‖ΔΥ‖", "its bound"]]
+        for stage in self.stages:
+            verdict = {None: "-", True: "met", False: "not met"}[stage.snr_holds]
+            noise = map(_size, (stage.R, stage.R_zeta, stage.alpha_needed, stage.alpha))
+            rows.append([stage.name, *noise, verdict, _size(stage.transform_error), _size(stage.transform_bound)])
+        lines = [f"The loop is {'stable' if self.stable else 'NOT stable'} on the true plant.", *table(rows)]
+        lines.append(f"Small-gain test: {small_gain_text(self.small_gain)}")
+        if (test := self.small_gain) is not None:
+            lines.append(f"  loop gain {test.blockwise_gain:.3g} block by block, {test.joint_gain:.3g} jointly")
+            lines += table(_factors(test))
+        if self.iss is None:
+            lines.append("Input-to-state bound: none, as the loop is not seen to decay")
+        else:
+            constants = f"c = {self.iss.c:.4g}, p = {self.iss.p:.6g}, ‖ℬ‖ = {self.iss.input_norm:.4g}"
+            lines.append(f"Input-to-state bound: {constants}, γ(s) = {self.iss.gamma(1.0):.4g} s")
+        return "\n".join(lines + paragraphs(self.notes, "- "))
+
+
+def noise_study(design: Design, model: Interconnection, data: DataSet) -> NoiseStudy:
+    """Analyse how the noise in `data` moved `design`, which was made from them, given the true `model`.
+
+    The noise sequences are not needed: all that matters of them is what the model leaves unexplained in the
+    data. `model` is matched as in `verify`. Without a true model, use `certify`.
+    """
+    a, b = aligned_matrices(check_design(design).plant, model)
+    plant = design.plant if len(design.stages) == len(design.plant.stages) else design.plant.merged()
+    recording = Recording.of(design.plant, data)
+    _check_source(design, plant, recording)
+    experiment, loop = _experiment(np.hstack([a, b]), recording, design.offset), StageLoop.of(design, a, b)
+    pairs = tuple(zip(plant.stages, design.stages, strict=True))
+    forwarded = loop.forwarded or len(pairs) == 1
+    stages = tuple(Step(experiment, *pair, pairs[:index]).analysed(forwarded) for index, pair in enumerate(pairs))
+    physical = frozen(a[: len(plant.measured), : len(plant.measured)])
+    return NoiseStudy(is_stable(a, b, design.gain), stages, loop, _notes(design, stages, forwarded), physical)
+
+
+def _check_source(design: Design, plant: Interconnection, recording: Recording) -> None:
+    """Raise unless the record fits as the design's did: its α says nothing about the noise of another."""
+    same = recording.samples == design.samples
+    for record, fit in zip(design.stages, identify(plant, recording, design.offset).stages, strict=True):
+        if record.estimator != "known" and (regression := fit.regression) is not None:
+            gap = np.abs(regression.deviation - record.residual)
+            same &= math.isclose(regression.conditioning, record.conditioning, rel_tol=1e-2)
+            same &= bool((gap <= 1e-2 * record.residual + 100 * regression.rounding).all())
+    if not same:
+        raise DataError("The design was not made from these data. Give the DataSet that `synthesise` was given.")
+
+
+def _experiment(whole: Array, recording: Recording, offset: bool) -> Experiment:
+    """Lay the record out over all of [x; u]. As in the synthesis, centring removes an offset."""
+    logged = np.array([recording.holds([column]) for column in range(whole.shape[1])])
+    before, after = np.zeros((len(logged), recording.samples)), np.zeros((len(whole), recording.samples))
+    states = np.flatnonzero(logged[: len(whole)]).tolist()
+    before[logged], after[states] = recording.before(np.flatnonzero(logged).tolist()), recording.after(states)
+    if offset:
+        before, after = (rows - rows.mean(axis=1, keepdims=True) for rows in (before, after))
+    return Experiment(whole, before, after, logged)
+
+
+def _notes(design: Design, stages: tuple[StageNoise, ...], forwarded: bool) -> tuple[str, ...]:
+    pairs = list(zip(stages, design.stages, strict=True))
+    later = [(stage, record) for stage, record in pairs[1:] if forwarded and len(record.modes)]
+    notes = {
+        "A joint gain has no ζ and no Υ, so the loop is given in the plant's own states.": not forwarded,
+        "Only RobustLMI stages attain an α, so there is no signal-to-noise condition to meet.": forwarded
+        and all(record.alpha is None for record in design.stages),
+        "R_ζ, α and ΔΥ concern the modes that were moved; a stage with none has only R.": any(
+            len(record.modes) < len(record.dynamics) for record in design.stages
+        ),
+        "R and R_ζ need a log of every signal that they involve; an internal model has none.": any(
+            stage.R is None for stage in stages
+        ),
+        "The Υ of a known stage does not come from a Ĝ, so the paper's bound does not cover it.": any(
+            record.estimator == "known" for _, record in later
+        ),
+        "ΔΥ is left out where the true stage shares a pole with the upstream loop, to within rounding.": any(
+            stage.transform_error is None for stage, _ in later
+        ),
+        "The model has no offset, so R is the noise less its mean. In the input-to-state bound, an error in the "
+        "operating point counts as a constant process noise.": design.offset,
+        "The analysis is of the linear loop, without the limits on its inputs.": design.limits is not None,
+    }
+    return tuple(note for note, applies in notes.items() if applies)
+
+
+def _factors(test: StageSmallGain) -> list[list[str]]:
+    """Return, for each block, its own gain and its strongest couplings on either side of the diagonal."""
+    above, below = (side(test.coupling_norms).max(axis=1) for side in (np.triu, np.tril))
+    columns = zip(test.blocks, test.resolvent_norms, above, below, strict=True)
+    header = ["block i", "‖(zI − 𝒜ᵢᵢ)⁻¹‖∞", "max ‖𝒜ᵢⱼ‖, j > i", "max ‖𝒜ᵢⱼ‖, j < i"]
+    return [header, *([name, *map(_size, norms)] for name, *norms in columns)]
+
+
+def _size(value: Array | float | None) -> str:
+    return "-" if value is None else f"{np.linalg.norm(value, 2) if np.ndim(value) else value:.3g}"
