@@ -40,12 +40,13 @@ REACTOR = (
 
 def random_chain(rng, sizes, inputs=2, growth=(0.5, 1.15)):
     """Return (plant, model) of a chain whose stages have these sizes and spectral radii within `growth`."""
-    pairs = []
-    for size, heard in zip(sizes, [inputs, *sizes], strict=False):
-        a = rng.standard_normal((size, size))
-        a *= rng.uniform(*growth) / np.abs(np.linalg.eigvals(a)).max()
-        pairs.append((a, rng.standard_normal((size, heard)) / np.sqrt(heard)))
-    return chain(pairs)
+    return chain([random_stage(rng, size, heard, growth) for size, heard in zip(sizes, [inputs, *sizes], strict=False)])
+
+
+def random_stage(rng, size, heard, growth):
+    a = rng.standard_normal((size, size))
+    a *= rng.uniform(*growth) / np.abs(np.linalg.eigvals(a)).max()
+    return a, rng.standard_normal((size, heard)) / np.sqrt(heard)
 
 
 def held(system, dt):
@@ -70,3 +71,14 @@ def log(a, b, sizes, samples, seed=0, *, noise=0.0, offset=0.0, sampled=False):
 
 def radius(a, b, gain):
     return np.abs(np.linalg.eigvals(a + b @ gain)).max()
+
+
+def random_graph(rng):
+    """Return (plant, model) with a branch, a skipped stage, a partial coupling and an input that enters late."""
+    sizes = {"a": 2, "b": 2, "c": 1, "d": 2}
+    links = [("u", "a"), ("a", "b"), ("a[1]", "c"), ("v", "c"), ("b", "d"), ("c", "d"), ("a[0]", "d")]
+    plant = ck.Interconnection([ck.Subsystem(*item) for item in sizes.items()], links, ["u", "v"])
+    known = [
+        ck.Subsystem.from_matrices(s.name, *random_stage(rng, s.size, len(s.hears), (0.5, 1.15))) for s in plant.stages
+    ]
+    return plant, ck.Interconnection(known, links, ["u", "v"])

@@ -85,7 +85,11 @@ def diagnose(plant: Interconnection, data: DataSet) -> Diagnosis:
         findings = [str(obstacles.too_little_data(fit))]
     else:
         contradiction = structure.contradiction(fit, structure.undeclared_couplings(fit))
-        found = contradiction or caveats.missing_dynamics(fit), caveats.unchecked_noise(fit), _poor_fit(stages)
+        found = (
+            contradiction or caveats.missing_dynamics(fit),
+            caveats.unchecked_noise(fit),
+            caveats.lost_in_noise(fit) or _poor_fit(stages),
+        )
         findings = [finding for finding in found if finding]
     return Diagnosis(recording.samples, needed, stages, tuple(findings))
 

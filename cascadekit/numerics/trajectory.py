@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -19,8 +20,11 @@ from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.regression import column_norms, jackknife_draws, triangle
 
 _ITERATIONS = 25
-# A gain in log-likelihood below this is far inside the estimate's own scatter.
+# A gain in log-likelihood below this, or below this share of the values, is far inside the estimate's scatter.
 _SETTLED = 0.02
+_SETTLED_SHARE = 1e-4
+# The standard deviation of the prior about the least-squares fit, once each signal has size 1.
+_PRIOR = 0.5
 
 
 @dataclass(frozen=True)
@@ -28,12 +32,20 @@ class Transitions:
     """A log with time along the first axis, and which entries of F = [A B] are free.
 
     `regressors` is T × d and starts with the n states; `linked[k]` says that transition k continues k − 1.
+    A weak prior holds F near `anchor` in directions that the data hardly excite, where the likelihood is flat.
     """
 
     regressors: Array
     after: Array
     linked: Array
     free: Array
+    anchor: Array
+
+    @cached_property
+    def pull(self) -> Array:
+        """For each free entry of F, one over the standard deviation of its prior. A constant has none."""
+        spread = self.regressors.std(axis=0)
+        return (spread / spread[: self.after.shape[1], None] / _PRIOR)[self.free]
 
 
 @dataclass(frozen=True)
@@ -49,7 +61,8 @@ class Hypothesis:
 class Refit:
     """A fitted hypothesis with its negative log-likelihood and the states with their noise taken out.
 
-    `basis` and `factor` are the QR factors of the Jacobian of `innovations`, the whitened residuals.
+    `basis` and `factor` are the QR factors of the Jacobian of `innovations`, the whitened residuals and then
+    those of the prior.
     """
 
     hypothesis: Hypothesis
@@ -62,11 +75,13 @@ class Refit:
     def draws(self, rng: np.random.Generator, count: int, blocks: int) -> Array:
         """Return errors in the free entries of F: by a jackknife over `blocks`, or without any by theory."""
         if blocks:
-            pieces = np.array_split(self.basis, blocks)
-            errors = np.array_split(self.innovations, blocks)
+            size = len(self.factor)
+            pieces = np.array_split(self.basis[:-size], blocks)
+            errors = np.array_split(self.innovations[:-size], blocks)
             scores = [piece.T @ error for piece, error in zip(pieces, errors, strict=True)]
             grams = [piece.T @ piece for piece in pieces]
             white = jackknife_draws(grams, scores, rng.standard_normal((count, blocks)))
+            white += rng.standard_normal((count, size)) @ self.basis[-size:]
         else:
             white = rng.standard_normal((count, len(self.factor)))
         return linalg.solve_triangular(self.factor, white.T).T
@@ -85,7 +100,7 @@ def refine(log: Transitions, start: Hypothesis) -> Refit | None:
     Expectations under Γ come from a fixed set of random probes, so the result is repeatable.
     """
     count = int(np.clip(20000 // log.after.size, 4, 32))
-    probes = np.random.default_rng(0).standard_normal((log.after.size, count))
+    probes = np.random.default_rng(0).standard_normal((log.after.size + len(log.pull), count))
     with np.errstate(all="ignore"):
         try:
             best, step, noise = _linearise(log, start, probes)
@@ -95,7 +110,7 @@ def refine(log: Transitions, start: Hypothesis) -> Refit | None:
                     break
                 previous = best.cost
                 best, step, noise = _linearise(log, moved, probes)
-                if abs(previous - best.cost) < _SETTLED:
+                if abs(previous - best.cost) < max(_SETTLED, _SETTLED_SHARE * log.after.size):
                     break
         except np.linalg.LinAlgError:
             return None
@@ -124,16 +139,17 @@ def _whiten(factor: Array, columns: Array, transposed: bool = False) -> Array:
 
 
 def _likelihood(log: Transitions, hypothesis: Hypothesis) -> tuple[float, Array, Array]:
-    """Return ½ rᵀΓ⁻¹r + ½ log det Γ, the Cholesky factor L of Γ, and the innovations L⁻¹r."""
+    """Return ½ rᵀΓ⁻¹r + ½ log det Γ, the Cholesky factor L of Γ, and the innovations L⁻¹r, with the prior's."""
     factor = _covariance_factor(log, hypothesis)
     residuals = log.after - log.regressors @ hypothesis.dynamics.T
     innovations = _whiten(factor, residuals.reshape(-1, 1))[:, 0]
+    innovations = np.concatenate([innovations, log.pull * (log.anchor - hypothesis.dynamics)[log.free]])
     return float(innovations @ innovations / 2 + np.log(factor[0]).sum()), factor, innovations
 
 
 def _multipliers(log: Transitions, a: Array, factor: Array, white: Array) -> tuple[Array, Array]:
     """Return λ = L⁻ᵀ white and μ(k) = λ(k−1) − Aᵀλ(k) for each column. The best guess of e(k) is V μ(k)."""
-    process = _whiten(factor, white, transposed=True).T.reshape(-1, *log.after.shape)
+    process = _whiten(factor, white[: log.after.size], transposed=True).T.reshape(-1, *log.after.shape)
     return process, np.roll(process, 1, axis=1) * log.linked[:, None] - process @ a
 
 
@@ -142,21 +158,22 @@ def _linearise(log: Transitions, now: Hypothesis, probes: Array) -> tuple[Refit,
     samples, size = log.after.shape
     a, (rows, columns) = now.dynamics[:, :size], np.nonzero(log.free)
     cost, factor, innovations = _likelihood(log, now)
-    process, measurement = _multipliers(log, a, factor, np.column_stack([innovations, probes]))
+    white = np.column_stack([innovations, probes])
+    process, measurement = _multipliers(log, a, factor, white)
     noise = measurement * now.measurement**2
     smoothed = log.regressors.copy()
     smoothed[:, :size] -= noise[0]
     jacobian = np.zeros((len(rows), samples, size))
     jacobian[np.arange(len(rows)), :, rows] = smoothed[:, columns].T
-    basis, upper = linalg.qr(_whiten(factor, jacobian.reshape(len(rows), -1).T), mode="economic", check_finite=False)
+    whitened = np.vstack([_whiten(factor, jacobian.reshape(len(rows), -1).T), np.diag(log.pull)])
+    basis, upper = linalg.qr(whitened, mode="economic", check_finite=False)
     # The slope of the log-determinant, which keeps the estimate consistent in closed loop.
     slope = np.zeros(log.free.shape)
     slope[:, :size] = process[1:].reshape(-1, size).T @ noise[1:].reshape(-1, size) / probes.shape[1]
-    pull = linalg.solve_triangular(upper, slope[rows, columns], trans="T", check_finite=False)
-    step = linalg.solve_triangular(upper, basis.T @ innovations + pull, check_finite=False)
+    extra = linalg.solve_triangular(upper, slope[rows, columns], trans="T", check_finite=False)
+    step = linalg.solve_triangular(upper, basis.T @ innovations + extra, check_finite=False)
     # Each noise level is scaled by how far its estimate exceeds what it would be by chance, once F is fitted.
-    unexplained = np.column_stack([innovations, probes])
-    excess = _multipliers(log, a, factor, unexplained - basis @ (basis.T @ unexplained))
+    excess = _multipliers(log, a, factor, white - basis @ (basis.T @ white))
     levels = replace(now, process=now.process * _excess(excess[0]), measurement=now.measurement * _excess(excess[1]))
     return Refit(now, cost, smoothed[:, :size], basis, upper, innovations), step, levels
 

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import itertools
+import math
+
 import numpy as np
 
 from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import Array
-from cascadekit.numerics.regression import persistence
+from cascadekit.numerics.regression import column_norms, persistence
 from cascadekit.synthesis.identification import PlantFit, residuals
 from cascadekit.synthesis.records import OperatingPoint
 
 _PERSISTENT = 0.8
+_MOSTLY_NOISE = 0.8
 
 
 def unchecked_noise(fit: PlantFit) -> str | None:
@@ -21,6 +25,23 @@ def unchecked_noise(fit: PlantFit) -> str | None:
     return (
         f"The fit of {listing(tight, 3)} has no sample to spare, so noise cannot be seen and the data are "
         "taken as exact. If they are not, record more samples."
+    )
+
+
+def lost_in_noise(fit: PlantFit) -> str | None:
+    """Return the caveat for states whose log is mostly noise. Least squares finds any such state very stable."""
+    lost = []
+    for stage, regression in fit.regressions:
+        if regression.noisy.any():
+            states = fit.excerpt.after(range(stage.rows.start, stage.rows.stop))
+            spread = column_norms((states - fit.offset * states.mean(axis=1, keepdims=True)).T)
+            unexplained = regression.deviation * math.sqrt(fit.excerpt.samples) > _MOSTLY_NOISE * spread
+            lost += itertools.compress(stage.subsystem.states, unexplained & regression.noisy)
+    if not lost:
+        return None
+    return (
+        f"The log of {listing(lost, 4)} is mostly noise: the experiment has hardly moved it, so the data say little "
+        "about its dynamics, and an unstable mode could hide there. Use a stronger or longer-held input."
     )
 
 

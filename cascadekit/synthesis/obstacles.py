@@ -20,6 +20,7 @@ from cascadekit.synthesis.identification import PlantFit
 from cascadekit.synthesis.problem import Problem, scaled
 from cascadekit.synthesis.strategies import Riccati
 from cascadekit.synthesis.walk import SchurWalk
+from cascadekit.text import pole_text
 
 
 def too_little_data(fit: PlantFit) -> DataError:
@@ -102,12 +103,21 @@ def check_reach(problem: Problem, limit: float) -> None:
         walks.append(_stage_gains(replace(plain, A=a, B=b)))
     for stage, gain, *others in zip(fit.plant.stages, *walks, strict=True):
         change = max(_relative_change(gain, other) for other in others)
-        poles = np.linalg.eigvals(problem.A[stage.rows, stage.rows])
-        poles = poles[(np.abs(poles) > limit * (1 - 1e-5)) & (poles.imag >= 0)]
-        if change > 0.3 and len(poles):
-            raise SolveError(_unreachable(stage, poles, limit))
+        if change > 0.3 and abs(pole := _least_reached(plain, stage)) > limit * (1 - 1e-5):
+            raise SolveError(_unreachable(stage, pole, limit, fit.plant.dt))
         if change > 1e-4:  # From here on, a change may just be error that has built up along the chain.
             return
+
+
+def _least_reached(problem: Problem, stage: Stage) -> complex:
+    """Return the stage's slow pole λ at which [A − λI, B] comes nearest to losing rank (the Hautus test)."""
+    so_far = slice(stage.rows.stop)
+    pair = np.hstack([problem.A[so_far, so_far], problem.B[so_far]])
+    poles = np.linalg.eigvals(problem.A[stage.rows, stage.rows])
+    slow = poles[(np.abs(poles) > problem.radius) & (poles.imag >= 0)]
+    return min(
+        slow, key=lambda pole: np.linalg.svd(pair - pole * np.eye(*pair.shape), compute_uv=False)[-1], default=0j
+    )
 
 
 def _relative_change(gain: Array | None, other: Array | None) -> float:
@@ -128,20 +138,19 @@ def _stage_gains(problem: Problem) -> Iterator[Array | None]:
             yield walk.shares[-1].gain @ walk.shares[-1].modes
 
 
-def _unreachable(stage: Stage, poles: Array, limit: float) -> str:
+def _unreachable(stage: Stage, pole: complex, limit: float, dt: float | None) -> str:
     model = stage.subsystem
     if isinstance(model, InternalModel):
-        which = "one of the frequencies" if len(model.frequencies) > 1 else "frequency"
+        frequency = min(model.frequencies, key=lambda f: abs(f * (dt or 1.0) - np.angle(pole)))
         return (
-            f"The plant cannot track {listing(model.outputs)} as {model.name!r} asks: it has a zero at {which} "
-            f"{', '.join(f'{f:g}' for f in model.frequencies)}, where the inputs have no effect on what is "
-            "tracked. Track another state, or leave that frequency out."
+            f"The plant cannot track {listing(model.outputs)} as {model.name!r} asks: it has a zero at frequency "
+            f"{frequency:g}, where the inputs have no effect on what is tracked. Track another state, or leave "
+            "that frequency out."
         )
-    listed = ", ".join(f"{pole if pole.imag else pole.real:.4g}" for pole in poles)
-    unstable = np.abs(poles).max() > 1 - 1e-5
-    kind = "unstable mode" if unstable else f"mode slower than decay={limit:g}"
+    unstable = abs(pole) > 1 - 1e-5
+    kind = "an unstable mode" if unstable else f"a mode slower than decay={limit:g}"
     return (
-        f"The input cannot reach {'an' if unstable else 'a'} {kind} of stage {stage.name!r} "
-        f"({'one of ' * (len(poles) > 1)}{listed}), or does so too weakly to tell from rounding error. "
-        f"Check the connections, add an input that acts on it{'' if unstable else ', or ask for less decay'}."
+        f"The input cannot reach {kind} of stage {stage.name!r} ({pole_text(pole)}), or does so too weakly to tell "
+        f"from rounding error. Check the connections, {'or ' * unstable}add an input that acts on it"
+        f"{'' if unstable else ', or ask for less decay'}."
     )

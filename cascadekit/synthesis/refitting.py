@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -38,37 +37,35 @@ def refit(fit: PlantFit, always: bool) -> PlantFit:
     for stage, first in progress(fit.regressions, "Fitting trajectories"):
         if len(first.blind) or first.spare < _LEAST_SPARE + stage.size or not first.noisy.all():
             continue
-        log = transitions([stage], stage.columns.tolist(), excerpt, smoothed, fit.offset)
-        start = _with_constant(fits[stage], fit.offset)
-        result = best_refit(log, start, first.deviation) if _affordable(log) else None
+        log = _transitions(stage.columns.tolist(), _with_constant(first, fit.offset), fit, smoothed)
+        result = _best_refit(log, first.deviation)
         if result is None or not (always or _beats_least_squares(result, stage, fits[stage], excerpt)):
             continue
         smoothed |= zip(stage.columns.tolist(), result.smoothed.T, strict=False)
         errors = _errors(result, log, fit, rng)
         # Part of a long log overrules the whole only where the difference is beyond its own scatter.
-        if always or excerpt is fit.recording or _differs(result.hypothesis.dynamics, start, errors):
+        if always or excerpt is fit.recording or _differs(result.hypothesis.dynamics, log.anchor, errors):
             fits[stage] = _adopted(fits[stage], result.hypothesis.dynamics, errors)
             found[stage] = result.hypothesis
     if len(found) > 1:
-        fits |= _jointly(found, fits, fit, excerpt)
+        fits |= _jointly(found, fits, fit)
     return replace(fit, stages=tuple(fits.values()), smoothed=smoothed)
 
 
-def transitions(
-    stages: Sequence[Stage], columns: list[int], log: Recording, smoothed: dict[int, Array], offset: bool
-) -> Transitions:
-    """Return the log of `stages`, whose states lead `columns`, with every coefficient free."""
-    size = sum(stage.size for stage in stages)
+def _transitions(columns: list[int], anchor: Array, fit: PlantFit, smoothed: dict[int, Array]) -> Transitions:
+    """Return the log of the states that lead `columns`, one for each row of `anchor`, with every coefficient free."""
+    log = fit.excerpt
     rows = [smoothed.get(column, row) for column, row in zip(columns, log.before(columns), strict=True)]
-    regressors = np.array(rows + [np.ones(log.samples)] * offset).T
-    free = np.ones((size, regressors.shape[1]), dtype=bool)
-    return Transitions(regressors, log.after(columns[:size]).T, log.linked, free)
+    regressors = np.array(rows + [np.ones(log.samples)] * fit.offset).T
+    return Transitions(regressors, log.after(columns[: len(anchor)]).T, log.linked, np.ones(anchor.shape, bool), anchor)
 
 
-def best_refit(log: Transitions, start: Array, deviation: Array) -> Refit | None:
+def _best_refit(log: Transitions, deviation: Array) -> Refit | None:
     """Fit with measurement noise alone, and with process noise as well; keep the second if it is needed."""
-    pure = refine(log, Hypothesis(start, deviation / math.sqrt(2), 0 * deviation))
-    mixed = refine(log, Hypothesis(start, deviation / 2, deviation / 2))
+    if not _affordable(log):
+        return None
+    pure = refine(log, Hypothesis(log.anchor, deviation / math.sqrt(2), 0 * deviation))
+    mixed = refine(log, Hypothesis(log.anchor, deviation / 2, deviation / 2))
     if pure is None or mixed is None:
         return pure or mixed
     return mixed if _score(mixed) < _score(pure) else pure
@@ -80,23 +77,16 @@ def still_helps(stage: Stage, columns: list[int], wider: Regression, fit: PlantF
     They may not: any signal that follows a noisy state helps least squares to guess that state's true value.
     """
     own = fit.stages[fit.plant.stages.index(stage)]
-    narrow, wide = (
-        transitions([stage], chosen, fit.excerpt, _upstream(stage, fit), fit.offset)
-        for chosen in (stage.columns.tolist(), columns)
-    )
-    if not _affordable(wide) or wider.spare < _LEAST_SPARE + stage.size or own.regression is None:
+    if own.regression is None or wider.spare < _LEAST_SPARE + stage.size:
         return True
-    before = best_refit(narrow, _with_constant(own, fit.offset), own.regression.deviation)
-    start = np.column_stack([wider.coefficients, wider.constant])[:, : len(columns) + fit.offset]
-    after = best_refit(wide, start, wider.deviation)
+    upstream = {column: row for column, row in (fit.smoothed or {}).items() if column < stage.rows.start}
+    narrow = _transitions(stage.columns.tolist(), _with_constant(own.regression, fit.offset), fit, upstream)
+    wide = _transitions(columns, _with_constant(wider, fit.offset), fit, upstream)
+    before, after = _best_refit(narrow, own.regression.deviation), _best_refit(wide, wider.deviation)
     if before is None or after is None:
         return True
     evidence = 2 * (before.cost - after.cost) * wider.spare / len(wide.after)
     return bool(special.chdtrc(wide.free.size - narrow.free.size, max(evidence, 0)) < chance)
-
-
-def _upstream(stage: Stage, fit: PlantFit) -> dict[int, Array]:
-    return {column: row for column, row in (fit.smoothed or {}).items() if column < stage.rows.start}
 
 
 def _score(result: Refit) -> float:
@@ -108,13 +98,15 @@ def _affordable(log: Transitions) -> bool:
     return log.after.size * float(log.free.sum()) ** 2 <= _MOST_WORK
 
 
-def _with_constant(fit: StageFit, offset: bool) -> Array:
-    return np.column_stack([fit.dynamics, fit.constant]) if offset else fit.dynamics
+def _with_constant(regression: Regression, offset: bool) -> Array:
+    return np.column_stack([regression.coefficients, regression.constant]) if offset else regression.coefficients
 
 
 def _beats_least_squares(result: Refit, stage: Stage, fit: StageFit, log: Recording) -> bool:
-    white = white_cost(residuals(stage, fit, log).T)
-    return _score(result) + 1 < white + stage.size * (stage.size + 1) / 2
+    errors = residuals(stage, fit, log)
+    correlated = white_cost(errors.T) + stage.size * (stage.size + 1) / 2
+    independent = sum(white_cost(row[:, None]) + 1 for row in errors)
+    return _score(result) < min(correlated, independent)
 
 
 def _errors(result: Refit, log: Transitions, fit: PlantFit, rng: np.random.Generator) -> Array:
@@ -136,20 +128,18 @@ def _adopted(fit: StageFit, dynamics: Array, errors: Array) -> StageFit:
     return replace(fit, dynamics=dynamics[:, :width], constant=constant, estimator="trajectory", noise=noise)
 
 
-def _jointly(
-    found: dict[Stage, Hypothesis], fits: dict[Stage, StageFit], fit: PlantFit, excerpt: Recording
-) -> dict[Stage, StageFit]:
+def _jointly(found: dict[Stage, Hypothesis], fits: dict[Stage, StageFit], fit: PlantFit) -> dict[Stage, StageFit]:
     """Refit the stages as one system, in which each one's measurements also inform those upstream."""
     states = [column for stage in found for column in stage.columns[: stage.size].tolist()]
     columns = states + sorted({column for stage in found for column in stage.columns.tolist()} - set(states))
-    log = transitions(list(found), columns, excerpt, {}, fit.offset)
-    start, free = np.zeros(log.free.shape), np.zeros_like(log.free)
+    start = np.zeros((len(states), len(columns) + fit.offset))
+    free = start > 0
     places = {}
     for stage, hypothesis in found.items():
         heard = [columns.index(column) for column in stage.columns] + [len(columns)] * fit.offset
         places[stage] = place = np.ix_(heard[: stage.size], heard)
         start[place], free[place] = hypothesis.dynamics, True
-    log = replace(log, free=free)
+    log = replace(_transitions(columns, start, fit, {}), free=free)
     measurement = np.concatenate([hypothesis.measurement for hypothesis in found.values()])
     process = np.concatenate([hypothesis.process for hypothesis in found.values()])
     result = refine(log, Hypothesis(start, measurement, process)) if _affordable(log) else None

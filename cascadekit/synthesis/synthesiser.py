@@ -57,6 +57,7 @@ def _doubts(
     found = [
         (None if contradiction else caveats.missing_dynamics(problem.fit), little_room),
         (caveats.unchecked_noise(problem.fit), real_log),
+        (caveats.lost_in_noise(problem.fit), True),
     ]
     alarms += [DataWarning(caveat) for caveat, serious in found if caveat and serious]
     if robustness.fragile:
@@ -113,7 +114,9 @@ class Synthesiser(Visitor):
         try:
             chosen = self._choose(fit, signal_sizes(fit, spread), weights)
         except SolveError as failure:
-            doubt = structure.contradiction(fit, couplings) or caveats.missing_dynamics(fit)
+            doubt = (
+                structure.contradiction(fit, couplings) or caveats.lost_in_noise(fit) or caveats.missing_dynamics(fit)
+            )
             raise SolveError(f"{failure} {doubt}" if doubt else str(failure)) from None
         gain, point = (
             chosen.problem.in_user_units(chosen.gain),

@@ -1,0 +1,133 @@
+import json
+import shlex
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from plants import radius
+from scipy.io import loadmat
+
+import cascadekit as ck
+from cascadekit.cli import main
+
+TANK_FLAGS = "--input pump --stage h1 --stage h2 --time t"
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        status = main(shlex.split(line))
+        return status, *(" ".join(text.split()) for text in capsys.readouterr())
+
+    return run
+
+
+def test_help_imports_nothing_heavy():
+    result = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "cascadekit", "--help"], capture_output=True, text=True, check=True
+    )
+    assert "design" in result.stdout
+    assert "argparse" in result.stderr
+    assert "numpy" not in result.stderr
+
+
+def test_the_example_is_designed_and_certified_quietly(run, tmp_path):
+    status, out, err = run("example")
+    assert (status, err, list(tmp_path.iterdir())) == (0, "", [])
+    assert "Certified." in out
+
+
+def test_every_output_is_written_and_the_controller_tracks(run, tmp_path):
+    run("example log.csv")
+    outputs = "--out c.json --report r.html --export-c c.c --export-mat c.mat"
+    status, out, _ = run(f"design log.csv {TANK_FLAGS} --track h2 --limits -1 5 --noise h1=0.001,h2=0.002 {outputs}")
+    assert status == 0
+    assert "Certified." in out
+    assert all((tmp_path / name).stat().st_size for name in outputs.split()[1::2])
+    stepper, levels = ck.Design.load("c.json").stepper(), np.zeros(2)
+    for _ in range(1500):
+        pump = stepper.step(levels + np.array([5, 4]), 5.5) - 2
+        levels = np.array([[0.95, 0], [0.048, 0.96]]) @ levels + np.array([0.2, 0.005]) * pump
+    assert levels[1] + 4 == pytest.approx(5.5, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        (f"design missing.csv {TANK_FLAGS}", "missing.csv"),
+        ("design log.csv --input pump --stage h3 --dt 4", "h2"),
+        (f"design log.csv {TANK_FLAGS} --out log.csv", "would overwrite the log"),
+        (f"design log.csv {TANK_FLAGS} --out nowhere/c.json", "folder that exists"),
+        (f"design log.csv {TANK_FLAGS} --samples :3", "at least 4"),
+        (f"design log.csv {TANK_FLAGS} --decay 2", "pole radius"),
+        (f"design log.csv {TANK_FLAGS} --frequency 0.1", "--track"),
+        ("example log.csv", "exists already"),
+    ],
+)
+def test_an_error_is_one_message_and_loses_nothing(run, tmp_path, line, message):
+    (tmp_path / "log.csv").write_text("t,pump,h1,h2\n" + "".join(f"{k},{k % 3},{k % 5},{k % 7}\n" for k in range(30)))
+    before = (tmp_path / "log.csv").read_bytes()
+    status, out, err = run(line)
+    assert (status, out) == (1, "")
+    assert err.startswith("error: ")
+    assert message in err
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [before]
+
+
+def unstructured(inputs, states):
+    """Return A and B of plain least squares with a constant."""
+    regressors = np.vstack([states[:, :-1], inputs[:-1], np.ones(len(inputs) - 1)])
+    fit = np.linalg.lstsq(regressors.T, states[:, 1:].T)[0].T
+    return fit[:, :-2], fit[:, -2:-1]
+
+
+def tank_log(logs):
+    content = loadmat(logs / "uppsala_Tank2.mat")
+    flags = "--input u --stage 'y[1]' --stage 'y[0]' --dt 4 --decay 0.88"
+    return f"{logs}/uppsala_Tank2.mat {flags}", content["u"].ravel(), content["y"][::-1], 0.9
+
+
+def motor_log(logs):
+    angle, speed, drive = (y["Data"] for y in loadmat(logs / "bldc_dspace.mat", simplify_cells=True)["cigan"]["Y"])
+    flags = "--input 'cigan.Y[2].Data' --stage 'cigan.Y[1].Data' --stage 'cigan.Y[0].Data' --time cigan.X.Data"
+    return f"{logs}/bldc_dspace.mat {flags}", drive.astype(float), np.array([speed, angle], dtype=float), 1.0
+
+
+@pytest.mark.parametrize("read", [tank_log, motor_log])
+@pytest.mark.parametrize("first", [True, False])
+def test_a_gain_from_half_a_real_log_holds_on_the_other_half(run, logs, tmp_path, read, first):
+    arguments, inputs, states, limit = read(logs)
+    half = len(inputs) // 2
+    status, _, err = run(f"design {arguments} --samples {f':{half - 1}' if first else f'{half}:'} --out c.json")
+    assert (status, err) == (0, "")
+    unseen = slice(half, None) if first else slice(half)
+    gain = np.array(json.loads((tmp_path / "c.json").read_text())["gain"])
+    assert radius(*unstructured(inputs[unseen], states[:, unseen]), gain) < limit
+
+
+HEATER = "--input Q1 --stage T1 --stage T2 --time Time"
+PLATOON = "--input Speed1 --time Time " + " ".join(f"--stage IVS{i},Speed{i + 1}" for i in range(1, 8))
+
+
+@pytest.mark.parametrize(
+    ("file", "flags", "status", "message"),
+    [
+        ("tclab_step.csv", HEATER, 1, "'Q1' never moves"),
+        ("tclab_sine.csv", HEATER, 0, "'T1' also hears 'T2'"),
+        ("openacc_platoon.csv", PLATOON, 1, "too uncertain to design from"),
+    ],
+)
+def test_the_awkward_logs_are_told_what_is_wrong(run, logs, file, flags, status, message):
+    result = run(f"design {logs / file} {flags}")
+    assert result[0] == status
+    assert message in result[2]
+
+
+def test_inspect_lists_the_columns(run):
+    run("example log.csv")
+    status, out, _ = run("inspect log.csv")
+    assert status == 0
+    assert "pump 200" in out
