@@ -1,0 +1,12 @@
+"""Pictures of a plant, a design and a certificate.
+
+Each function draws on `ax` and returns the axes. Without `ax` it opens a new pyplot figure. Given an empty
+`matplotlib.figure.Figure` in its place, it sizes and fills that, and leaves pyplot alone.
+"""
+
+from cascadekit.plotting.fit import plot_fit
+from cascadekit.plotting.graph import plot_graph
+from cascadekit.plotting.response import plot_response
+from cascadekit.plotting.stability import plot_margin, plot_poles
+
+__all__ = ["plot_fit", "plot_graph", "plot_margin", "plot_poles", "plot_response"]

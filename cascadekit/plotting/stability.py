@@ -1,0 +1,84 @@
+"""Poles, and the margin of a certificate."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from cascadekit.analysis.certificate import Certificate
+from cascadekit.analysis.verify import verify
+from cascadekit.errors import ArgumentError
+from cascadekit.model.interconnection import Interconnection
+from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.stability import loop_poles
+from cascadekit.plotting import canvas
+from cascadekit.synthesis.design import Design, check_design
+from cascadekit.synthesis.matching import aligned_matrices
+
+
+def plot_poles(design: Design, ax: canvas.Target = None, *, model: Interconnection | None = None) -> Axes:
+    """Draw the open- and closed-loop poles of the fitted plant, or of `model`, internal models included.
+
+    The view closes in on the poles and the point 1, near which those of a slow plant crowd.
+    """
+    plant = check_design(design).model if model is None else model
+    loop, opened = verify(design, plant), loop_poles(aligned_matrices(design.plant, plant)[0])
+    (ax,) = canvas.axes_for(ax, (5.2, 6.2))
+    circle = np.exp(2j * np.pi * np.linspace(0, 1, 1441))
+    ax.plot(circle.real, circle.imag, color=canvas.GREY, linewidth=1, label="unit circle")
+    if design.decay is not None:
+        asked = design.decay * circle
+        ax.plot(asked.real, asked.imag, ":", color=canvas.GREY, label=f"radius asked for, {design.decay:g}")
+    ax.plot(opened.real, opened.imag, "x", color=canvas.ORANGE, label="open loop")
+    ax.plot(loop.poles.real, loop.poles.imag, "o", color=canvas.BLUE, fillstyle="none", label="closed loop")
+    _frame(ax, np.concatenate([opened, loop.poles, [1.0]]))
+    verdict = f"{'stable' if loop.stable else 'NOT stable'}, radius {loop.radius:.5g}"
+    _title(ax, f"Loop on {'the fitted plant' if model is None else 'the model'}: {verdict}", loop.stable)
+    ax.set(xlabel="real part", ylabel="imaginary part")
+    canvas.legend_below([ax])
+    return ax
+
+
+def _frame(ax: Axes, points: Array) -> None:
+    points = points[np.isfinite(points)]
+    centre = (points.real.min() + points.real.max()) / 2
+    half = 1.15 * max(points.real.max() - centre, np.abs(points.imag).max(), 1e-4)
+    ax.set(xlim=(centre - half, centre + half), ylim=(-half, half), aspect="equal")
+    ax.locator_params(nbins=6)
+    ax.grid(alpha=0.25)
+
+
+def _title(ax: Axes, text: str, good: bool) -> None:
+    title = ax.set_title(text, loc="left", fontsize="medium", **canvas.VERBATIM)
+    if not good:
+        title.set_color(canvas.RED)
+
+
+def plot_margin(certificate: Certificate, ax: canvas.Target = None) -> Axes:
+    """Draw the scaled loop gain over frequency. The certificate holds if it stays below 1.
+
+    The curve is sampled and may miss a narrow peak, so the bound that the verdict rests on is drawn too.
+    """
+    if not isinstance(certificate, Certificate):
+        raise ArgumentError(f"Got a {type(certificate).__name__}. Give the Certificate that `certify` returned.")
+    (ax,) = canvas.axes_for(ax, (8.0, 3.8))
+    frequencies = np.geomspace(1e-4, math.pi, 400) / (certificate.dt or 1.0)
+    unit = "rad/sample" if certificate.dt is None else "rad/s"
+    ax.set(xscale="log", xlim=frequencies[[0, -1]], xlabel=f"frequency ({unit})", ylabel="scaled loop gain")
+    ax.axhline(1, color=canvas.RED, linewidth=1, label="limit of the proof")
+    peak = 1 - certificate.margin
+    if math.isfinite(peak):
+        ax.plot(frequencies, certificate.loop_gain(frequencies), color=canvas.BLUE, label="loop gain")
+        ax.axhline(peak, color=canvas.GREY, linestyle=":", label=f"bound on its peak, {peak:.3g}")
+        ax.set(**({"yscale": "log"} if peak > 10 or 0 < peak < 0.05 else {"ylim": (0, 1.1 * max(peak, 1))}))
+        ax.grid(alpha=0.25)
+        detail = f"margin {certificate.margin:.3g}"
+    else:
+        ax.set_ylim(0, 1.1)
+        ax.text(0.5, 0.45, "There is no loop gain to draw.", ha="center", transform=ax.transAxes)
+        detail = "the data contradict the noise bound" if certificate.contradicted else "the proof stopped early"
+    _title(ax, f"{'Certified' if certificate.holds else 'Not certified'}: {detail}", certificate.holds)
+    canvas.legend_below([ax])
+    return ax

@@ -1,0 +1,86 @@
+"""The HTML report is whole, inert, and leads with what is wrong."""
+
+import base64
+import io
+from dataclasses import replace
+from html.parser import HTMLParser
+
+import matplotlib
+import pytest
+from matplotlib import pyplot
+from matplotlib.image import imread
+
+import cascadekit as ck
+from cascadekit.report import write_report
+
+MARKUP = '<script>"&amp;$_$'
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(path.read_text("utf-8"))
+        self.images = [attributes["src"] for tag, attributes in self.tags if tag == "img"]
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.append((tag, dict(attrs)))
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture(scope="module")
+def case():
+    model = ck.Interconnection.series([ck.Subsystem.from_matrices(MARKUP, [[0.95]], [[0.1]], states=[f"{MARKUP}é"])])
+    data = model.simulate(100, measurement_noise=1e-3, seed=0)
+    plant = ck.Interconnection.series([ck.Subsystem(MARKUP, model.states)], name=MARKUP)
+    return ck.Forwarding(decay=0.8).synthesise(plant, data), data
+
+
+def test_a_full_report_is_self_contained_and_leaves_pyplot_alone(case, tmp_path, monkeypatch):
+    design, data = case
+    certificate, settings = ck.certify(design, data, ck.NoiseBound({MARKUP: 1e-3})), matplotlib.rcParams.copy()
+    monkeypatch.delattr(pyplot, "figure")
+    write_report(tmp_path / "report.html", design, data, certificate)
+    page = Page(tmp_path / "report.html")
+
+    assert matplotlib.rcParams.copy() == settings
+    for text in design.summary(), str(certificate), "is certified", *ck.diagnose(design.plant, data).rows()[1]:
+        assert text in page.text
+    assert "Warnings" not in page.text
+    assert not any(tag in ("script", "link") or "href" in attributes for tag, attributes in page.tags)
+    assert len(page.images) == 5
+    for source in page.images:
+        assert imread(io.BytesIO(base64.b64decode(source.removeprefix("data:image/png;base64,")))).std() > 0.05
+
+
+def test_warnings_come_first_and_missing_parts_say_how_to_get_them(case, tmp_path):
+    write_report(tmp_path / "report.html", replace(case[0], warnings=(f"Beware {MARKUP}.",)))
+    page = Page(tmp_path / "report.html")
+    assert page.text.index(f"Beware {MARKUP}.") < page.text.index("not proved") < page.text.index("Summary")
+    assert "cascadekit.certify(design, data" in page.text
+    assert "No data were given" in page.text
+    assert "script" not in dict(page.tags)
+
+
+def test_the_heater_is_reported_as_no_cascade_and_as_not_certified(logs, tmp_path):
+    stages = {"near": ["T1"], "far": ["T2"]}
+    data = ck.DataSet.from_file(logs / "tclab_sine.csv", ["Q1"], stages, time="Time")
+    parts = [*(ck.Subsystem(*stage) for stage in stages.items()), ck.InternalModel("track", ["T1"])]
+    with pytest.warns(ck.CascadeWarning):
+        design = ck.Forwarding().synthesise(ck.Interconnection.series(parts, ["Q1"], sampled=True), data)
+    write_report(tmp_path / "report.html", design, data, ck.certify(design, data, ck.NoiseBound(0.01)))
+    top = Page(tmp_path / "report.html").text.split("Summary")[0]
+    assert "contradict the declared structure" in top
+    assert "Not certified" in top
+    assert "is certified" not in top
+
+
+def test_bad_arguments_leave_the_old_report(case, tmp_path):
+    design, data = case
+    (tmp_path / "report.html").write_text("old")
+    for arguments in [data], [design, design], [design, data, ck.NoiseBound()]:
+        with pytest.raises(ck.CascadeError, match="Give"):
+            write_report(tmp_path / "report.html", *arguments)
+    assert (tmp_path / "report.html").read_text() == "old"
