@@ -158,9 +158,8 @@ def _notes(design: Design, stages: tuple[StageNoise, ...], forwarded: bool) -> t
         "The Υ of a known stage does not come from a Ĝ, so the paper's bound does not cover it.": any(
             record.estimator == "known" for _, record in later
         ),
-        "ΔΥ is left out where the true stage shares a pole with the upstream loop, to within rounding.": any(
-            stage.transform_error is None for stage, _ in later
-        ),
+        "ΔΥ is left out where its equation is singular to within rounding: the stage shares a pole with the upstream "
+        "loop, or the states differ too widely in size.": any(stage.transform_error is None for stage, _ in later),
         "The model has no offset, so R is the noise less its mean. In the input-to-state bound, an error in the "
         "operating point counts as a constant process noise.": design.offset,
         "The analysis is of the linear loop, without the limits on its inputs.": design.limits is not None,

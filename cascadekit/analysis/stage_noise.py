@@ -13,7 +13,6 @@ from cascadekit.errors import SolveError
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.regression import column_norms, triangle
-from cascadekit.numerics.schur import Schur, solve_known
 from cascadekit.synthesis.records import ReadOnlyArrays, StageRecord
 
 _RANK = 1e-12  # With each signal of unit size, a direction this weak is rounding error.
@@ -188,12 +187,12 @@ def alpha_needed(noise: Array, after: Array) -> float:
 
 
 def transform_error(dynamics: Array, loop: Array, coupling: Array, transform: Array) -> Array:
-    """Return ΔΥ = Υ − Υ̂, where Υ A_cl − S Υ = coupling (eq:sylvester_cascade), from the defect of Υ̂."""
-    with np.errstate(all="ignore"):
-        error = solve_known(Schur.of(dynamics), Schur.of(loop), transform @ loop - dynamics @ transform - coupling)
-    if not np.isfinite(error).all():
-        raise SolveError("The stage shares a pole with the upstream loop, so Υ is not defined. Move that pole.")
-    return error
+    """Return ΔΥ = Υ − Υ̂, where Υ A_cl − S Υ = coupling (eq:sylvester_cascade).
+
+    It solves S ΔΥ − ΔΥ A_cl = −(the defect of Υ̂), which is the error equation with Ĝ = I.
+    """
+    defect = coupling + dynamics @ transform - transform @ loop
+    return solution_error(loop, dynamics, np.eye(len(loop)), defect, np.zeros(defect.shape))
 
 
 def _on_all_states(record: StageRecord, size: int) -> Array:
