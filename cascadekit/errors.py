@@ -42,3 +42,7 @@ class StructureWarning(CascadeWarning):
 
 class FragileWarning(CascadeWarning):
     """The gain stabilises the fitted plant, but perhaps not the true one."""
+
+
+class SaturationWarning(CascadeWarning):
+    """The loop can be lost while an input is at its limit."""

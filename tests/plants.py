@@ -2,7 +2,8 @@
 
 import control
 import numpy as np
-from chain import chain
+from chain import random_chain as random_chain
+from chain import random_stage
 
 import cascadekit as ck
 
@@ -36,17 +37,6 @@ REACTOR = (
     ),
     np.array([[0.004, -0.087], [0.467, 0.001], [0.213, -0.235], [0.213, -0.016]]),
 )
-
-
-def random_chain(rng, sizes, inputs=2, growth=(0.5, 1.15)):
-    """Return (plant, model) of a chain whose stages have these sizes and spectral radii within `growth`."""
-    return chain([random_stage(rng, size, heard, growth) for size, heard in zip(sizes, [inputs, *sizes], strict=False)])
-
-
-def random_stage(rng, size, heard, growth):
-    a = rng.standard_normal((size, size))
-    a *= rng.uniform(*growth) / np.abs(np.linalg.eigvals(a)).max()
-    return a, rng.standard_normal((size, heard)) / np.sqrt(heard)
 
 
 def held(system, dt):

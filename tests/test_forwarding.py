@@ -164,5 +164,5 @@ def test_a_strategy_of_ones_own_is_used():
 @pytest.mark.parametrize("visitor", [ck.Forwarding(stage=Idle()), IdleVisitor()])
 def test_a_gain_that_does_not_stabilise_is_never_returned(visitor):
     plant, model = paper_chain(2)
-    with pytest.raises(ck.CascadeError, match="leaves a pole of modulus 1.0"):
+    with pytest.raises(ck.CascadeError, match=r"leaves a pole of modulus 1\.0"):
         visitor.synthesise(plant, model.simulate(8, seed=0))

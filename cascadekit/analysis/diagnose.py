@@ -12,6 +12,7 @@ from cascadekit.model.names import listing
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.regression import Regression, column_norms
+from cascadekit.numerics.threads import single_threaded
 from cascadekit.synthesis import caveats, obstacles, structure
 from cascadekit.synthesis.experiment import samples_needed
 from cascadekit.synthesis.identification import PlantFit, identify, residuals
@@ -70,6 +71,7 @@ class Diagnosis:
         return "\n".join([title, *table(self.rows()), *paragraphs(self.findings, "  ! ")])
 
 
+@single_threaded()
 def diagnose(plant: Interconnection, data: DataSet) -> Diagnosis:
     """Report each stage's rank, conditioning, residual and fit on held-out samples.
 

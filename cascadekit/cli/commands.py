@@ -35,8 +35,7 @@ def design(options: Namespace) -> None:
     method = {"forwarding": ck.Forwarding, "lqr": ck.StructuredLQR, "monolithic": ck.Monolithic}[options.method]
     with warnings.catch_warnings(record=True):  # They are repeated last, where they are not scrolled past.
         result = method(decay=options.decay).synthesise(plant, data)
-    if options.limits:
-        result = result.with_limits(options.limits)
+        result = result.with_limits(options.limits) if options.limits else result
     certificate = None if noise is None else ck.certify(result, data, noise)
     written = _write(options, result, data, certificate)
     print(*(part for part in (result, certificate, written) if part is not None), sep="\n\n", flush=True)

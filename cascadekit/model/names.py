@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import TypeAlias
@@ -51,12 +52,12 @@ def check_distinct(names: Iterable[str], what: str) -> None:
 
 
 def control_labels(names: Iterable[str]) -> list[str]:
-    """Return `names` as python-control accepts them: it reserves the full stop, which becomes `_`.
+    """Return `names` as python-control accepts them: a full stop or a leading minus becomes `_`.
 
     >>> control_labels(["rig.Y[0]", "h1"])
     ['rig_Y[0]', 'h1']
     """
-    return [name.replace(".", "_") for name in names]
+    return [re.sub(r"\.|^-", "_", name) for name in names]
 
 
 def listing(names: Iterable[str], most: int = 12) -> str:

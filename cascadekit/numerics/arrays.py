@@ -56,8 +56,17 @@ def positive_count(value: Any, what: str, error: type[CascadeError] = ArgumentEr
     return int(value)
 
 
+def moduli(matrix: Array) -> Array:
+    """Return the modulus of each eigenvalue of a real matrix; all are inf for one that overflowed."""
+    from scipy.linalg import lapack  # Called directly, as the checks of the wrappers cost more than a small matrix.
+
+    if matrix.size and np.isfinite(matrix).all():
+        real, imaginary, _, _, failed = lapack.dgeev(matrix, compute_vl=0, compute_vr=0)
+        if not failed:
+            return np.hypot(real, imaginary)
+    return np.full(len(matrix), math.inf)
+
+
 def spectral_radius(matrix: Array) -> float:
-    """Return the largest modulus of an eigenvalue: 0 for an empty matrix, inf for one that overflowed."""
-    if not np.isfinite(matrix).all():
-        return math.inf
-    return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0.0))
+    """Return the largest modulus of an eigenvalue, or 0 for an empty matrix."""
+    return float(moduli(matrix).max(initial=0.0))

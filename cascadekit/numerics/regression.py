@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -20,7 +21,8 @@ _EXACT = 100
 
 def triangle(matrix: Array) -> Array:
     """Return the upper triangular R with RᵀR = MᵀM, which has no more rows than columns."""
-    return np.triu(lapack.dgeqrf(matrix, lwork=32 * matrix.shape[1])[0][: min(matrix.shape)])
+    factored = lapack.dgeqrf(matrix, lwork=32 * matrix.shape[1])[0][: min(matrix.shape)]
+    return np.where(np.arange(len(factored))[:, None] <= np.arange(matrix.shape[1]), factored, 0.0)
 
 
 def compress(blocks: Iterable[Array]) -> Array:
@@ -63,12 +65,12 @@ class Regression:
         """The rank of D, without the row of ones."""
         return len(self.inverse)
 
-    @property
+    @cached_property
     def deviation(self) -> Array:
         """The standard deviation of each row's residual."""
         return column_norms(self.errors) / math.sqrt(max(self.spare, 1))
 
-    @property
+    @cached_property
     def noisy(self) -> Array:
         """For each row, whether its residual is more than rounding error."""
         return (self.deviation > _EXACT * self.rounding) & (self.spare > 0)

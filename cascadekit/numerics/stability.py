@@ -21,7 +21,7 @@ def eigenvalues(matrices: Array) -> Array:
     """
     if not np.isfinite(matrices).all():
         return np.full(matrices.shape[:2], np.inf, dtype=complex)
-    _, part = csgraph.connected_components(csr_array(matrices.any(axis=0)), connection="strong")
+    _, part = csgraph.connected_components(csr_array(matrices.any(axis=0), dtype=float), connection="strong")
     order = np.argsort(part, kind="stable")
     sizes = np.bincount(part)[part[order]]
     found = []

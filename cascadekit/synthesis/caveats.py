@@ -30,7 +30,7 @@ def unchecked_noise(fit: PlantFit) -> str | None:
 
 def lost_in_noise(fit: PlantFit) -> str | None:
     """Return the caveat for states whose log is mostly noise. Least squares finds any such state very stable."""
-    lost = []
+    lost: list[str] = []
     for stage, regression in fit.regressions:
         if regression.noisy.any():
             states = fit.excerpt.after(range(stage.rows.start, stage.rows.stop))

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from cascadekit.errors import ArgumentError
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.names import control_labels, listing
-from cascadekit.numerics.arrays import Array, real_array, real_matrix
-from cascadekit.numerics.riccati import small_riccati_gain
+from cascadekit.numerics.arrays import Array, real_matrix
 from cascadekit.synthesis.matching import aligned_matrices
 from cascadekit.synthesis.records import ReadOnlyArrays
+from cascadekit.synthesis.saturation import antiwindup_gain
 
 if TYPE_CHECKING:
     import control
@@ -65,7 +65,7 @@ class ControlLaw(ReadOnlyArrays):
         internal_gain, antiwindup = design.gain[:, size:], np.zeros((order, len(plant.inputs)))
         limits = np.tile([-np.inf, np.inf], (len(plant.inputs), 1)) if design.limits is None else design.limits
         if order and design.limits is not None:
-            antiwindup = _antiwindup(generator, internal_gain, float(np.abs(design.poles).max()))
+            antiwindup = antiwindup_gain(design)
         references = tuple(name for model in plant.internal_models for name in model.references)
         names = plant.measured, references, plant.inputs, plant.states[size:]
         gains = design.gain[:, :size], internal_gain, generator, entry, antiwindup
@@ -89,17 +89,6 @@ class ControlLaw(ReadOnlyArrays):
             "dt": True if self.dt is None else self.dt,
             "name": "controller",
         }
-
-
-def _antiwindup(generator: Array, internal_gain: Array, loop_radius: float) -> Array:
-    """Return the least E for which generator − E · internal_gain decays twice as fast as the loop.
-
-    While the input is clipped, η then follows the input that is really applied instead of winding up.
-    """
-    radius = float(np.clip(loop_radius, 0.5, 0.9999))
-    states = np.maximum(np.abs(internal_gain).max(axis=1, keepdims=True), 1e-300)
-    seen = (internal_gain / states).T
-    return -small_riccati_gain(generator.T / radius, seen / radius, 0 * generator).T / states.T
 
 
 class Stepper:
@@ -131,7 +120,11 @@ class Stepper:
         wanted = law.state0[list(law.tracked)]
         if reference is not None:
             wanted = _vector(reference, law.references, "reference")
-        applied, self.state = law.evaluate(self.state, _vector(states, law.states, "states"), wanted)
+        with np.errstate(over="ignore", invalid="ignore"):
+            applied, state = law.evaluate(self.state, _vector(states, law.states, "states"), wanted)
+        if not (np.isfinite(applied).all() and np.isfinite(state).all()):
+            raise ArgumentError("The states are so large that the control law overflows. Check the sensors.")
+        self.state = state
         return applied
 
 
@@ -146,26 +139,6 @@ def _vector(value: ArrayLike | Mapping[str, float], names: Sequence[str], what: 
     if len(vector) != len(names):
         raise ArgumentError(f"{what} has {len(vector)} entries. Give one for each of {listing(names)}.")
     return vector
-
-
-def checked_limits(design: Design, limits: Any) -> Array:
-    """Return the m × 2 bounds that `Design.with_limits` was given."""
-    names = design.plant.inputs
-    if isinstance(limits, Mapping):
-        if unknown := [str(name) for name in limits if name not in names]:
-            raise ArgumentError(f"The limits name {listing(unknown)}. The inputs are {listing(names)}.")
-        limits = [limits.get(name, (-np.inf, np.inf)) for name in names]
-    bounds = np.atleast_2d(real_array(limits, "limits"))
-    if bounds.shape not in ((1, 2), (len(names), 2)) or not (bounds[:, 0] < bounds[:, 1]).all():
-        raise ArgumentError(f"The limits are {limits!r}. Give (lower, upper), with lower below upper.")
-    bounds = np.broadcast_to(bounds, (len(names), 2))
-    for name, held, (lower, upper) in zip(names, design.operating_point.input, bounds, strict=True):
-        if not lower <= held <= upper and not design.plant.internal_models:
-            raise ArgumentError(
-                f"The operating point needs {name} = {held:.6g}, outside its limits {lower:g} to {upper:g}, so "
-                "it could not be held. Give the limits in absolute units, or track a set-point within reach."
-            )
-    return bounds
 
 
 def linear_system(design: Design) -> control.StateSpace:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cascadekit.errors import ArgumentError
+from cascadekit.errors import ArgumentError, SaturationWarning
 from cascadekit.model.interconnection import Interconnection, check_plant
 from cascadekit.numerics.arrays import Array, frozen
 from cascadekit.numerics.stability import loop_poles
@@ -19,11 +20,11 @@ from cascadekit.synthesis.controller import (
     ControlLaw,
     Stepper,
     absolute_system,
-    checked_limits,
     closed_loop,
     linear_system,
 )
 from cascadekit.synthesis.records import OperatingPoint, ReadOnlyArrays, Robustness, StageRecord
+from cascadekit.synthesis.saturation import checked_limits, saturation_risk
 
 if TYPE_CHECKING:
     import control
@@ -108,8 +109,17 @@ class Design(ReadOnlyArrays):
         """Return this design with its inputs clipped to (lower, upper), in absolute units.
 
         Give one pair for all inputs, or a mapping from input names to pairs. Either end may be infinite.
+        Warns where clipping can set a loop around a stable plant oscillating.
         """
-        return replace(self, limits=checked_limits(self, limits))
+        limited = replace(self, limits=checked_limits(self, limits))
+        risk = saturation_risk(self)
+        if risk is None or risk[0] in self.warnings + self.notes:
+            return limited
+        text, avoidable = risk
+        if not avoidable:
+            return replace(limited, notes=(*self.notes, text))
+        warnings.warn(text, SaturationWarning, stacklevel=2)
+        return replace(limited, warnings=(*self.warnings, text))
 
     def summary(self) -> str:
         """Return the control law, the poles, the fit of each stage and every warning, as text."""

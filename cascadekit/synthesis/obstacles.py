@@ -148,9 +148,9 @@ def _unreachable(stage: Stage, pole: complex, limit: float, dt: float | None) ->
             "that frequency out."
         )
     unstable = abs(pole) > 1 - 1e-5
+    remedy = "add an input that acts on it" if unstable else "ask for less decay"
     kind = "an unstable mode" if unstable else f"a mode slower than decay={limit:g}"
     return (
         f"The input cannot reach {kind} of stage {stage.name!r} ({pole_text(pole)}), or does so too weakly to tell "
-        f"from rounding error. Check the connections, {'or ' * unstable}add an input that acts on it"
-        f"{'' if unstable else ', or ask for less decay'}."
+        f"from rounding error. Check the connections, or {remedy}."
     )

@@ -10,8 +10,7 @@ import numpy as np
 from cascadekit.errors import DataError
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.stage import Stage
-from cascadekit.numerics.arrays import Array, spectral_radius
-from cascadekit.numerics.stability import eigenvalues
+from cascadekit.numerics.arrays import Array, moduli, spectral_radius
 from cascadekit.synthesis.identification import PlantFit
 
 # By default every pole is brought this far inside the unit circle, or less far on a slow plant.
@@ -137,8 +136,8 @@ def problems(
     pace, scale = _pace(fit.plant, *scaled(fit.whole, sizes)), _balanced(fit, sizes)
     a, b = scaled(fit.whole, scale)
     size, limit = len(a), 1.0 if decay is None else decay
-    moduli = np.abs(eigenvalues(a[None])[0])
-    tightest = _clear_radius(limit * (1 - _LEAST_MARGIN), _LEAST_MARGIN, moduli)
+    poles = np.concatenate([moduli(a[stage.rows, stage.rows]) for stage in fit.plant.stages])
+    tightest = _clear_radius(limit * (1 - _LEAST_MARGIN), _LEAST_MARGIN, poles)
     if weights is not None:
         q, r = (weight * s * s[:, None] for weight, s in zip(weights, np.split(scale, [size]), strict=True))
         yield Problem(fit, scale, a, b, q, r, 1.0 if decay is None else tightest, weighted=True)
@@ -149,7 +148,7 @@ def problems(
     # Against noise, a firmer loop often leaves more room; against a mode that is hard to reach, a milder one.
     firmer = [(2 * widest, 30.0, "firmer")] if fit.noisy else []
     for margin, factor, fallback in [(widest, 1.0, ""), *firmer, (widest / 8, 1.0, "milder")]:
-        radius = _clear_radius(min(1 - margin, limit * (1 - margin / 4)), margin / 4, moduli)
+        radius = _clear_radius(min(1 - margin, limit * (1 - margin / 4)), margin / 4, poles)
         yield Problem(fit, scale, a, b, factor * q, r, radius, fallback=fallback)
     yield Problem(fit, scale, a, b, q, r, tightest, fallback="milder")
 
@@ -175,11 +174,11 @@ def _pace(plant: Interconnection, a: Array, b: Array) -> float:
     return float(np.sqrt((np.add.reduceat(change, starts) / sizes).min()))
 
 
-def _clear_radius(radius: float, slack: float, moduli: Array) -> float:
-    """Return a radius at most `slack` below `radius` that keeps clear of every open-loop pole.
+def _clear_radius(radius: float, slack: float, poles: Array) -> float:
+    """Return a radius at most `slack` below `radius` that keeps clear of `poles`, the open loop's moduli.
 
     Modes outside it are moved to inside it, so the gap keeps each Sylvester equation well posed.
     """
     candidates = radius * (1 - slack * np.linspace(0, 1, 9))
-    clearance = np.minimum(np.abs(candidates[:, None] - moduli).min(axis=1), radius * slack / 2)
+    clearance = np.minimum(np.abs(candidates[:, None] - poles).min(axis=1), radius * slack / 2)
     return float(candidates[clearance.argmax()])

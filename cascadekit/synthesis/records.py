@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,10 +13,9 @@ class ReadOnlyArrays:
     """Mixin for a frozen dataclass: its arrays become read-only copies."""
 
     def __post_init__(self) -> None:
-        for field in fields(self):  # type: ignore[arg-type]
-            value = getattr(self, field.name)
+        for name, value in vars(self).items():
             if isinstance(value, np.ndarray):
-                object.__setattr__(self, field.name, frozen(np.array(value, dtype=float, order="C")))
+                vars(self)[name] = frozen(np.array(value, dtype=float, order="C"))
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,8 @@ import numpy as np
 
 from cascadekit.errors import ArgumentError, SolveError
 from cascadekit.model.stage import Stage
-from cascadekit.numerics.arrays import Array, real_matrix
-from cascadekit.numerics.forwarding import Modes, admissible_gains
+from cascadekit.numerics.arrays import Array, real_matrix, spectral_radius
+from cascadekit.numerics.forwarding import admissible_gains
 from cascadekit.synthesis.problem import Problem, Share
 from cascadekit.synthesis.strategies import StageGain, StageProblem, Strategy
 
@@ -67,7 +67,7 @@ class Zeta:
                 f"The strategy returned a gain of shape {gain.shape} for stage {name!r}. "
                 f"Return one of shape {self.b.T.shape}: a row for each input."
             )
-        radius = np.abs(Modes.of(self.a + self.b @ gain).poles).max()
+        radius = spectral_radius(self.a + self.b @ gain)
         if not radius < problem.radius:
             raise SolveError(f"the gain that was found leaves a pole of modulus {radius:.4g}")
         return Share(gain, self.modes, self.transform, found.status, found.alpha)

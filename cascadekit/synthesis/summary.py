@@ -64,7 +64,9 @@ def _more(count: int, what: str) -> list[str]:
 
 def _poles(design: Design) -> list[str]:
     rows = [["", "radius", "time constant", "slowest poles"]]
-    for label, poles in ("open loop", loop_poles(design.model.matrices()[0])), ("closed loop", design.poles):
+    physical = slice(len(design.plant.measured))
+    open_loop = loop_poles(design.model.matrices()[0][physical, physical])
+    for label, poles in ("open loop", open_loop), ("closed loop", design.poles):
         shown = [pole_text(pole) for pole in poles[poles.imag >= 0][:_MOST_POLES]]
         rows.append([label, f"{abs(poles[0]):.5g}", _time_constant(poles, design.dt), ", ".join(shown)])
     return table(rows) + ([] if design.decay is None else [f"  The radius asked for was {design.decay:g}."])

@@ -23,6 +23,7 @@ from cascadekit.model.interconnection import Interconnection, check_plant
 from cascadekit.model.stage import Stage
 from cascadekit.model.visitor import Visitor
 from cascadekit.numerics.arrays import Array, positive_number, real_matrix
+from cascadekit.numerics.threads import single_threaded
 from cascadekit.synthesis import assembly, caveats, fragility, obstacles, structure
 from cascadekit.synthesis.design import Design
 from cascadekit.synthesis.identification import PlantFit, identify, signal_statistics
@@ -98,6 +99,7 @@ class Synthesiser(Visitor):
         Raise SolveError where there is none: a milder problem may then be tried.
         """
 
+    @single_threaded()
     def synthesise(self, plant: Interconnection, data: DataSet | None = None) -> Design:
         """Return a controller for `plant`. `data` may be left out where every subsystem is known.
 
@@ -126,7 +128,7 @@ class Synthesiser(Visitor):
         real = data is not None and bool(data.offset)
         alarms, remarks = _doubts(chosen, structure.contradiction(fit, couplings, gain), real)
         for alarm in alarms:
-            warnings.warn(alarm, stacklevel=2)
+            warnings.warn(alarm, stacklevel=3)
         fallback = chosen.problem.fallback
         notes = [
             *(() if data is None or recording is None else data.notes + recording.notes),

@@ -1,5 +1,6 @@
-"""The paper's benchmark chain, and a test of stability that rounding error cannot fool."""
+"""The paper's benchmark chain, random chains, and a test of stability that rounding error cannot fool."""
 
+import flint
 import numpy as np
 
 import cascadekit as ck
@@ -36,13 +37,22 @@ def paper_chain(length):
     return chain([np.hsplit(EVEN if i % 2 else ODD, 2) for i in range(length)])
 
 
+def random_chain(rng, sizes, inputs=2, growth=(0.5, 1.15)):
+    """Return (plant, model) of a chain whose stages have these sizes and spectral radii within `growth`."""
+    return chain([random_stage(rng, size, heard, growth) for size, heard in zip(sizes, [inputs, *sizes], strict=False)])
+
+
+def random_stage(rng, size, heard, growth):
+    a = rng.standard_normal((size, size))
+    a *= rng.uniform(*growth) / np.abs(np.linalg.eigvals(a)).max()
+    return a, rng.standard_normal((size, heard)) / np.sqrt(heard)
+
+
 def stabilises(model, gain):
     """Return whether A + B K is stable: by its eigenvalues if it is small, else by squaring in 200 bits."""
     a, b = model.matrices()
     if len(a) <= 48:
         return bool(np.abs(np.linalg.eigvals(a + b @ gain)).max() < 1)
-    import flint
-
     with flint.ctx.workprec(200):
         power = flint.arb_mat(a.tolist()) + flint.arb_mat(b.tolist()) * flint.arb_mat(gain.tolist())
         for count in range(1, 25):
