@@ -223,9 +223,7 @@ def test_exact_data_certify_short_chains_and_no_unstable_long_one(length):
     plant, model = paper_chain(length)
     a, b = paper_chain(min(length, 20))[1].matrices()
     cost = linalg.solve_discrete_are(a, b, np.eye(len(a)), np.eye(4))
-    gain = np.pad(
-        -np.linalg.solve(np.eye(4) + b.T @ cost @ b, b.T @ cost @ a), ((0, 0), (0, 4 * length - len(a)))
-    )
+    gain = np.pad(-np.linalg.solve(np.eye(4) + b.T @ cost @ b, b.T @ cost @ a), ((0, 0), (0, 4 * length - len(a))))
     found = ck.certify(with_gain(plant, gain), model.simulate(8, seed=0), ck.NoiseBound(0, 0))
     assert found.holds == (length < 20) == stabilises(model, gain)
     assert not found.contradicted

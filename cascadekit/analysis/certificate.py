@@ -33,9 +33,7 @@ class Contradiction:
     residual: float
 
     def __str__(self) -> str:
-        needed = (
-            "of that order" if math.isinf(self.factor) else f"about {self.factor:.3g} times larger, or more"
-        )
+        needed = "of that order" if math.isinf(self.factor) else f"about {self.factor:.3g} times larger, or more"
         return (
             f"The data contradict the declared noise bound at {self.signal!r} in stage {self.stage!r}, whose "
             f"one-step error reaches {self.residual:.3g}. The bound must be {needed}; or else the plant is "

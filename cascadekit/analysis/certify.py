@@ -54,9 +54,7 @@ def _first_proof(design: Design, data: DataSet, noise: NoiseBound) -> Proof:
     """Check the arguments. The plant keeps the design's sample time, at which the controller runs."""
     plant = design.plant
     if not isinstance(noise, NoiseBound):
-        raise ArgumentError(
-            f"The noise is {noise!r}. Give a NoiseBound, such as NoiseBound(measurement=1e-3)."
-        )
+        raise ArgumentError(f"The noise is {noise!r}. Give a NoiseBound, such as NoiseBound(measurement=1e-3).")
     recording = Recording.of(plant, data)
     plant.with_dt(data.dt)
     gain = real_matrix(design.gain, "The design's gain")
@@ -99,9 +97,7 @@ def _shortfall(proof: Proof) -> tuple[str, str] | None:
         if samples < needed:
             why = f"are too short: it needs {needed} transitions and has {samples}. Record more"
         elif stage not in radii:
-            why = (
-                "are rank deficient: its states and what drives it do not vary independently. Excite it more"
-            )
+            why = "are rank deficient: its states and what drives it do not vary independently. Excite it more"
         elif not np.isfinite(radii[stage]).all():
             why = "vary too little in some direction to stand out from the declared noise. Excite it more"
         else:
@@ -148,9 +144,7 @@ def _headroom(proof: Proof) -> float:
         spread = proof.spread(proof.noise.scaled(math.exp(exponent)))
         if not np.isfinite(spread).all():
             return 1.0
-        responses, scales = (
-            (tuning.peaks, tuning.scales) if tuning else (loop.grid, loop.balanced_scales(spread))
-        )
+        responses, scales = (tuning.peaks, tuning.scales) if tuning else (loop.grid, loop.balanced_scales(spread))
         return math.tanh(np.log(scaled_gains(responses, spread, scales).max() / aim) / 10)
 
     try:

@@ -111,7 +111,5 @@ def _assigned(value: float | tuple[float, ...], states: tuple[str, ...], what: s
     if not isinstance(value, tuple):
         return dict.fromkeys(states, value)
     if len(value) != len(states):
-        raise ArgumentError(
-            f"{what} has {len(value)} entries. Give a number, or one for each of {listing(states)}."
-        )
+        raise ArgumentError(f"{what} has {len(value)} entries. Give a number, or one for each of {listing(states)}.")
     return dict(zip(states, value, strict=True))

@@ -148,9 +148,7 @@ class Proof:
         return stage.dynamics(self.plant.dt) if stage.subsystem.known else np.zeros((stage.size, 0))
 
     def _centre(self, stage: Stage) -> Array:
-        return (
-            self._known(stage) if stage.subsystem.known else self.fits[stage].centre[:, : len(stage.columns)]
-        )
+        return self._known(stage) if stage.subsystem.known else self.fits[stage].centre[:, : len(stage.columns)]
 
     def _axes(self, stage: Stage) -> Array:
         return self.fits[stage].axes[: len(stage.columns)]

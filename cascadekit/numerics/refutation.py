@@ -19,6 +19,8 @@ from cascadekit.numerics.uncertainty_set import (
 
 _WINDOW = 16  # Transitions in each stretch of a long log that is examined.
 _EQUATIONS = 400  # The size of the linear programme, in states times transitions.
+_PLAY = 1e-4  # Slack in each of its equations, without which the solver can stall on nearly dependent ones.
+_ITERATIONS = 500
 
 
 class Refutation(NamedTuple):
@@ -77,9 +79,7 @@ def _noise_effects(log: Transitions, noise: StageNoise, fit: StageFit) -> sparse
     radii, starts = fit.radii(noise), log.starts
     samples = sparse.eye_array(starts[-1] + 2, format="csr")
     noisy = np.flatnonzero(noise.measurement)
-    own, through = (
-        (matrix * noise.measurement)[:, noisy] for matrix in (np.eye(*fit.centre.shape), fit.centre)
-    )
+    own, through = ((matrix * noise.measurement)[:, noisy] for matrix in (np.eye(*fit.centre.shape), fit.centre))
     measurement = sparse.kron(own, samples[starts + 1]) - sparse.kron(through, samples[starts])
     largest = np.abs(fit.centre) + np.outer(radii, np.linalg.norm(fit.axes, axis=1))
     rounding = allowance(len(log.before)) * (largest @ np.abs(log.before) + np.abs(log.after))
@@ -89,17 +89,24 @@ def _noise_effects(log: Transitions, noise: StageNoise, fit: StageFit) -> sparse
 
 
 def _witnesses(effects: sparse.csr_array, errors: Array) -> list[Array]:
-    """Return candidates for λ: the residuals, and the multipliers of max θ subject to N ξ = θ e, |ξ| ≤ 1."""
+    """Return candidates for λ: the multipliers of max θ subject to N ξ = θ e and |ξ| ≤ 1.
+
+    The residuals, and the worst of them alone, serve where the solver stalls.
+    """
     direction = errors / np.abs(errors).max()
-    unknowns = effects.shape[1]
+    plain = [direction, np.trunc(direction)]
+    effects = effects.multiply(abs(effects) > _PLAY**1.5)
+    columns = sparse.hstack([effects, _PLAY * sparse.eye_array(len(errors)), -direction[:, None]])
+    unknowns = columns.shape[1] - 1
     result = optimize.linprog(
         np.append(np.zeros(unknowns), -1.0),
-        A_eq=sparse.hstack([effects, -direction[:, None]]),
+        A_eq=columns,
         b_eq=np.zeros(len(errors)),
         bounds=[(-1, 1)] * unknowns + [(0, None)],
         method="highs-ipm",
+        options={"maxiter": _ITERATIONS},
     )
-    return [direction, result.eqlin.marginals] if result.success else [direction]
+    return [*plain, result.eqlin.marginals] if result.success else plain
 
 
 def _excess(effects: sparse.csr_array, errors: Array, witness: Array) -> float:

@@ -3,7 +3,6 @@
 Exits with an error if any certificate was wrong. `--quick` runs a few trials only.
 """
 
-import argparse
 import time
 import warnings
 from collections import Counter
@@ -11,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 from chain import paper_chain, stabilises
+from harness import header, is_quick, row
 from scipy import linalg, optimize
 
 import cascadekit as ck
@@ -155,18 +155,8 @@ def chain_case(length, level, seed, synthesiser=None, samples=40):
         return (synthesiser or ck.Forwarding()).synthesise(plant, data), model, data
 
 
-def print_row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
-def print_head(*names):
-    print()
-    print_row(*names)
-    print_row(*["---"] * len(names))
-
-
 def print_reach(cases, seeds):
-    print_head("synthesiser", "N", "ε", "stable", "certified", "median certifiable ε", "median time")
+    header("synthesiser", "N", "ε", "stable", "certified", "median certifiable ε", "median time")
     for synthesiser, length, level in cases:
         found = []
         for seed in range(seeds):
@@ -177,32 +167,30 @@ def print_reach(cases, seeds):
             found.append([stabilises(model, design.gain), certificate.holds, certificate.noise_factor, spent])
         (stable, certified), (factor, spent) = np.sum(found, axis=0)[:2], np.median(found, axis=0)[2:]
         shares = f"{stable:.0f}/{seeds}", f"{certified:.0f}/{seeds}"
-        print_row(synthesiser, length, f"{level:.0e}", *shares, f"{factor * level:.1e}", f"{spent:.2f} s")
+        row(synthesiser, length, f"{level:.0e}", *shares, f"{factor * level:.1e}", f"{spent:.2f} s")
 
 
 def print_contradictions(fractions, seeds):
-    print_head("declared bound / true bound", "contradicted")
+    header("declared bound / true bound", "contradicted")
     cases = [chain_case(2, 1e-4, seed) for seed in range(seeds)]
     for fraction in fractions:
         noise = ck.NoiseBound(fraction * 1e-4)
-        print_row(fraction, f"{sum(ck.certify(d, data, noise).contradicted for d, _, data in cases)}/{seeds}")
+        row(fraction, f"{sum(ck.certify(d, data, noise).contradicted for d, _, data in cases)}/{seeds}")
 
 
 def print_soundness(trials):
     columns = "trials", "certified", "deceived", "wrong", "contradicted"
-    print_head("true loop", "noise", *columns)
+    header("true loop", "noise", *columns)
     counts = soundness(trials)
     total = sum(counts.values(), Counter())
     for kinds, count in [*counts.items(), (("all", ""), total)]:
-        print_row(*kinds, *(count[column] for column in columns))
+        row(*kinds, *(count[column] for column in columns))
     if total["wrong"] or total["contradicted"]:
         raise SystemExit("A certificate was wrong.")
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true")
-    if parser.parse_args().quick:
+    if is_quick(__doc__):
         print_reach([("Forwarding", 2, 1e-4)], 1)
         print_contradictions([0.5], 1)
         print_soundness(1)
