@@ -175,3 +175,23 @@ def test_a_step_that_overflows_leaves_the_controller_as_it_was():
     with pytest.raises(ck.CascadeError, match="overflows"):
         stepper.step([1e308], [0.0])
     assert stepper.state.tolist() == [1.0]
+
+
+def test_an_unstable_mode_out_of_reach_is_named_on_most_noisy_logs_and_never_passes_silently():
+    a, b = np.array([[0.5, 0, 0], [1, 0.9, 0.2], [0, 0, 1.05]]), np.eye(3, 1)
+    named = 0
+    for seed in range(10):
+        with pytest.raises((ck.CascadeError, FragileWarning)) as caught:
+            ck.Forwarding().synthesise(*log(a, b, [1, 2], 40, seed, noise=1e-3))
+        named += "cannot reach an unstable mode of stage 's2' (1.0" in str(caught.value)
+    assert named >= 8
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_noisy_record_of_pure_feedback_does_not_pass_silently(seed):
+    plant, model = chain([([[1.1]], [[0.5]])])
+    exact = model.simulate(np.zeros((1, 500)), feedback=[[-0.6]], process_noise=0.1, seed=seed).records[0]
+    noisy = exact.states["s1"] + np.random.default_rng(seed).normal(scale=0.02, size=501)
+    data = ck.DataSet(exact.inputs, {"s1": noisy})
+    assert outcome(ck.Forwarding(), plant, data) is None
+    assert "as pure feedback does" in ck.diagnose(plant, data).findings[0]

@@ -13,7 +13,8 @@ from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.regression import Regression, column_norms
 from cascadekit.numerics.threads import single_threaded
-from cascadekit.synthesis import caveats, obstacles, structure
+from cascadekit.synthesis import caveats, informativity
+from cascadekit.synthesis.doubts import Doubts
 from cascadekit.synthesis.experiment import samples_needed
 from cascadekit.synthesis.identification import PlantFit, identify, residuals
 from cascadekit.synthesis.recording import Recording
@@ -84,13 +85,13 @@ def diagnose(plant: Interconnection, data: DataSet) -> Diagnosis:
     late = recording.between(cut, recording.samples).excerpt(100_000)
     stages = tuple(_stage(stage, regression, fit, early, late) for stage, regression in fit.regressions)
     if fit.undetermined:
-        findings = [str(obstacles.too_little_data(fit))]
+        findings = [str(informativity.too_little_data(fit))]
     else:
-        contradiction = structure.contradiction(fit, structure.undeclared_couplings(fit))
+        doubts = Doubts(fit)
         found = (
-            contradiction or caveats.missing_dynamics(fit),
+            doubts.contradiction or caveats.missing_dynamics(fit),
             caveats.unchecked_noise(fit),
-            caveats.lost_in_noise(fit) or _poor_fit(stages),
+            doubts.poor_excitation or _poor_fit(stages),
         )
         findings = [finding for finding in found if finding]
     return Diagnosis(recording.samples, needed, stages, tuple(findings))

@@ -13,7 +13,11 @@ from cascadekit.numerics.arrays import Array, spectral_radius
 from cascadekit.numerics.regression import column_norms, triangle
 from cascadekit.numerics.riccati import square_root_riccati
 
-_MOST_ITERATIONS = 60
+# A solve that converges takes under 20 iterations; past its tolerance, cvxopt stalls for a long time.
+_MOST_ITERATIONS = 30
+_TOLERANCES = (1e-6, 1e-4)
+# The work grows with the sixth power of the number of states.
+_MOST_STATES = 60
 
 
 def stabilising_gain(a: Array, b: Array, h: Array) -> tuple[Array, str]:
@@ -27,7 +31,7 @@ def stabilising_gain(a: Array, b: Array, h: Array) -> tuple[Array, str]:
     to_round, effort = _round_coordinates(a, b, h)
     back = np.linalg.inv(to_round)
     a, b, h = to_round @ a @ back, to_round @ b @ effort, h @ back
-    p, y = picos.SymmetricVariable("P", size), picos.RealVariable("Y", (width, size))
+    p, y = _lyapunov_variable(size), picos.RealVariable("Y", (width, size))
     spent = picos.SymmetricVariable("W", width)
     step = _constant(a) * p + _constant(b) * y
     status = _solve(
@@ -68,7 +72,7 @@ def robust_gain(before: Array, inputs: Array, after: Array, radius: float) -> tu
     columns = linalg.block_diag(np.eye(size), others[values > 1e-13].T)
     inputs, after = factor[size:-size] @ columns, whiten @ factor[-size:] @ columns
 
-    p, alpha = picos.SymmetricVariable("P", size), picos.RealVariable("alpha")
+    p, alpha = _lyapunov_variable(size), picos.RealVariable("alpha")
     q = p // picos.RealVariable("Q", (len(columns.T) - size, size)) if len(columns.T) > size else p
     step, energy = _constant(after / radius) * q, after @ after.T
     limits = [_block(p - alpha * _constant(energy), step, p), _block(_constant(np.eye(q.shape[0])), q, p)]
@@ -85,6 +89,12 @@ def _alpha(q: Array, after: Array) -> float:
         return 0.999 / float(linalg.eigvalsh(after @ after.T, p - step @ np.linalg.solve(p, step.T))[-1] + 1e-12)
     except np.linalg.LinAlgError:
         raise SolveError("the robust LMI has no solution: no gain is safe against any noise") from None
+
+
+def _lyapunov_variable(size: int) -> Any:
+    if size > _MOST_STATES:
+        raise SolveError(f"an LMI on {size} states would take too long; past {_MOST_STATES}, use a Riccati gain")
+    return picos.SymmetricVariable("P", size)
 
 
 def _constant(matrix: Array) -> Any:
@@ -105,7 +115,7 @@ def _solve(direction: str, objective: Any, constraints: list[Any]) -> str:
     problem.set_objective(direction, objective)
     problem.add_list_of_constraints(constraints)
     failure = ""
-    for tolerance in (1e-8, 1e-6, 1e-4):
+    for tolerance in _TOLERANCES:
         try:
             solution = problem.solve(
                 solver="cvxopt",

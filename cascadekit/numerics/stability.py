@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
 from cascadekit.numerics.arrays import EPS, Array
 from cascadekit.progress import progress
 
+_QUICK_SQUARINGS = 20
 _BITS = 256
 # Enough to see a pole 1e-12 inside the circle decay.
 _MOST_SQUARINGS = 46
@@ -36,6 +39,28 @@ def loop_poles(matrix: Array) -> Array:
     """Return the eigenvalues of one matrix, slowest first."""
     poles = eigenvalues(matrix[None])[0]
     return poles[np.lexsort((-poles.imag, -np.abs(poles)))]
+
+
+def radius_bound(matrices: Array, wanted: float) -> float:
+    """Return ‖Mᵏ‖^(1/k), a bound on the spectral radius of every matrix of a stack, for k = 1, 2, 4, …
+
+    It stops once the bound is below `wanted`, or the powers have grown too far to follow.
+    Products cost far less than eigenvalues. Far from normality
+    their rounding errors blow up instead of decaying, so the bound then stays high.
+    """
+    log_bound = 0.0
+    for count in range(_QUICK_SQUARINGS):
+        norm = float(np.abs(matrices).sum(axis=2).max())
+        if not 0 < norm < math.inf:
+            return norm
+        log_bound += math.log(norm) / 2**count
+        if not 0 <= (log_bound - math.log(wanted)) * 2**count < math.log(1e30):
+            break
+        matrices = matrices / norm
+        # Entries too small to matter would soon be subnormal, on which products are very slow.
+        matrices[np.abs(matrices) < 1e-100] = 0.0
+        matrices = matrices @ matrices
+    return math.exp(log_bound)
 
 
 def is_stable(a: Array, b: Array, gain: Array) -> bool:

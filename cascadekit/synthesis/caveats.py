@@ -28,7 +28,12 @@ def unchecked_noise(fit: PlantFit) -> str | None:
     )
 
 
-def lost_in_noise(fit: PlantFit) -> str | None:
+def poor_excitation(fit: PlantFit) -> str | None:
+    """Return the caveat for an experiment whose apparent excitation is only noise, if this one's is."""
+    return (_pure_feedback(fit) or _lost_in_noise(fit)) if fit.noisy else None
+
+
+def _lost_in_noise(fit: PlantFit) -> str | None:
     """Return the caveat for states whose log is mostly noise. Least squares finds any such state very stable."""
     lost: list[str] = []
     for stage, regression in fit.regressions:
@@ -43,6 +48,27 @@ def lost_in_noise(fit: PlantFit) -> str | None:
         f"The log of {listing(lost, 4)} is mostly noise: the experiment has hardly moved it, so the data say little "
         "about its dynamics, and an unstable mode could hide there. Use a stronger or longer-held input."
     )
+
+
+def _pure_feedback(fit: PlantFit) -> str | None:
+    """Return the caveat for an input that follows the states to within their noise.
+
+    Its regressor has full rank through that noise alone, so the fit credits the states' effect to the input.
+    """
+    signals = [*fit.plant.states, *fit.plant.inputs]
+    noise = np.zeros(len(signals))
+    for stage, regression in fit.regressions:
+        noise[stage.rows] = regression.deviation * regression.noisy
+        for place in np.flatnonzero(stage.columns >= len(fit.plant.states)):
+            # Row `place` of (D Dᵀ)⁻¹ holds the fit of this input to the other regressors, over its residual.
+            row = regression.inverse[:, place] @ regression.inverse
+            if np.linalg.norm(row * noise[stage.columns]) ** 2 * (regression.spare + 1) > 0.5 * row[place]:
+                return (
+                    f"The input {signals[stage.columns[place]]!r} follows the states to within their noise, as pure "
+                    f"feedback does, so the data cannot tell its effect on stage {stage.name!r} from theirs. Add an "
+                    "excitation of its own to the input, well above what the noise causes."
+                )
+    return None
 
 
 def missing_dynamics(fit: PlantFit) -> str | None:

@@ -83,6 +83,12 @@ class Share:
         return self.gain @ np.concatenate([-self.transform, self.modes], axis=1)
 
     @classmethod
+    def of_joint(cls, stage: Stage, gain: Array) -> Share:
+        """Return the stage's columns of a gain that was found for the whole plant at once."""
+        untransformed = np.eye(stage.size), np.zeros((stage.size, stage.rows.start))
+        return cls(gain[:, stage.rows], *untransformed, "part of a joint gain")
+
+    @classmethod
     def none(cls, stage: Stage, problem: Problem) -> Share:
         """Return the share of a stage that needs no feedback."""
         gain = np.zeros((problem.B.shape[1], 0))

@@ -77,7 +77,7 @@ class Robustness:
     Attributes:
         cause: "noise" where the residuals show any, else "rounding".
         trials, unstable: how many plants were tried, and how many of their loops were unstable.
-        radius: the pole radius that 95% of those loops stayed within.
+        radius: a pole radius that 95% of those loops stayed within.
     """
 
     cause: str

@@ -66,7 +66,7 @@ def saturation_risk(design: Design) -> tuple[str, bool] | None:
     failing = _SHARES[np.abs(eigenvalues(loops)).max(axis=1) > 1 + 1e-9]
     if not len(failing):
         return None
-    when = f"Under saturation this loop is unstable once about {failing.max():.1%} or less of the wanted input gets through"
+    when = f"Under saturation this loop is unstable once only {failing.max():.1%} of the wanted input gets through"
     if spectral_radius(a[:size, :size]) > 1 + 1e-3 * (1 - np.abs(design.poles).max()):
         return f"{when}. No limited input can recover an unstable plant from every state, so keep it near.", False
     remedy = "Ask for less decay or a larger input_weight, or ramp the reference"

@@ -6,26 +6,18 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
-
-import numpy as np
+from typing import Any, ClassVar, Literal, NamedTuple
 
 from cascadekit.data.dataset import DataSet
-from cascadekit.errors import (
-    ArgumentError,
-    CascadeWarning,
-    DataWarning,
-    FragileWarning,
-    SolveError,
-    StructureWarning,
-)
+from cascadekit.errors import ArgumentError, SolveError, StructureWarning
 from cascadekit.model.interconnection import Interconnection, check_plant
 from cascadekit.model.stage import Stage
 from cascadekit.model.visitor import Visitor
 from cascadekit.numerics.arrays import Array, positive_number, real_matrix
 from cascadekit.numerics.threads import single_threaded
-from cascadekit.synthesis import assembly, caveats, fragility, obstacles, structure
+from cascadekit.synthesis import assembly, caveats, fragility, informativity, reach
 from cascadekit.synthesis.design import Design
+from cascadekit.synthesis.doubts import Doubts
 from cascadekit.synthesis.identification import PlantFit, identify, signal_statistics
 from cascadekit.synthesis.problem import Problem, Share, problems, signal_sizes, total_gain
 from cascadekit.synthesis.recording import Recording
@@ -40,30 +32,11 @@ def check_choice(value: object, what: str, choices: Sequence[str]) -> None:
         raise ArgumentError(f"{what} is {value!r}. Choose among {', '.join(map(repr, choices))}.")
 
 
-@dataclass(frozen=True)
-class _Candidate:
+class _Candidate(NamedTuple):
     problem: Problem
     shares: Sequence[Share]
     gain: Array
     robustness: Robustness
-
-
-def _doubts(
-    chosen: _Candidate, contradiction: str | None, real_log: bool
-) -> tuple[list[CascadeWarning], list[str | None]]:
-    """Return the warnings, and as notes those caveats that do not put this design in doubt."""
-    problem, robustness = chosen.problem, chosen.robustness
-    alarms: list[CascadeWarning] = [StructureWarning(contradiction)] if contradiction else []
-    little_room = 1 - robustness.radius < (1 - problem.radius) / 2
-    found = [
-        (None if contradiction else caveats.missing_dynamics(problem.fit), little_room),
-        (caveats.unchecked_noise(problem.fit), real_log),
-        (caveats.lost_in_noise(problem.fit), True),
-    ]
-    alarms += [DataWarning(caveat) for caveat, serious in found if caveat and serious]
-    if robustness.fragile:
-        alarms.append(FragileWarning(fragility.explanation(problem, chosen.gain, robustness)))
-    return alarms, [caveat for caveat, serious in found if not serious]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -108,46 +81,34 @@ class Synthesiser(Visitor):
         """
         recording = None if data is None else Recording.of(check_plant(plant), data)
         plant = check_plant(plant).with_dt(None if data is None else data.dt)
-        obstacles.check_trackable(plant)
+        reach.check_trackable(plant)
         weights = weight_matrices(plant, self.state_weight, self.input_weight)
         fit = self._fit(plant, recording, None if data is None else data.offset)
-        couplings = structure.undeclared_couplings(fit)
+        doubts = Doubts(fit, real_log=data is not None and bool(data.offset))
         centre, spread = signal_statistics(fit)
         try:
-            chosen = self._choose(fit, signal_sizes(fit, spread), weights)
+            problem, shares, gain, robustness = self._choose(doubts, signal_sizes(fit, spread), weights)
         except SolveError as failure:
-            doubt = (
-                structure.contradiction(fit, couplings) or caveats.lost_in_noise(fit) or caveats.missing_dynamics(fit)
-            )
-            raise SolveError(f"{failure} {doubt}" if doubt else str(failure)) from None
-        gain, point = (
-            chosen.problem.in_user_units(chosen.gain),
-            assembly.operating_point(chosen.problem, centre),
-        )
-        # A log that is declared to be in absolute units comes from real sensors, which are never exact.
-        real = data is not None and bool(data.offset)
-        alarms, remarks = _doubts(chosen, structure.contradiction(fit, couplings, gain), real)
+            if doubts.contradiction:
+                warnings.warn(doubts.contradiction, StructureWarning, stacklevel=3)
+            raise doubts.explained(failure) from None
+        alarms, remarks = doubts.about(problem, gain, robustness)
         for alarm in alarms:
             warnings.warn(alarm, stacklevel=3)
-        fallback = chosen.problem.fallback
-        notes = [
-            *(() if data is None or recording is None else data.notes + recording.notes),
-            *remarks,
-            caveats.input_demand(fit, gain, point, spread),
-            fallback and f"The usual tuning failed or was fragile, so a {fallback} one was used.",
-        ]
+        gain, point = problem.in_user_units(gain), assembly.operating_point(problem, centre)
+        notes = () if data is None or recording is None else data.notes + recording.notes
         return Design(
             plant,
             gain,
-            assembly.stage_records(chosen.problem, chosen.shares),
+            assembly.stage_records(problem, shares),
             point,
             offset=fit.offset,
             method=self.label,
             decay=None if self.decay is None else float(self.decay),
             samples=0 if recording is None else recording.samples,
-            robustness=chosen.robustness,
+            robustness=robustness,
             warnings=tuple(map(str, alarms)),
-            notes=tuple(note for note in notes if note),
+            notes=tuple(filter(None, [*notes, *remarks, caveats.input_demand(fit, gain, point, spread)])),
         )
 
     @property
@@ -160,10 +121,8 @@ class Synthesiser(Visitor):
         return self.synthesise(plant, argument)
 
     def visit_stage(self, stage: Stage, carried: Any) -> Any:
-        """Give `stage` its columns of a joint gain. `carried` is that gain and the shares so far."""
-        gain, shares = carried
-        own = np.eye(stage.size), np.zeros((stage.size, stage.rows.start))
-        return gain, [*shares, Share(gain[:, stage.rows], *own, "part of a joint gain")]
+        """Do nothing. A `solve` that works stage by stage overrides this, and calls `walk`."""
+        return carried
 
     @property
     def _accepts_short_data(self) -> bool:
@@ -175,16 +134,15 @@ class Synthesiser(Visitor):
     def _fit(self, plant: Interconnection, recording: Recording | None, offset: bool | None) -> PlantFit:
         fit = identify(plant, recording, offset)
         if fit.undetermined and not self._accepts_short_data:
-            raise obstacles.too_little_data(fit)
+            raise informativity.too_little_data(fit)
         return fit if self.estimator == "least-squares" else refit(fit, self.estimator == "trajectory")
 
-    def _choose(self, fit: PlantFit, sizes: Array, weights: tuple[Array, Array] | None) -> _Candidate:
+    def _choose(self, doubts: Doubts, sizes: Array, weights: tuple[Array, Array] | None) -> _Candidate:
         """Return the first gain that is not fragile, or else the one that is least so."""
-        tried: list[Problem] = []
+        fit = doubts.fit
         found: list[_Candidate] = []
         failures: list[SolveError] = []
         for problem in problems(fit, sizes, self.decay, weights, self._usual_weight):
-            tried.append(problem)
             try:
                 found.append(self._attempt(self._posed(problem)))
             except SolveError as failure:
@@ -193,9 +151,9 @@ class Synthesiser(Visitor):
                 break
         best = min(found, key=lambda candidate: candidate.robustness.unstable, default=None)
         if best is None and fit.undetermined:
-            raise obstacles.too_little_data(fit)
-        if not fit.undetermined and (best is None or best.robustness.fragile):
-            obstacles.check_reach(tried[-2], self.decay or 1.0)
+            raise informativity.too_little_data(fit)
+        if (best is None or best.robustness.fragile) and not (fit.undetermined or doubts.root_cause):
+            reach.check_reach(problem, self.decay or 1.0)
         if best is None:
             raise SolveError(f"{str(failures[0]).rstrip('.')}. {self._remedy(weights is not None)}")
         if best.robustness.hopeless:
@@ -210,9 +168,9 @@ class Synthesiser(Visitor):
                 raise ArgumentError(
                     f"{self.label}.solve returned shape {joint.shape}. Return {problem.B.T.shape}, as B transposed."
                 )
-            answer = self.walk(problem.plant, (joint, []))[1]
+            answer = [Share.of_joint(stage, joint) for stage in problem.plant.stages]
         gain = total_gain(answer)
-        obstacles.check_determined(problem.fit, problem.scale, gain)
+        informativity.check_determined(problem.fit, problem.scale, gain)
         return _Candidate(problem, answer, gain, fragility.assess(problem, gain, self.decay))
 
     def _remedy(self, weighted: bool) -> str:

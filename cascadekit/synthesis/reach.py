@@ -1,0 +1,83 @@
+"""Find a mode that must move and that the input cannot reach."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cascadekit.errors import ModelError, SolveError
+from cascadekit.model.interconnection import Interconnection
+from cascadekit.model.internal_model import InternalModel
+from cascadekit.model.names import listing
+from cascadekit.model.stage import Stage
+from cascadekit.numerics.arrays import Array
+from cascadekit.synthesis.fragility import plausible_plants
+from cascadekit.synthesis.problem import Problem
+from cascadekit.text import pole_text
+
+# Each test is a singular value decomposition of all that is upstream, so the search stops at this many states.
+_MOST_STATES = 240
+_ON_THE_CIRCLE = 1 - 1e-5
+
+
+def check_trackable(plant: Interconnection) -> None:
+    """Raise where more outputs are to be tracked at one frequency than there are inputs."""
+    models = plant.internal_models
+    for frequency in {frequency for model in models for frequency in model.frequencies}:
+        outputs = [output for model in models if frequency in model.frequencies for output in model.outputs]
+        if len(outputs) > len(plant.inputs):
+            raise ModelError(
+                f"The plant cannot track {listing(outputs)}: that is {len(outputs)} outputs, and it has "
+                f"{len(plant.inputs)} input(s). Track no more outputs than there are inputs."
+            )
+
+
+def check_reach(problem: Problem, limit: float) -> None:
+    """Raise if the input cannot reach a mode of modulus `limit` or more.
+
+    A mode λ is out of reach where [A − λI, B] loses rank (the Hautus test). With an uncertain fit, that is where
+    the least singular value is so small that the uncertainty alone changes it by a large share.
+    """
+    noisy = problem.fit.noisy
+    nearby = list(zip(*plausible_plants(problem, 15 if noisy else 3), strict=True))
+    for stage in problem.plant.stages:
+        if stage.rows.stop > _MOST_STATES:
+            return
+        poles = np.linalg.eigvals(problem.A[stage.rows, stage.rows])
+        doubts = {}
+        for pole in poles[(np.abs(poles) > _ON_THE_CIRCLE * limit) & (poles.imag >= 0)]:
+            reach = _hautus(problem.A, problem.B, stage, pole)[1]
+            moved, others = np.array([_hautus(a, b, stage, pole) for a, b in nearby]).T
+            if not noisy or moved.min() > _ON_THE_CIRCLE * limit:
+                doubts[pole] = float(np.median(np.abs(others / reach - 1))) if reach > 1e-14 else np.inf
+        worst = max(doubts.values(), default=0.0)
+        if worst > 0.25:
+            raise SolveError(_unreachable(stage, max(doubts, key=doubts.__getitem__), limit, problem))
+        if worst > (0.05 if noisy else 1e-4):  # From here on, doubt may just have built up along the chain.
+            return
+
+
+def _hautus(a: Array, b: Array, stage: Stage, near: complex) -> tuple[float, float]:
+    """Return |λ| and the relative σ_min([A − λI, B]) up to `stage`, for its pole λ that is nearest to `near`."""
+    poles, so_far = np.linalg.eigvals(a[stage.rows, stage.rows]), slice(stage.rows.stop)
+    pole, pair = poles[np.abs(poles - near).argmin()], np.hstack([a[so_far, so_far], b[so_far]])
+    values = np.linalg.svd(pair - pole * np.eye(*pair.shape), compute_uv=False)
+    return abs(pole), values[-1] / max(values[0], 1.0)
+
+
+def _unreachable(stage: Stage, pole: complex, limit: float, problem: Problem) -> str:
+    model = stage.subsystem
+    floor = "the noise" if problem.fit.noisy else "rounding error"
+    if isinstance(model, InternalModel):
+        frequency = min(model.frequencies, key=lambda f: abs(f * (problem.plant.dt or 1.0) - np.angle(pole)))
+        return (
+            f"The plant cannot track {listing(model.outputs)} as {model.name!r} asks: it has a zero at frequency "
+            f"{frequency:g}, where the inputs' effect on what is tracked is lost in {floor}. Track another state, "
+            "or leave that frequency out."
+        )
+    unstable = abs(pole) > _ON_THE_CIRCLE
+    kind = "an unstable mode" if unstable else f"a mode slower than decay={limit:g}"
+    remedy = "add an input that acts on it" if unstable else "ask for less decay"
+    return (
+        f"The input cannot reach {kind} of stage {stage.name!r} ({pole_text(pole)}), or does so too weakly to tell "
+        f"from {floor}. Check the connections, {'excite the plant more, ' if problem.fit.noisy else ''}or {remedy}."
+    )
