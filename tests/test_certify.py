@@ -249,7 +249,7 @@ def test_known_stages_need_no_log_but_must_agree_with_one():
     assert ck.certify(design, edited(data, lambda _, x: x + 3, offset=True), NOISE).holds
     wrong = ck.certify(design, edited(data, lambda name, x: 2 * x if name == "lower" else x), NOISE)
     assert wrong.contradiction.stage == "lower"
-    assert "limit" in str(ck.certify(replace(design, limits=np.array([[-1e3, 1e3]])), data, NOISE))
+    assert "limit" in str(ck.certify(design.with_limits((-1e3, 1e3)), data, NOISE))
 
 
 def test_every_form_of_a_bound_means_the_same(case):
