@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from cascadekit import plotting
@@ -53,6 +54,8 @@ def write_report(
     check_design(design)
     if certificate is not None and not isinstance(certificate, Certificate):
         raise ArgumentError(f"The certificate is a {type(certificate).__name__}. Give what `certify` returned.")
+    if certificate is not None and not np.array_equal(certificate.gain, design.gain):
+        raise ArgumentError("The certificate is for another gain. Call `certify` on this design.")
     diagnosis = None if data is None else diagnose(design.plant, data)
     title = escape(f"Controller for {design.plant.name}")
     parts = [
@@ -76,7 +79,8 @@ def write_report(
 
 def _warnings(design: Design, diagnosis: Diagnosis | None, certificate: Certificate | None) -> list[str]:
     """Return the box of all that speaks against the design, if anything does."""
-    texts = [*design.warnings, *(diagnosis.findings if diagnosis else ())]
+    findings = [text for text in (diagnosis.findings if diagnosis else ()) if text not in design.notes]
+    texts = [*design.warnings, *findings]
     if certificate is not None and not certificate.holds:
         texts.append(f"Not certified. {certificate.reason}")
     items = [f"<li>{escape(text)}</li>" for text in dict.fromkeys(texts)]

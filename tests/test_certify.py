@@ -10,7 +10,7 @@ from chain import chain, paper_chain, stabilises
 from scipy import linalg, signal
 
 import cascadekit as ck
-from cascadekit.numerics.uncertainty_set import StageNoise, Transitions, fit_stage
+from cascadekit.numerics.uncertainty_set import StageLog, StageNoise, fit_stage
 
 NOISE = ck.NoiseBound(1e-4)
 
@@ -59,7 +59,7 @@ def test_the_set_holds_the_true_row_and_is_not_much_larger(kind):
         else:
             x = states(0) + level * np.sign(np.convolve(pull, [-0.9, 1.0]))
             noise = StageNoise(np.array([level, 0.0]), np.zeros(1))
-        log = Transitions(np.vstack([x[:-1], u]), x[None, 1:], np.arange(steps) > 0)
+        log = StageLog(np.vstack([x[:-1], u]), x[None, 1:], np.arange(steps) > 0)
         fit = fit_stage(log, noise, np.zeros((1, 0)))
         reached.append(np.linalg.norm(np.linalg.solve(fit.axes, (true - fit.centre).T)) / fit.radii(noise)[0])
     assert 0.6 < max(reached) <= 1

@@ -172,3 +172,18 @@ def test_the_planned_input_keeps_its_limits_and_suffices():
     assert (slow == np.repeat(slow[:, ::5], 5, axis=1)).all()
     with pytest.raises(ck.CascadeError, match="at least 8"):
         ck.excitation(plant, 7)
+
+
+@pytest.mark.parametrize(
+    ("inputs", "finding"),
+    [
+        (np.sin(0.05 * np.arange(400)), "at one frequency"),
+        (np.pad(np.cos(np.arange(40) ** 2), 180), "in one event"),
+        (np.repeat(np.cos(np.arange(40) ** 2), 10), None),
+    ],
+)
+def test_a_narrow_excitation_is_pointed_out(inputs, finding):
+    model = ck.Interconnection.from_matrices(*TANKS, {"s1": 1, "s2": 1})
+    plant = ck.Interconnection.series([ck.Subsystem("s1", 1), ck.Subsystem("s2", 1)], sampled=True)
+    findings = ck.diagnose(plant, model.simulate(inputs, measurement_noise=1e-4, seed=0)).findings
+    assert [finding in text for text in findings] == ([True] if finding else [])

@@ -84,3 +84,10 @@ def test_bad_arguments_leave_the_old_report(case, tmp_path):
         with pytest.raises(ck.CascadeError, match="Give"):
             write_report(tmp_path / "report.html", *arguments)
     assert (tmp_path / "report.html").read_text() == "old"
+
+
+def test_a_certificate_for_another_gain_is_refused(case, tmp_path):
+    design, data = case
+    certificate = ck.certify(design, data, ck.NoiseBound(1e-3))
+    with pytest.raises(ck.CascadeError, match="another gain"):
+        write_report(tmp_path / "report.html", replace(design, gain=-design.gain), data, certificate)

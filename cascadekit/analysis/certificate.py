@@ -48,6 +48,7 @@ class Certificate:
     A certificate that does not hold is no evidence that the loop is unstable.
 
     Attributes:
+        gain: the gain that was examined.
         margin: 1 minus the scaled loop gain. It is above 0 exactly when the certificate holds, and −inf where
             there is no such gain or the data contradict the bound.
         reason: what was proved, or what stopped the proof.
@@ -60,6 +61,7 @@ class Certificate:
         notes: what else a user should know.
     """
 
+    gain: Array
     margin: float
     reason: str
     limiting_stage: str | None

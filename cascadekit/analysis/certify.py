@@ -15,16 +15,16 @@ from cascadekit.data.dataset import DataSet
 from cascadekit.errors import ArgumentError
 from cascadekit.numerics.arrays import real_matrix
 from cascadekit.numerics.scaled_gain import scaled_gains
+from cascadekit.numerics.threads import single_threaded
 from cascadekit.synthesis.design import Design, check_design
 from cascadekit.synthesis.recording import Recording
 
-_AIM, _CLOSE = (
-    0.99,
-    0.98,
-)  # The search for the largest noise aims at one loop gain, and stops above the other.
+# The search for the largest noise aims at one loop gain, and stops above the other.
+_AIM, _CLOSE = 0.99, 0.98
 _RANGE = 100.0  # It tries factors within exp(± this).
 
 
+@single_threaded()
 def certify(design: Design, data: DataSet, noise: NoiseBound) -> Certificate:
     """Try to prove that `design` stabilises every plant that could have produced `data`.
 
@@ -37,6 +37,7 @@ def certify(design: Design, data: DataSet, noise: NoiseBound) -> Certificate:
         stage, reason = _verdict(proof)
         factor, loop = _noise_factor(proof), proof.scaled
     return Certificate(
+        gain=proof.gain,
         margin=margin,
         reason=reason,
         limiting_stage=stage,

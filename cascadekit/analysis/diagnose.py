@@ -91,6 +91,7 @@ def diagnose(plant: Interconnection, data: DataSet) -> Diagnosis:
         found = (
             doubts.contradiction or caveats.missing_dynamics(fit),
             caveats.unchecked_noise(fit),
+            caveats.narrow_excitation(fit),
             doubts.poor_excitation or _poor_fit(stages),
         )
         findings = [finding for finding in found if finding]

@@ -18,6 +18,7 @@ from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import Array, frozen, real_matrix
 from cascadekit.numerics.regression import column_norms
 from cascadekit.numerics.stability import is_stable
+from cascadekit.numerics.threads import single_threaded
 from cascadekit.synthesis.design import Design, check_design
 from cascadekit.synthesis.identification import identify
 from cascadekit.synthesis.matching import aligned_matrices
@@ -101,6 +102,7 @@ class NoiseStudy:
         return "\n".join(lines + paragraphs(self.notes, "- "))
 
 
+@single_threaded()
 def noise_study(design: Design, model: Interconnection, data: DataSet) -> NoiseStudy:
     """Analyse how the noise in `data` moved `design`, which was made from them, given the true `model`.
 

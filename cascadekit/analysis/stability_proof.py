@@ -15,7 +15,7 @@ from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array, spectral_radius
 from cascadekit.numerics.refutation import refute
 from cascadekit.numerics.scaled_gain import ScaledLoop, Tuning, UncertainLoop
-from cascadekit.numerics.uncertainty_set import StageFit, StageNoise, Transitions, allowance, fit_stage
+from cascadekit.numerics.uncertainty_set import RowEllipsoids, StageLog, StageNoise, allowance, fit_stage
 from cascadekit.synthesis.recording import Recording
 
 _SPLIT = 0.005  # θ in (a + b)² ≤ (1 + θ) a² + (1 + 1/θ) b², which joins uncertainty a and rounding b.
@@ -32,7 +32,7 @@ class Proof:
     noise: NoiseBound
 
     @cached_property
-    def fits(self) -> dict[Stage, StageFit]:
+    def fits(self) -> dict[Stage, RowEllipsoids]:
         """The fit of each stage whose log has full rank. A known stage's serves only to test the bound."""
         logged = [stage for stage in self.plant.stages if self.recording.holds(stage.columns)]
         noises = self._stage_noises(self.noise)
@@ -128,11 +128,11 @@ class Proof:
             return math.inf
         return self.tuning.gain if self.tuning.gain >= 1 else max(self.scaled.proved_gain, self.tuning.gain)
 
-    def _log(self, stage: Stage) -> Transitions:
+    def _log(self, stage: Stage) -> StageLog:
         before = self.recording.before(stage.columns)
         if self.offset:
             before = np.vstack([before, np.ones(self.recording.samples)])
-        return Transitions(before, self.recording.after(stage.columns[: stage.size]), self.recording.linked)
+        return StageLog(before, self.recording.after(stage.columns[: stage.size]), self.recording.linked)
 
     def _stage_noises(self, noise: NoiseBound) -> dict[Stage, StageNoise]:
         """Return the noise in each stage's log. The inputs and the constant have none."""

@@ -19,10 +19,8 @@ from cascadekit.data.columns import Log
 from cascadekit.data.decimation import decimated
 from cascadekit.data.readers import read_log
 from cascadekit.data.record import Record, checked_names, checked_records, checked_stages, require_distinct
-from cascadekit.errors import DataError, DataWarning
+from cascadekit.errors import ArgumentError, DataError, DataWarning
 from cascadekit.numerics.arrays import Array, frozen, positive_count, positive_number
-
-__all__ = ["DataSet", "Record"]
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -282,6 +280,13 @@ class DataSet:
         lines.append(f"  inputs: {_signals(self.input_names, self.n_inputs)}")
         lines += [f"  stage {s}: {_signals(self.state_names.get(s), n)}" for s, n in self.sizes.items()]
         return "\n".join(lines + [f"  note: {note}" for note in self.notes])
+
+
+def check_data(data: object) -> DataSet:
+    """Return `data`, which must be a DataSet."""
+    if not isinstance(data, DataSet):
+        raise ArgumentError(f"The data are a {type(data).__name__}. Give a DataSet(inputs=U, states={{name: X}}).")
+    return data
 
 
 def _signals(names: Sequence[str] | None, count: int) -> str:

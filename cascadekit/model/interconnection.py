@@ -114,13 +114,7 @@ class Interconnection(Immutable):
 
     @classmethod
     def from_graph(
-        cls,
-        graph: nx.DiGraph,
-        inputs: Signals,
-        *,
-        sampled: bool = False,
-        dt: float | None = None,
-        name: str = "plant",
+        cls, graph: nx.DiGraph, inputs: Signals, *, sampled: bool = False, dt: float | None = None, name: str = "plant"
     ) -> Interconnection:
         """Return the interconnection that a networkx graph describes.
 

@@ -56,6 +56,12 @@ def positive_count(value: Any, what: str, error: type[CascadeError] = ArgumentEr
     return int(value)
 
 
+def check_choice(value: object, what: str, choices: tuple[str, ...]) -> None:
+    """Raise unless `value` is one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ArgumentError(f"{what} is {value!r}. Choose among {', '.join(map(repr, choices))}.")
+
+
 def moduli(matrix: Array) -> Array:
     """Return the modulus of each eigenvalue of a real matrix; all are inf for one that overflowed."""
     from scipy.linalg import lapack  # Called directly, as the checks of the wrappers cost more than a small matrix.

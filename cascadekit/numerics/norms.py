@@ -205,14 +205,7 @@ def _crossings(system: _System, level: float) -> Array:
     n, (p, m) = len(a), d.shape
     left = linalg.block_diag(a, a.T, -np.eye(m), -np.eye(p))
     x, costate, u, y = slice(n), slice(n, 2 * n), slice(2 * n, 2 * n + m), slice(2 * n + m, None)
-    left[x, u], left[costate, y], left[u, costate], left[u, y], left[y, x], left[y, u] = (
-        b,
-        c.T,
-        b.T,
-        d.T,
-        c,
-        d,
-    )
+    left[x, u], left[costate, y], left[u, costate], left[u, y], left[y, x], left[y, u] = (b, c.T, b.T, d.T, c, d)
     right = linalg.block_diag(np.eye(n), -np.eye(n), np.zeros((m + p, m + p)))
     if system.discrete:
         left[costate], right[costate] = -right[costate], left[costate].copy()

@@ -8,16 +8,9 @@ import numpy as np
 from scipy import optimize, sparse
 
 from cascadekit.numerics.arrays import Array
-from cascadekit.numerics.uncertainty_set import (
-    SAFETY,
-    StageFit,
-    StageNoise,
-    Transitions,
-    allowance,
-    one_step_bound,
-)
+from cascadekit.numerics.uncertainty_set import SAFETY, RowEllipsoids, StageLog, StageNoise, allowance, one_step_bound
 
-_WINDOW = 16  # Transitions in each stretch of a long log that is examined.
+_WINDOW = 16  # StageLog in each stretch of a long log that is examined.
 _EQUATIONS = 400  # The size of the linear programme, in states times transitions.
 _PLAY = 1e-4  # Slack in each of its equations, without which the solver can stall on nearly dependent ones.
 _ITERATIONS = 500
@@ -34,7 +27,7 @@ class Refutation(NamedTuple):
     residual: float
 
 
-def refute(log: Transitions, noise: StageNoise, fit: StageFit) -> Refutation | None:
+def refute(log: StageLog, noise: StageNoise, fit: RowEllipsoids) -> Refutation | None:
     """Return the evidence against the bound, or None where none is found.
 
     If the bound holds, the residuals are e = N ξ for some |ξ| ≤ 1, so λ · e ≤ ‖Nᵀ λ‖₁ for every λ. A linear
@@ -47,7 +40,7 @@ def refute(log: Transitions, noise: StageNoise, fit: StageFit) -> Refutation | N
     bound[bound == 0] = np.inf  # Such a sample is all zeros, and says nothing.
     kept = _suspects(np.abs(residual / bound).max(axis=0), max(_EQUATIONS // len(bound), 3 * len(log.before)))
     linked = log.linked[kept] & (np.diff(kept, prepend=-2) == 1)
-    effects = _noise_effects(Transitions(log.before[:, kept], log.after[:, kept], linked), noise, fit)
+    effects = _noise_effects(StageLog(log.before[:, kept], log.after[:, kept], linked), noise, fit)
     scale = 1 / bound[:, kept].ravel()
     effects, errors = sparse.diags_array(scale) @ effects, scale * residual[:, kept].ravel()
     if not (errors.any() and np.isfinite(errors).all() and np.isfinite(effects.data).all()):
@@ -70,7 +63,7 @@ def _suspects(misfit: Array, most: int) -> Array:
     return kept[kept < len(misfit)]
 
 
-def _noise_effects(log: Transitions, noise: StageNoise, fit: StageFit) -> sparse.csr_array:
+def _noise_effects(log: StageLog, noise: StageNoise, fit: RowEllipsoids) -> sparse.csr_array:
     """Return N, the effect on the residuals of each unknown at its bound.
 
     e_j(k) = v_j(k+1) − centre_j · v(k) + η_j · Vᵀ d(k) + s_j(k). Consecutive transitions share a sample of

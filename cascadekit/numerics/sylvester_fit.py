@@ -112,12 +112,7 @@ def _fit(regressor: Array, x_plus: Array, weights: Array, offset: bool) -> Fit:
     else:
         left, values, right = linalg.svd(triangle.T, lapack_driver="gesvd")
         rank = int((values > RANK * values[0]).sum())
-        left, blind, values, dropped = (
-            left[:, :rank],
-            left[:, rank:],
-            values[:rank],
-            values[rank:].max(initial=0),
-        )
+        left, blind, values, dropped = (left[:, :rank], left[:, rank:], values[:rank], values[rank:].max(initial=0))
         basis = basis @ right[:rank].T
         fitted = x_plus @ basis
         factor, inverse, model = left * values, (left / values).T, fitted / values @ left.T

@@ -22,7 +22,7 @@ SAFETY = 1 + 1e-6  # Covers the relative rounding error in sums of positive term
 _NEAR = 1e-3  # A sample loses weight once its rounding reaches this fraction of the noise.
 
 
-class Transitions(NamedTuple):
+class StageLog(NamedTuple):
     """One stage's log: the p × T regressor, which starts with the n own states, and their n × T successors.
 
     `linked` says of each transition whether it starts where the one before it ended.
@@ -51,7 +51,7 @@ class StageNoise(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class StageFit:
+class RowEllipsoids:
     """A weighted least-squares fit. Each true row is f_j = centre_j + η_j · axesᵀ, with ‖η_j‖ ≤ radius_j.
 
     With Ω the weights of the samples and Q = Ω Dᵀ · axes, whose columns are nearly orthonormal:
@@ -98,14 +98,14 @@ def allowance(terms: int) -> float:
     return 4 * (terms + 4) * EPS
 
 
-def one_step_bound(log: Transitions, noise: StageNoise, matrix: Array) -> Array:
+def one_step_bound(log: StageLog, noise: StageNoise, matrix: Array) -> Array:
     """Return the n × T bound on |r(k)| for the rows of `matrix`."""
     size = np.abs(matrix)
     rounding = allowance(len(log.before)) * (size @ np.abs(log.before) + np.abs(log.after))
     return (size @ noise.measurement + noise.direct)[:, None] + rounding
 
 
-def fit_stage(log: Transitions, noise: StageNoise, known: Array) -> StageFit | None:
+def fit_stage(log: StageLog, noise: StageNoise, known: Array) -> RowEllipsoids | None:
     """Fit the columns that follow the `known` ones. Return None unless the data provably have full rank.
 
     Any weights give a valid set. These are equal until the states grow so large that their rounding nears
@@ -133,7 +133,7 @@ def _weights(bound: Array, width: int) -> Array:
     return np.ldexp(1.0, 1 - np.frexp(growth)[1])
 
 
-def _weighted_fit(log: Transitions, weights: Array, known: Array) -> StageFit | None:
+def _weighted_fit(log: StageLog, weights: Array, known: Array) -> RowEllipsoids | None:
     """Fit, and then measure how good it was instead of trusting it."""
     before, after = log.before * weights, log.after * weights
     given, gamma = known.shape[1], allowance(len(before))
@@ -160,7 +160,7 @@ def _weighted_fit(log: Transitions, weights: Array, known: Array) -> StageFit | 
     echo = _echo(log.starts, weights, basis, centre.diagonal(), blur + 2 * math.sqrt(summing)) / floor
     weight = float(np.linalg.norm(weights))
     echo = np.minimum(echo, weight * (1 + np.abs(centre.diagonal())))
-    return StageFit(centre, axes, floor, weight, gamma * sizes, remainder, echo)
+    return RowEllipsoids(centre, axes, floor, weight, gamma * sizes, remainder, echo)
 
 
 def _echo(starts: Array, weights: Array, basis: Array, diagonal: Array, error: float) -> Array:

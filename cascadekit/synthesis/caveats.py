@@ -88,6 +88,32 @@ def missing_dynamics(fit: PlantFit) -> str | None:
     )
 
 
+def narrow_excitation(fit: PlantFit) -> str | None:
+    """Return the caveat for a noisy log whose input does its moving in one event, or at one frequency."""
+    samples, first = fit.excerpt.samples, len(fit.plant.states)
+    if not fit.noisy or samples < 100:
+        return None
+    for column, name in enumerate(fit.plant.inputs, first):
+        (row,) = fit.excerpt.before([column])
+        swing = row - np.median(row)
+        swing /= max(np.abs(swing).max(), 1e-300)
+        spectrum = np.abs(np.fft.rfft((swing - swing.mean()) * np.hanning(samples))) ** 2
+        if _most_within(swing**2, samples // 4) > 0.9:
+            shape = "in one event, within a quarter of the log, so nothing else in the log confirms the fit"
+        elif _most_within(spectrum, 5) > 0.98:
+            shape = "at one frequency, so the fit is an extrapolation at any other"
+        else:
+            continue
+        return f"The input {name!r} does nearly all its moving {shape}. Excite it with steps of varied length."
+    return None
+
+
+def _most_within(power: Array, width: int) -> float:
+    """Return the largest share of `power` that `width` neighbouring entries hold."""
+    total = np.concatenate([[0.0], np.cumsum(power)])
+    return float((total[width:] - total[:-width]).max() / max(total[-1], 1e-300))
+
+
 def input_demand(fit: PlantFit, gain: Array, point: OperatingPoint, spread: Array) -> str | None:
     """Return a note where, on the logged states, the law asks for far more input than the log has tried."""
     measured = list(range(len(point.state)))

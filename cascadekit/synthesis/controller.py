@@ -107,9 +107,7 @@ class Stepper:
         self.state = np.zeros(len(self._law.generator))
 
     def step(
-        self,
-        states: ArrayLike | Mapping[str, float],
-        reference: ArrayLike | Mapping[str, float] | None = None,
+        self, states: ArrayLike | Mapping[str, float], reference: ArrayLike | Mapping[str, float] | None = None
     ) -> Array:
         """Return the input to apply now. Give signals in order, or as a mapping from their names.
 

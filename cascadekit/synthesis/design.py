@@ -16,13 +16,7 @@ from cascadekit.model.interconnection import Interconnection, check_plant
 from cascadekit.numerics.arrays import Array, frozen
 from cascadekit.numerics.stability import loop_poles
 from cascadekit.synthesis import design_file, summary
-from cascadekit.synthesis.controller import (
-    ControlLaw,
-    Stepper,
-    absolute_system,
-    closed_loop,
-    linear_system,
-)
+from cascadekit.synthesis.controller import ControlLaw, Stepper, absolute_system, closed_loop, linear_system
 from cascadekit.synthesis.records import OperatingPoint, ReadOnlyArrays, Robustness, StageRecord
 from cascadekit.synthesis.saturation import checked_limits, saturation_risk
 

@@ -43,7 +43,8 @@ class Doubts:
         """Return `failure` together with whatever is wrong with the data."""
         if self.root_cause:
             return SolveError(f"No gain could be trusted. {self.root_cause} On the fit as it stands: {failure}")
-        return SolveError(" ".join(filter(None, [str(failure), caveats.missing_dynamics(self.fit)])))
+        texts = str(failure), caveats.narrow_excitation(self.fit), caveats.missing_dynamics(self.fit)
+        return SolveError(" ".join(filter(None, texts)))
 
     def about(self, problem: Problem, gain: Array, robustness: Robustness) -> tuple[list[CascadeWarning], list[str]]:
         """Return the warnings about `gain`, and as notes the caveats that do not put it in doubt."""
@@ -52,6 +53,7 @@ class Doubts:
         little_room = 1 - robustness.radius < (1 - problem.radius) / 2
         found = [
             (self.poor_excitation, True),
+            (caveats.narrow_excitation(self.fit), little_room),
             (None if contradiction else caveats.missing_dynamics(self.fit), little_room),
             (caveats.unchecked_noise(self.fit), self.real_log),
             (

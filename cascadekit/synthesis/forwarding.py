@@ -8,10 +8,11 @@ from typing import ClassVar, Literal
 
 from cascadekit.errors import ArgumentError
 from cascadekit.model.stage import Stage
+from cascadekit.numerics.arrays import check_choice
 from cascadekit.synthesis.problem import Problem, Share
 from cascadekit.synthesis.published import PublishedWalk
 from cascadekit.synthesis.strategies import LMI, Riccati, Strategy
-from cascadekit.synthesis.synthesiser import Synthesiser, check_choice
+from cascadekit.synthesis.synthesiser import Synthesiser
 from cascadekit.synthesis.walk import SchurWalk, Walk
 
 

@@ -14,14 +14,7 @@ from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.names import listing
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import EPS, Array
-from cascadekit.numerics.regression import (
-    Regression,
-    compress,
-    growth,
-    improves,
-    jackknife_draws,
-    least_squares,
-)
+from cascadekit.numerics.regression import Regression, compress, growth, improves, jackknife_draws, least_squares
 from cascadekit.progress import progress
 from cascadekit.synthesis.recording import Recording
 

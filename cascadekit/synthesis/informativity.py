@@ -16,10 +16,7 @@ from cascadekit.synthesis.identification import PlantFit
 def too_little_data(fit: PlantFit) -> DataError:
     """Return the error that says why the first undetermined stage is so."""
     stage, regression = fit.undetermined[0]
-    samples, needed = (
-        regression.spare + regression.rank + fit.offset,
-        samples_needed(fit.plant, fit.offset),
-    )
+    samples, needed = (regression.spare + regression.rank + fit.offset, samples_needed(fit.plant, fit.offset))
     if samples < needed:
         stage = max((stage for stage, _ in fit.regressions), key=lambda stage: len(stage.columns))
         offset = ", and one for the offset" if fit.offset else ""

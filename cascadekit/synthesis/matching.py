@@ -28,10 +28,7 @@ def aligned_matrices(plant: Interconnection, model: Interconnection) -> tuple[Ar
     size, measured = len(plant.states), len(plant.measured)
     a, b = model.with_dt(plant.dt).matrices()
     whole = np.zeros((size, size + len(inputs)))
-    whole[:measured, :measured], whole[:measured, size:] = (
-        a[np.ix_(states, states)],
-        b[np.ix_(states, inputs)],
-    )
+    whole[:measured, :measured], whole[:measured, size:] = (a[np.ix_(states, states)], b[np.ix_(states, inputs)])
     for stage in plant.stages:
         if stage.internal:
             whole[stage.rows, stage.columns] = stage.dynamics(plant.dt)

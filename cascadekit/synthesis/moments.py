@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cascadekit.data.dataset import DataSet
+from cascadekit.data.dataset import DataSet, check_data
 from cascadekit.errors import ArgumentError, DataError, SolveError
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.names import control_labels, listing, numbered
@@ -17,18 +17,14 @@ from cascadekit.numerics.data_sylvester import SpectraMeet, solve
 from cascadekit.numerics.reduction import interpolating_model, signal_generator
 from cascadekit.numerics.schur import Schur
 from cascadekit.numerics.sylvester_fit import fit_data
-from cascadekit.synthesis.sylvester import require_data, warn_if_doubtful
+from cascadekit.synthesis.sylvester import warn_if_doubtful
 
 if TYPE_CHECKING:
     import control
 
 
 def match_moments(
-    data: DataSet,
-    outputs: Sequence[str],
-    frequencies: Sequence[float],
-    *,
-    plant: Interconnection | None = None,
+    data: DataSet, outputs: Sequence[str], frequencies: Sequence[float], *, plant: Interconnection | None = None
 ) -> control.StateSpace:
     """Return a small, stable model that has the plant's response at `frequencies`.
 
@@ -43,7 +39,7 @@ def match_moments(
     """
     import control
 
-    require_data(data)
+    check_data(data)
     inputs, states = _signal_names(data, plant)
     chosen = _output_rows(outputs, states)
     angles = _angles(frequencies, data.dt)
@@ -69,13 +65,7 @@ def match_moments(
     f, g, h = interpolating_model(angles, moments, a, b, np.eye(n)[rows])
     labels = control_labels([*inputs, *chosen])
     return control.ss(
-        f,
-        g / u_scale,
-        h * y_scale,
-        0,
-        data.dt or True,
-        inputs=labels[: len(inputs)],
-        outputs=labels[len(inputs) :],
+        f, g / u_scale, h * y_scale, 0, data.dt or True, inputs=labels[: len(inputs)], outputs=labels[len(inputs) :]
     )
 
 

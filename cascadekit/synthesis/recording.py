@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from cascadekit.data.dataset import DataSet
-from cascadekit.errors import ArgumentError, DataError
+from cascadekit.data.dataset import DataSet, check_data
+from cascadekit.errors import DataError
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import Array
@@ -36,9 +36,7 @@ class Recording:
     @classmethod
     def of(cls, plant: Interconnection, data: DataSet) -> Recording:
         """Check that `data` hold what the unknown stages of `plant` need, and match them up."""
-        if not isinstance(data, DataSet):
-            raise ArgumentError(f"The data are a {type(data).__name__}. Give a DataSet.")
-        sizes = data.sizes
+        sizes = check_data(data).sizes
         _check_sizes(plant, data)
         notes: list[str] = []
         known = {*plant.states, *plant.inputs}

@@ -11,14 +11,7 @@ import numpy as np
 from cascadekit.model.names import listing
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array
-from cascadekit.numerics.regression import (
-    Regression,
-    column_norms,
-    compress,
-    improves,
-    least_squares,
-    persistence,
-)
+from cascadekit.numerics.regression import Regression, column_norms, compress, improves, least_squares, persistence
 from cascadekit.numerics.stability import eigenvalues
 from cascadekit.progress import progress
 from cascadekit.synthesis.identification import PlantFit

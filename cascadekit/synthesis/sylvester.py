@@ -10,9 +10,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from cascadekit.data.dataset import DataSet
+from cascadekit.data.dataset import DataSet, check_data
 from cascadekit.errors import ArgumentError, DataError, DataWarning, SolveError
-from cascadekit.numerics.arrays import Array, frozen, positive_count, real_matrix
+from cascadekit.numerics.arrays import Array, check_choice, frozen, positive_count, real_matrix
 from cascadekit.numerics.data_sylvester import Solution, solve
 from cascadekit.numerics.schur import Schur
 from cascadekit.numerics.sylvester_fit import Fit, fit_data
@@ -88,8 +88,7 @@ def solve_sylvester(
     >>> solve_sylvester([[1.0]], [[1.0]], data).theta.round(9).tolist()
     [[2.0]]
     """
-    if not isinstance(solution, str) or solution not in ("least-squares", "minimum-norm"):
-        raise ArgumentError(f'solution is {solution!r}. Give "least-squares" or "minimum-norm".')
+    check_choice(solution, "solution", ("least-squares", "minimum-norm"))
     a1, c1, signals = _checked(A1, C1, data)
     length = data.samples if window is None else positive_count(window, "window")
     if length > data.samples:
@@ -140,15 +139,9 @@ def warn_if_doubtful(found: Solution) -> None:
     warnings.warn(f"The solution {cause}. {remedy}", DataWarning, stacklevel=3)
 
 
-def require_data(data: Any) -> None:
-    """Raise unless `data` is a DataSet."""
-    if not isinstance(data, DataSet):
-        raise ArgumentError(f"data is a {type(data).__name__}. Give a DataSet(inputs=U, states={{name: X}}).")
-
-
 def _checked(A1: Any, C1: Any, data: DataSet) -> tuple[Schur, Array, tuple[Array, Array, Array]]:
     """Return A₁ factorised, C₁, and X₋, X₊ and U₋."""
-    require_data(data)
+    check_data(data)
     if len(data.sizes) != 1:
         raise DataError(f"The data hold the stages {list(data.sizes)}. Give a DataSet of the one unknown stage.")
     a1, c1 = real_matrix(A1, "A1"), real_matrix(C1, "C1")

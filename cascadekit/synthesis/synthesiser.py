@@ -13,7 +13,7 @@ from cascadekit.errors import ArgumentError, SolveError, StructureWarning
 from cascadekit.model.interconnection import Interconnection, check_plant
 from cascadekit.model.stage import Stage
 from cascadekit.model.visitor import Visitor
-from cascadekit.numerics.arrays import Array, positive_number, real_matrix
+from cascadekit.numerics.arrays import Array, check_choice, positive_number, real_matrix
 from cascadekit.numerics.threads import single_threaded
 from cascadekit.synthesis import assembly, caveats, fragility, informativity, reach
 from cascadekit.synthesis.design import Design
@@ -24,12 +24,6 @@ from cascadekit.synthesis.recording import Recording
 from cascadekit.synthesis.records import Robustness
 from cascadekit.synthesis.refitting import refit
 from cascadekit.synthesis.weights import Weight, weight_matrices
-
-
-def check_choice(value: object, what: str, choices: Sequence[str]) -> None:
-    """Raise unless `value` is one of `choices`."""
-    if not isinstance(value, str) or value not in choices:
-        raise ArgumentError(f"{what} is {value!r}. Choose among {', '.join(map(repr, choices))}.")
 
 
 class _Candidate(NamedTuple):

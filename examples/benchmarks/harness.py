@@ -1,6 +1,7 @@
 """What the benchmarks share: the rival, one trial's outcome, and Markdown tables."""
 
 import argparse
+import itertools
 import time
 import warnings
 from dataclasses import dataclass
@@ -45,11 +46,12 @@ class Outcome:
 
 def trial(visitor, plant, model, data):
     """Run one of our visitors, or the rival if `visitor` is None."""
+    refusals = ValueError if visitor is None else ck.CascadeError
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             gain = rival(data) if visitor is None else visitor.synthesise(plant, data).gain
-        except (np.linalg.LinAlgError, ValueError) if visitor is None else ck.CascadeError:
+        except refusals:
             return Outcome(returned=False)
     warned = any(issubclass(warning.category, ck.CascadeWarning) for warning in caught)
     return Outcome(True, bool(np.isfinite(gain).all()) and stabilises(model, gain), warned)
@@ -58,7 +60,7 @@ def trial(visitor, plant, model, data):
 def best_times(calls, repeats):
     """Return the least wall time of each call. They take turns, so that all meet the same load."""
     times = np.zeros((repeats, len(calls)))
-    for turn, (index, call) in ((turn, item) for turn in range(repeats) for item in enumerate(calls)):
+    for turn, (index, call) in itertools.product(range(repeats), enumerate(calls)):
         start = time.perf_counter()
         call()
         times[turn, index] = time.perf_counter() - start
