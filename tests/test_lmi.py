@@ -82,7 +82,7 @@ def test_informative_data_that_are_too_short_to_identify_the_plant(seed):
     with pytest.raises(ck.CascadeError, match="at least 6"):
         ck.Forwarding().synthesise(plant, data)
     design = LMI.synthesise(plant, data)
-    assert (design.stages[0].rank, design.stages[0].required_rank) == (4, 6)
+    assert design.stages[0].ranks == (4, 6)
     assert stabilises(model, design.gain)
 
 

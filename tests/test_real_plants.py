@@ -154,11 +154,11 @@ def test_the_diagnosis_measures_rank_residual_and_held_out_fit():
     plant, model = random_chain(np.random.default_rng(0), [2, 2], growth=(0.5, 0.9))
     data = model.simulate(2000, process_noise=0.03, seed=0)
     for stage in ck.diagnose(plant, data).stages:
-        assert stage.rank == stage.required_rank == 4
+        assert stage.ranks == (4, 4)
         assert_allclose([stage.residual, stage.held_out_error], 0.03 / np.sqrt(3), rtol=0.1)
         assert stage.held_out_fit.min() > 0.8
     short = ck.diagnose(plant, data[:3])
-    assert (short.stages[0].rank, short.stages[0].held_out_fit) == (3, None)
+    assert (short.stages[0].ranks, short.stages[0].held_out_fit) == ((3, 4), None)
     assert "at least 4" in str(short)
 
 

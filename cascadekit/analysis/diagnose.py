@@ -18,7 +18,7 @@ from cascadekit.synthesis.doubts import Doubts
 from cascadekit.synthesis.experiment import samples_needed
 from cascadekit.synthesis.identification import PlantFit, identify, residuals
 from cascadekit.synthesis.recording import Recording
-from cascadekit.synthesis.records import ReadOnlyArrays
+from cascadekit.synthesis.records import Ranks, ReadOnlyArrays
 from cascadekit.text import paragraphs, table
 
 _HELD_OUT = 0.3
@@ -30,7 +30,7 @@ class StageDiagnosis(ReadOnlyArrays):
     """The least-squares fit of one unknown stage. The arrays have an entry for each of its `states`.
 
     Attributes:
-        rank, required_rank, conditioning, residual: as in a design's stage records.
+        ranks, conditioning, residual: as in a design's stage records.
         held_out_error: the root mean square one-step error on the last 30% of the log, of a fit to the rest.
             It is None where the rest is too short to fit.
         held_out_fit: 1 − that error / the error of predicting no change. 1 is perfect; 0 is no better.
@@ -38,8 +38,7 @@ class StageDiagnosis(ReadOnlyArrays):
 
     name: str
     states: tuple[str, ...]
-    rank: int
-    required_rank: int
+    ranks: Ranks
     conditioning: float
     residual: Array
     held_out_error: Array | None
@@ -59,7 +58,7 @@ class Diagnosis:
         """Return the report as a table of text, under a row of headings."""
         rows = [["stage", "rank", "conditioning", "state", "one-step error", "held out", "held-out fit"]]
         for stage in self.stages:
-            lead = [stage.name, f"{stage.rank}/{stage.required_rank}", f"{stage.conditioning:.3g}"]
+            lead = [stage.name, str(stage.ranks), f"{stage.conditioning:.3g}"]
             for index, state in enumerate(stage.states):
                 unseen = ["-", "-"]
                 if stage.held_out_error is not None and stage.held_out_fit is not None:
@@ -108,9 +107,14 @@ def _stage(
         change = column_norms((late.after(own) - late.before(own)).T)
         error = missed / np.sqrt(late.samples)
         quality = 1 - missed / np.maximum(change, missed / 1000 + 1e-300)
-    ranks = regression.rank + fit.offset, len(stage.columns) + fit.offset
     return StageDiagnosis(
-        stage.name, stage.subsystem.states, *ranks, regression.conditioning, regression.deviation, error, quality
+        stage.name,
+        stage.subsystem.states,
+        fit.ranks(regression),
+        regression.conditioning,
+        regression.deviation,
+        error,
+        quality,
     )
 
 

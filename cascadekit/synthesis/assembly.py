@@ -10,7 +10,7 @@ from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array
 from cascadekit.synthesis.identification import StageFit
 from cascadekit.synthesis.problem import Problem, Share
-from cascadekit.synthesis.records import OperatingPoint, StageRecord
+from cascadekit.synthesis.records import OperatingPoint, Ranks, StageRecord
 
 
 def stage_records(problem: Problem, shares: Sequence[Share]) -> tuple[StageRecord, ...]:
@@ -27,10 +27,9 @@ def _record(stage: Stage, fit: StageFit, share: Share, problem: Problem) -> Stag
         gain, modes, transform = gain @ modes, np.eye(stage.size), own[:, None] * share.modes.T @ transform
     regression = fit.regression
     if regression is None:
-        evidence = (0, 0, 1.0, np.zeros(stage.size))
+        evidence = Ranks(0, 0), 1.0, np.zeros(stage.size)
     else:
-        ranks = regression.rank + problem.fit.offset, len(stage.columns) + problem.fit.offset
-        evidence = (*ranks, regression.conditioning, regression.deviation)
+        evidence = problem.fit.ranks(regression), regression.conditioning, regression.deviation
     return StageRecord(
         stage.name, gain, modes, transform, share.status, share.alpha, fit.dynamics, fit.estimator, *evidence
     )

@@ -18,7 +18,7 @@ from cascadekit.model.internal_model import InternalModel
 from cascadekit.model.stage import Stage
 from cascadekit.model.subsystem import Subsystem
 from cascadekit.numerics.arrays import Array
-from cascadekit.synthesis.records import OperatingPoint, Robustness, StageRecord
+from cascadekit.synthesis.records import OperatingPoint, Ranks, Robustness, StageRecord
 
 if TYPE_CHECKING:
     from cascadekit.synthesis.design import Design
@@ -87,10 +87,10 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             f"{path} is not a saved design: it is not JSON with a format_version, or it is cut short. "
             "Give a file that Design.save wrote."
         ) from None
-    if type(version) is not int or version != FORMAT_VERSION:
+    if version != FORMAT_VERSION:
         raise DataError(
             f"{path} has format_version {version!r}, and this cascadekit reads version {FORMAT_VERSION}. "
-            "Upgrade cascadekit."
+            "Upgrade cascadekit, or restore the file if it was edited."
         )
     try:
         return _fields(content)
@@ -169,8 +169,7 @@ def _record(entry: dict[str, Any], stage: Stage, width: int) -> StageRecord:
         alpha=None if entry["alpha"] is None else float(entry["alpha"]),
         dynamics=_array(entry, "dynamics", stage.size, len(stage.columns)),
         estimator=str(entry["estimator"]),
-        rank=int(entry["rank"]),
-        required_rank=int(entry["required_rank"]),
+        ranks=Ranks(*map(int, entry["ranks"])),
         conditioning=float(entry["conditioning"]),
         residual=_array(entry, "residual", stage.size),
     )

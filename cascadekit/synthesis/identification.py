@@ -17,6 +17,7 @@ from cascadekit.numerics.arrays import EPS, Array
 from cascadekit.numerics.regression import Regression, compress, growth, improves, jackknife_draws, least_squares
 from cascadekit.progress import progress
 from cascadekit.synthesis.recording import Recording
+from cascadekit.synthesis.records import Ranks
 
 ROUNDING_DRAWS = 16
 _BLOCKS = 16
@@ -82,6 +83,10 @@ class PlantFit:
         """The unknown stages with their least-squares fits."""
         pairs = zip(self.plant.stages, self.stages, strict=True)
         return [(stage, fit.regression) for stage, fit in pairs if fit.regression is not None]
+
+    def ranks(self, regression: Regression) -> Ranks:
+        """Return the ranks of one stage's regressor, with the offset's row if there is one."""
+        return Ranks(regression.rank + self.offset, len(regression.size) + self.offset)
 
     @cached_property
     def undetermined(self) -> list[tuple[Stage, Regression]]:

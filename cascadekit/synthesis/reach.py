@@ -17,6 +17,8 @@ from cascadekit.text import pole_text
 # Each test is a singular value decomposition of all that is upstream, so the search stops at this many states.
 _MOST_STATES = 240
 _ON_THE_CIRCLE = 1 - 1e-5
+# The rounding error of a relative singular value.
+_FLOOR = 1e-14
 
 
 def check_trackable(plant: Interconnection) -> None:
@@ -48,7 +50,7 @@ def check_reach(problem: Problem, limit: float) -> None:
             reach = _hautus(problem.A, problem.B, stage, pole)[1]
             moved, others = np.array([_hautus(a, b, stage, pole) for a, b in nearby]).T
             if not noisy or moved.min() > _ON_THE_CIRCLE * limit:
-                doubts[pole] = float(np.median(np.abs(others / reach - 1))) if reach > 1e-14 else np.inf
+                doubts[pole] = max(float(np.median(np.abs(others - reach))), _FLOOR) / max(reach, _FLOOR)
         worst = max(doubts.values(), default=0.0)
         if worst > 0.25:
             raise SolveError(_unreachable(stage, max(doubts, key=doubts.__getitem__), limit, problem))

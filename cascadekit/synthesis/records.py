@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,16 @@ class ReadOnlyArrays:
         for name, value in vars(self).items():
             if isinstance(value, np.ndarray):
                 vars(self)[name] = frozen(np.array(value, dtype=float, order="C"))
+
+
+class Ranks(NamedTuple):
+    """The rank that a stage's data have, and the rank that identifies the stage. Both are 0 for a known one."""
+
+    found: int
+    required: int
+
+    def __str__(self) -> str:
+        return f"{self.found}/{self.required}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +46,7 @@ class StageRecord(ReadOnlyArrays):
         alpha: the α that a RobustLMI stage attained; otherwise None.
         dynamics: [A_i, coupling], over the stage's states and then the signals that it hears.
         estimator: "known", "least-squares" or "trajectory".
-        rank, required_rank: of the stage's regressor [X_i; what it hears], with the offset's row if any.
+        ranks: of the stage's regressor [X_i; what it hears], with the offset's row if any.
         conditioning: the condition number of that regressor once each signal has unit size.
         residual: the root mean square one-step error of each state.
     """
@@ -48,14 +59,13 @@ class StageRecord(ReadOnlyArrays):
     alpha: float | None
     dynamics: Array
     estimator: str
-    rank: int
-    required_rank: int
+    ranks: Ranks
     conditioning: float
     residual: Array
 
     def __repr__(self) -> str:
         moved = f"{len(self.modes)} of {len(self.dynamics)} modes moved"
-        fit = f"rank {self.rank}/{self.required_rank}, conditioning {self.conditioning:.3g}"
+        fit = f"rank {self.ranks}, conditioning {self.conditioning:.3g}"
         return f"StageRecord({self.name!r}: {moved}, {'known' if self.estimator == 'known' else fit})"
 
 

@@ -83,7 +83,7 @@ def _time_constant(poles: Array, dt: float | None) -> str:
 def _stages(design: Design) -> list[str]:
     rows = [["stage", "modes moved", "estimator", "rank", "conditioning", "one-step error"]]
     for stage in design.stages[:_MOST_ROWS]:
-        fit = [f"{stage.rank}/{stage.required_rank}", f"{stage.conditioning:.3g}", f"{stage.residual.max():.3g}"]
+        fit = [str(stage.ranks), f"{stage.conditioning:.3g}", f"{stage.residual.max():.3g}"]
         moved = f"{len(stage.modes)} of {len(stage.dynamics)}"
         rows.append([stage.name, moved, stage.estimator, *(["-"] * 3 if stage.estimator == "known" else fit)])
     return table(rows) + _more(len(design.stages), "stages: see design.stages")
