@@ -61,8 +61,7 @@ def assemble(log: Log, selection: Selection) -> Assembly:
     """Read the selected columns and cut them into unbroken records."""
     names = selection.signals + ([] if selection.time is None else [selection.time])
     columns = _distinct_columns(log, names)
-    values = [column.read() for column in columns]
-    table = _stacked(names, values, selection)
+    table, values = _stacked(names, columns, selection)
     known = np.isfinite(table)
     rows = np.arange(table.shape[1])
     if selection.time is not None and not (filled := known.any(axis=0)).all():
@@ -106,27 +105,31 @@ def _distinct_columns(log: Log, names: Sequence[str]) -> list[Column]:
     return columns
 
 
-def _stacked(names: Sequence[str], values: Sequence[Values], selection: Selection) -> Array:
-    """Return the columns as the rows of one array. An input may be one sample short."""
+def _stacked(names: Sequence[str], columns: Sequence[Column], selection: Selection) -> tuple[Array, list[Values]]:
+    """Return the columns as the rows of one array, and what each held. An input may be one sample short.
+
+    They are read one at a time, so that a long log is not held twice.
+    """
     n_inputs, n_signals = len(selection.inputs), len(selection.signals)
-    lengths = [len(value.numbers) for value in values]
-    length = lengths[n_inputs]
-    if set(lengths[n_inputs:]) != {length} or not set(lengths[:n_inputs]) <= {length, length - 1}:
-        found = ", ".join(f"{name!r} has {count}" for name, count in zip(names, lengths, strict=True))
-        raise DataError(
-            f"The lengths disagree: {found} samples. Choose columns of one recording; if a matrix was read "
-            "along the wrong axis, give channels='rows' or channels='columns'."
-        )
-    if length < 2:
-        raise DataError(f"Column {names[n_inputs]!r} has fewer than two samples. Choose a recorded signal.")
-    table = np.full((len(values), length), np.nan)
-    for index, (name, value) in enumerate(zip(names, values, strict=True)):
+    length = len(columns[n_inputs].read().numbers)
+    table, values = np.full((len(columns), length), np.nan), []
+    for index, (name, column, row) in enumerate(zip(names, columns, table, strict=True)):
+        value = column.read()
+        count = len(value.numbers)
+        if count != length and (count != length - 1 or index >= n_inputs):
+            raise DataError(
+                f"The lengths disagree: {name!r} has {count}, {names[n_inputs]!r} has {length} samples. Choose columns "
+                "of one recording; if a matrix was read along the wrong axis, give channels='rows' or 'columns'."
+            )
+        if length < 2:
+            raise DataError(f"Column {names[n_inputs]!r} has fewer than two samples. Choose a recorded signal.")
         if value.clock and index < n_signals:
             raise DataError(f"Column {name!r} holds clock times. Give it as time, not as a signal.")
         if not np.isfinite(value.numbers).any():
             raise DataError(f"Column {name!r} holds no numbers{value.remark}. Choose another column.")
-        np.copyto(table[index, : len(value.numbers)], value.numbers, where=np.isfinite(value.numbers))
-    return table
+        np.copyto(row[:count], value.numbers, where=np.isfinite(value.numbers))
+        values.append(value._replace(numbers=row[:count]))
+    return table, values
 
 
 def _rows(rows: Array) -> str:

@@ -22,6 +22,7 @@ from cascadekit.numerics.arrays import EPS, Array
 from cascadekit.numerics.schur import Schur, meeting_point, sketch, solve_known
 from cascadekit.numerics.sylvester_fit import RANK, WEAK, Fit, fit_data, measurement_bias
 
+_SAMPLE = 48  # Eigenvalues of A₁ on which the rounding error of a large equation is estimated.
 _FEASIBLE = 1e-8  # The share of [Θ; C₁] that may lie outside the image of the data.
 _KRONECKER = 2000  # The most unknowns for which the least norm is found by one dense factorisation.
 
@@ -150,7 +151,13 @@ def solve(fit: Fit, a1: Schur, c1: Array, *, least_norm: bool = False) -> Soluti
 
 
 def _relative_error(fit: Fit, a2: Schur, a1: Schur, bias: Array, h: Array, target: Array) -> float:
-    """Estimate ‖ΔΘ‖ / ‖[Θ; C₁]‖ from A₂ΔΘ − ΔΘA₁ = −RG (eq:errorSyl), for draws of R like the residual."""
+    """Estimate ‖ΔΘ‖ / ‖[Θ; C₁]‖ from A₂ΔΘ − ΔΘA₁ = −RG (eq:errorSyl), for draws of R like the residual.
+
+    On exact data, a large equation is sampled on part of the spectrum of A₁; all of it is known to be clear of A₂'s.
+    """
+    if len(a1.matrix) > 4 * _SAMPLE and len(a1.members) == 1 and (fit.noise <= 10 * fit.rounding).all():
+        a1, basis = a1.leading(_SAMPLE)
+        h, target = h @ basis, target @ basis
     rng = np.random.default_rng(0)
     draws = int(np.clip(1e6 / target.size**1.5, 1, 8))
     noises = (fit.noise[:, None] * rng.normal(size=bias.shape) + bias for _ in range(draws))

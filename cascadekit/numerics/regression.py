@@ -33,6 +33,11 @@ def compress(blocks: Iterable[Array]) -> Array:
 
 def column_norms(matrix: Array) -> Array:
     """Return the Euclidean norm of each column, without overflow."""
+    if matrix.size > 1000:
+        with np.errstate(over="ignore", under="ignore"):
+            squares = np.einsum("ij,ij->j", matrix, matrix)
+        if ((squares > 1e-250) & (squares < math.inf)).all():
+            return np.sqrt(squares)
     return np.hypot.reduce(matrix, axis=0, initial=0.0)
 
 

@@ -53,6 +53,12 @@ class Schur:
         turn = _triangularising_turn(triangle)
         return cls(matrix, right, turn, np.triu(turn.conj().T @ triangle @ turn), left, members, units)
 
+    def leading(self, count: int) -> tuple[Schur, Array]:
+        """Return the matrix on the invariant subspace of about `count` eigenvalues, and a basis of that subspace."""
+        count += bool(self.turn[count, count - 1])  # A conjugate pair stays together.
+        basis = self.right[:, :count]
+        return Schur.of(np.triu(self.left[:count] @ self.matrix @ basis, -1)), basis
+
     def block_sizes(self, columns: Array) -> Array:
         """Return the largest entry of the columns that belong to each diagonal block, in balanced units."""
         sizes = np.abs(columns).max(axis=0, initial=0.0) * self.units

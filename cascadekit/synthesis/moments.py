@@ -17,12 +17,14 @@ from cascadekit.numerics.data_sylvester import SpectraMeet, solve
 from cascadekit.numerics.reduction import interpolating_model, signal_generator
 from cascadekit.numerics.schur import Schur
 from cascadekit.numerics.sylvester_fit import fit_data
+from cascadekit.numerics.threads import single_threaded
 from cascadekit.synthesis.sylvester import warn_if_doubtful
 
 if TYPE_CHECKING:
     import control
 
 
+@single_threaded()
 def match_moments(
     data: DataSet, outputs: Sequence[str], frequencies: Sequence[float], *, plant: Interconnection | None = None
 ) -> control.StateSpace:

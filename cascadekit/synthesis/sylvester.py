@@ -16,6 +16,7 @@ from cascadekit.numerics.arrays import Array, check_choice, frozen, positive_cou
 from cascadekit.numerics.data_sylvester import Solution, solve
 from cascadekit.numerics.schur import Schur
 from cascadekit.numerics.sylvester_fit import Fit, fit_data
+from cascadekit.numerics.threads import single_threaded
 from cascadekit.progress import progress
 
 
@@ -68,6 +69,7 @@ class SylvesterSolution:
         )
 
 
+@single_threaded()
 def solve_sylvester(
     A1: Any,
     C1: Any,
@@ -136,7 +138,7 @@ def warn_if_doubtful(found: Solution) -> None:
     else:
         return
     remedy = "Record more samples, with a stronger input that does not depend on the states."
-    warnings.warn(f"The solution {cause}. {remedy}", DataWarning, stacklevel=3)
+    warnings.warn(f"The solution {cause}. {remedy}", DataWarning, stacklevel=4)
 
 
 def _checked(A1: Any, C1: Any, data: DataSet) -> tuple[Schur, Array, tuple[Array, Array, Array]]:
