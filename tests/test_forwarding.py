@@ -166,3 +166,10 @@ def test_a_gain_that_does_not_stabilise_is_never_returned(visitor):
     plant, model = paper_chain(2)
     with pytest.raises(ck.CascadeError, match=r"leaves a pole of modulus 1\.0"):
         visitor.synthesise(plant, model.simulate(8, seed=0))
+
+
+@pytest.mark.parametrize("visitor", VISITORS)
+def test_an_integrator_with_no_weight_is_still_moved_clear_of_the_circle(visitor):
+    design = visitor(state_weight=0).synthesise(chain([STAGES["integrators"]])[1])
+    assert 1 + 0.1 * design.gain[0, 0] < 1 - 1e-7
+    assert "milder" in design.notes[0]

@@ -103,3 +103,10 @@ def test_the_solvers_own_exception_does_not_escape(monkeypatch):
     plant, model = paper_chain(2)
     with pytest.raises(ck.CascadeError, match="stage 's1': the LMI solver found no solution"):
         LMI.synthesise(plant, model.simulate(8, seed=0))
+
+
+@pytest.mark.parametrize("strategy", [ck.LMI(), ck.RobustLMI()])
+@pytest.mark.parametrize("poles", [[0.0], [1.2, 0.0, 0.0, 0.0]])
+def test_a_solution_that_is_mostly_zeros(strategy, poles):
+    _, model = chain([(np.diag(poles), np.eye(len(poles)))])
+    assert stabilises(model, ck.Monolithic(stage=strategy).synthesise(model).gain)

@@ -187,3 +187,19 @@ def test_a_narrow_excitation_is_pointed_out(inputs, finding):
     plant = ck.Interconnection.series([ck.Subsystem("s1", 1), ck.Subsystem("s2", 1)], sampled=True)
     findings = ck.diagnose(plant, model.simulate(inputs, measurement_noise=1e-4, seed=0)).findings
     assert [finding in text for text in findings] == ([True] if finding else [])
+
+
+def with_known_upper_tank(pole):
+    plant, data = log(*TANKS, [1, 1], 100, noise=1e-3, offset=np.array([0.3, -0.1]), sampled=True)
+    upper = ck.Subsystem.from_matrices("s1", [[pole]], [[0.2]])
+    return ck.Interconnection.series([upper, plant.subsystems[1]], sampled=True), data
+
+
+def test_a_known_stage_gets_its_offset_from_its_log():
+    point = ck.Forwarding().synthesise(*with_known_upper_tank(0.95)).operating_point
+    assert_allclose(TANKS[0] @ point.state + TANKS[1] @ point.input + [0.3, -0.1], point.state, atol=1e-3)
+
+
+def test_a_known_stage_that_its_log_contradicts_is_warned_of():
+    with pytest.warns(ck.CascadeWarning, match="known stage 's1' does not follow the matrices"):
+        ck.Forwarding().synthesise(*with_known_upper_tank(0.9))

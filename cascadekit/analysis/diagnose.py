@@ -89,6 +89,7 @@ def diagnose(plant: Interconnection, data: DataSet) -> Diagnosis:
         doubts = Doubts(fit)
         found = (
             doubts.contradiction or caveats.missing_dynamics(fit),
+            caveats.wrong_model(fit),
             caveats.unchecked_noise(fit),
             caveats.narrow_excitation(fit),
             doubts.poor_excitation or _poor_fit(stages),

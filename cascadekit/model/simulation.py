@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from cascadekit.data.dataset import DataSet
 from cascadekit.errors import ArgumentError
 from cascadekit.model.names import numbered
-from cascadekit.numerics.arrays import Array, positive_count, real_matrix
+from cascadekit.numerics.arrays import Array, generator, positive_count, real_matrix
 from cascadekit.progress import progress
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ def experiment(
     size, width = len(plant.measured), len(plant.inputs)
     a, b = plant.matrices()
     a, b = a[:size, :size], b[:size]
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     drawn = np.isscalar(inputs)
     if drawn:
         u = rng.standard_normal((width, positive_count(inputs, "The number of steps")))

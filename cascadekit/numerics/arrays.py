@@ -56,6 +56,14 @@ def positive_count(value: Any, what: str, error: type[CascadeError] = ArgumentEr
     return int(value)
 
 
+def generator(seed: Any) -> np.random.Generator:
+    """Return the random generator for `seed`: None, a whole number from 0 up, or a generator."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ArgumentError(f"seed is {seed!r}. Give a whole number, 0 or more.") from None
+
+
 def check_choice(value: object, what: str, choices: tuple[str, ...]) -> None:
     """Raise unless `value` is one of `choices`."""
     if not isinstance(value, str) or value not in choices:

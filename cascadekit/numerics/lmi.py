@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import picos
-from scipy import linalg
+from scipy import linalg, sparse
 
 from cascadekit.errors import SolveError
 from cascadekit.numerics.arrays import Array, spectral_radius
@@ -102,7 +102,8 @@ def _constant(matrix: Array) -> Any:
 
 
 def _value(expression: Any) -> Array:
-    return np.array(expression.value_as_matrix)
+    value = expression.np2d  # picos hands back a sparse matrix where most entries are zero.
+    return np.asarray(value.toarray() if sparse.issparse(value) else value)
 
 
 def _block(corner: Any, side: Any, last: Any) -> Any:

@@ -100,7 +100,7 @@ def refine(log: Transitions, start: Hypothesis) -> Refit | None:
     Expectations under Γ come from a fixed set of random probes, so the result is repeatable.
     """
     count = int(np.clip(20000 // log.after.size, 4, 32))
-    probes = np.random.default_rng(0).standard_normal((log.after.size + len(log.pull), count))
+    probes = np.random.default_rng(0).standard_normal((log.after.size + log.free.sum(), count))
     with np.errstate(all="ignore"):
         try:
             best, step, noise = _linearise(log, start, probes)

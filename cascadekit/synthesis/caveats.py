@@ -9,8 +9,8 @@ import numpy as np
 
 from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import Array
-from cascadekit.numerics.regression import column_norms, persistence
-from cascadekit.synthesis.identification import PlantFit, residuals
+from cascadekit.numerics.regression import column_norms, least_squares, persistence
+from cascadekit.synthesis.identification import PlantFit, residuals, stage_factor
 from cascadekit.synthesis.records import OperatingPoint
 
 _PERSISTENT = 0.8
@@ -69,6 +69,28 @@ def _pure_feedback(fit: PlantFit) -> str | None:
                     "excitation of its own to the input, well above what the noise causes."
                 )
     return None
+
+
+def wrong_model(fit: PlantFit) -> str | None:
+    """Return the caveat for known stages whose own log follows other dynamics."""
+    wrong, log = [], fit.excerpt
+    for stage, own in zip(fit.plant.stages, fit.stages, strict=True):
+        width = len(stage.columns)
+        if stage.subsystem.known and log.samples > width + 5 and log.holds(stage.columns):
+            best = least_squares(stage_factor(stage, log), width, log.samples, fit.offset)
+            states = stage.columns[: stage.size]
+            missed = column_norms(residuals(stage, own, log).T)
+            change = column_norms((log.after(states) - log.before(states)).T)
+            if (
+                (missed > 4 * best.deviation * math.sqrt(log.samples)) & (missed > 0.05 * change + best.rounding * 1e3)
+            ).any():
+                wrong.append(stage.name)
+    if not wrong:
+        return None
+    return (
+        f"The log of the known stage {listing(wrong, 4)} does not follow the matrices that were given, and the design "
+        "rests on those. Check them and their sample time, or declare the stage unknown."
+    )
 
 
 def missing_dynamics(fit: PlantFit) -> str | None:

@@ -52,6 +52,7 @@ class Doubts:
         alarms: list[CascadeWarning] = [StructureWarning(contradiction)] if contradiction else []
         little_room = 1 - robustness.radius < (1 - problem.radius) / 2
         found = [
+            (caveats.wrong_model(self.fit), True),
             (self.poor_excitation, True),
             (caveats.narrow_excitation(self.fit), little_room),
             (None if contradiction else caveats.missing_dynamics(self.fit), little_room),

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from cascadekit.errors import ArgumentError
 from cascadekit.model.interconnection import Interconnection, check_plant
-from cascadekit.numerics.arrays import Array, positive_count, real_matrix
+from cascadekit.numerics.arrays import Array, generator, positive_count, real_matrix
 
 _CANDIDATES = 20
 
@@ -55,7 +55,7 @@ def excitation(
             f"{samples} samples held for {hold} each are too few to excite this plant. "
             f"Ask for at least {max(needed, width * hold + 1)}."
         )
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     shape = (_CANDIDATES if jumps < 10_000 else 1, width, jumps)
     candidates = rng.choice([-1.0, 1.0], shape) * rng.uniform(0.5, 1.0, shape)
     order = max(1, min(len(plant.measured) + 1, (jumps + 1) // (width + 1), 20))

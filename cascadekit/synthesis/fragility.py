@@ -17,13 +17,15 @@ _ROUNDING_SAFETY = 20.0
 _AMPLE = 1000.0
 # The stage that is to blame is sought only in loops small enough to try many more times.
 _MOST_STATES_TO_BLAME = 60
+# A pole this near the circle is stable in name only.
+_MARGINAL = 1 - 1e-9
 
 Plants = tuple[Array, Array]
 
 
 def assess(problem: Problem, gain: Array, decay: float | None) -> Robustness:
     """Return how `gain` fares within the fit's uncertainty. Raise if it fails on the fitted plant itself."""
-    limit, fit = 1.0 if decay is None else decay, problem.fit
+    limit, fit = min(decay or 1.0, _MARGINAL), problem.fit
     trials = noise_trials(problem.plant) if fit.noisy else ROUNDING_DRAWS
     if not fit.noisy:
         ample = _shifted(problem, [_AMPLE * np.array([s.rounding[0], -s.rounding[0]]) for s in fit.stages])

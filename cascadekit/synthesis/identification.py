@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -105,7 +105,10 @@ def jackknife_blocks(samples: int, regressors: int) -> int:
 
 
 def identify(plant: Interconnection, recording: Recording | None, offset: bool | None) -> PlantFit:
-    """Fit each unknown stage by least squares. Where `offset` is None, the data decide it."""
+    """Fit each unknown stage by least squares. Where `offset` is None, the data decide it.
+
+    A known stage that was logged gets its constant from the data too, as its matrices describe deviations.
+    """
     unknown = [stage for stage in plant.stages if not stage.subsystem.known]
     if recording is None and unknown:
         raise DataError(f"The dynamics of {listing(stage.name for stage in unknown)} are unknown. Give a DataSet.")
@@ -118,6 +121,11 @@ def identify(plant: Interconnection, recording: Recording | None, offset: bool |
         for stage, factor in factors.items():
             regression = _regress(stage, recording, factor, offset)
             fits[stage.name] = _estimated(stage, recording, regression, offset, rng, noise_trials(plant))
+    if recording is not None and offset:
+        for stage in plant.stages:
+            if stage.subsystem.known and recording.holds(stage.columns):
+                drift = np.sum([residuals(stage, fits[stage.name], b).sum(axis=1) for b in recording.blocks()], axis=0)
+                fits[stage.name] = replace(fits[stage.name], constant=drift / recording.samples)
     return PlantFit(plant, tuple(fits[stage.name] for stage in plant.stages), recording, bool(offset))
 
 
