@@ -103,7 +103,7 @@ def _stage(
 ) -> StageDiagnosis:
     error = quality = None
     if early is not None and all(stage is not other for other, _ in early.undetermined):
-        own = stage.columns[: stage.size].tolist()
+        own = stage.own
         missed = column_norms(residuals(stage, early.stages[fit.plant.stages.index(stage)], late).T)
         change = column_norms((late.after(own) - late.before(own)).T)
         error = missed / np.sqrt(late.samples)

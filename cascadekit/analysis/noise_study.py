@@ -23,6 +23,7 @@ from cascadekit.synthesis.design import Design, check_design
 from cascadekit.synthesis.identification import identify
 from cascadekit.synthesis.matching import aligned_matrices
 from cascadekit.synthesis.recording import Recording
+from cascadekit.synthesis.records import recorded_structure
 from cascadekit.text import paragraphs, table
 
 
@@ -110,7 +111,7 @@ def noise_study(design: Design, model: Interconnection, data: DataSet) -> NoiseS
     data. `model` is matched as in `verify`. Without a true model, use `certify`.
     """
     a, b = aligned_matrices(check_design(design).plant, model)
-    plant = design.plant if len(design.stages) == len(design.plant.stages) else design.plant.merged()
+    plant = recorded_structure(design.plant, len(design.stages))
     recording = Recording.of(design.plant, data)
     _check_source(design, plant, recording)
     experiment, loop = _experiment(np.hstack([a, b]), recording, design.offset), StageLoop.of(design, a, b)

@@ -132,7 +132,7 @@ class Proof:
         before = self.recording.before(stage.columns)
         if self.offset:
             before = np.vstack([before, np.ones(self.recording.samples)])
-        return StageLog(before, self.recording.after(stage.columns[: stage.size]), self.recording.linked)
+        return StageLog(before, self.recording.after(stage.own), self.recording.linked)
 
     def _stage_noises(self, noise: NoiseBound) -> dict[Stage, StageNoise]:
         """Return the noise in each stage's log. The inputs and the constant have none."""

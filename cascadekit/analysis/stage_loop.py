@@ -11,11 +11,9 @@ from scipy import linalg
 
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.norms import peak_gain_bound
-from cascadekit.numerics.stability import eigenvalues, loop_poles
+from cascadekit.numerics.stability import loop_poles, spectral_radii, transformed_loop
 from cascadekit.synthesis.design import Design
 from cascadekit.synthesis.records import ReadOnlyArrays
-
-_BITS = 256
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,7 +51,7 @@ class StageSmallGain(ReadOnlyArrays):
             return math.inf
         gains = self.gain_matrix
         loop = linalg.solve_triangular(np.eye(len(gains)) - np.triu(gains), np.tril(gains), check_finite=False)
-        return float(np.abs(eigenvalues(loop[None])).max())
+        return float(spectral_radii(loop[None])[0])
 
     @property
     def loop_gain(self) -> float:
@@ -120,7 +118,7 @@ class StageLoop(ReadOnlyArrays):
         order = [row for _, rows in parts for row in rows]
         stops = itertools.accumulate(len(rows) for _, rows in parts)
         blocks = tuple((name, slice(stop - len(rows), stop)) for (name, rows), stop in zip(parts, stops, strict=True))
-        loop = _transformed_loop(change, a, b, design.gain)[np.ix_(order, order)]
+        loop = transformed_loop(change, a, b, design.gain)[np.ix_(order, order)]
         forwarded = any(rows for _, rows in kept) or any(stage.transform.any() for stage in design.stages)
         entry = -change[order, : len(design.plant.measured)]
         return cls(loop, entry, change[order], blocks, forwarded and len(blocks) > 1)
@@ -168,17 +166,3 @@ def _joint_gain(intended: Array, errors: Array) -> float:
         return math.inf
     scale = linalg.lapack.dgebal(response * (1 - eye), scale=1)[3]
     return peak_gain_bound(intended, np.diag(scale), errors / scale[:, None])
-
-
-def _transformed_loop(change: Array, a: Array, b: Array, gain: Array) -> Array:
-    """Return T (A + B K) T⁻¹, computed in high precision.
-
-    The blocks below its diagonal are what is left when large terms cancel, and the test rests on their size.
-    Tᵀ is block upper triangular, so pivoting stays within its blocks and exact zeros are kept.
-    """
-    import flint
-
-    with flint.ctx.workprec(_BITS):
-        t, plant, entry, feedback = (flint.arb_mat(matrix.tolist()) for matrix in (change, a, b, gain))
-        loop = t.transpose().solve((t * (plant + entry * feedback)).transpose(), algorithm="approx")
-        return np.array([float(value) for value in loop.entries()]).reshape(a.shape).T

@@ -254,9 +254,8 @@ class Interconnection(Immutable):
         counts = f"{len(self.stages)} stages, {len(self.states)} states"
         lines = [f"Interconnection {self.name!r}: {counts}, inputs {', '.join(self.inputs)}{timing}"]
         for stage in self.stages:
-            kind = "internal model" if stage.internal else "known" if stage.subsystem.known else "unknown"
             states, hears = ", ".join(stage.subsystem.states), ", ".join(stage.hears) or "nothing"
-            lines.append(f"  {stage.name} ({states}), {kind} <- {hears}")
+            lines.append(f"  {stage.name} ({states}), {stage.kind} <- {hears}")
         return "\n".join(lines)
 
 

@@ -11,6 +11,7 @@ from cascadekit.errors import ModelError
 from cascadekit.model.names import check_name, signal_names
 from cascadekit.model.subsystem import Subsystem
 from cascadekit.numerics.arrays import Array, real_array
+from cascadekit.numerics.signal_generator import signal_generator
 
 
 class InternalModel(Subsystem):
@@ -64,17 +65,9 @@ class InternalModel(Subsystem):
 
     def matrices(self, dt: float | None) -> tuple[Array, Array]:
         """Return S and G: for each output, one integrator or rotation for each frequency."""
-        order = self.size // len(self.outputs)
-        generator, entry = np.zeros((order, order)), np.zeros((order, 1))
-        at = 0
-        for angle in self.angles(dt):
-            cos, sin = math.cos(angle), math.sin(angle)
-            block = [[cos, sin], [-sin, cos]] if angle else [[1.0]]
-            generator[at : at + len(block), at : at + len(block)] = block
-            entry[at] = 1.0
-            at += len(block)
+        generator, output = signal_generator(np.array(self.angles(dt)), 1)
         copies = np.eye(len(self.outputs))
-        return np.kron(copies, generator), np.kron(copies, entry)
+        return np.kron(copies, generator), np.kron(copies, output.T)
 
     def __repr__(self) -> str:
         listed = f"outputs={list(self.outputs)}, frequencies={list(self.frequencies)}"

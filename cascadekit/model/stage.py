@@ -40,6 +40,16 @@ class Stage:
         """The number of its own states."""
         return self.subsystem.size
 
+    @property
+    def own(self) -> list[int]:
+        """The places of its own states in [x; u]."""
+        return list(range(self.rows.start, self.rows.stop))
+
+    @property
+    def kind(self) -> str:
+        """What a user is told that it is: "internal model", "known" or "unknown"."""
+        return "internal model" if self.internal else "known" if self.subsystem.known else "unknown"
+
     @cached_property
     def internal(self) -> bool:
         """Whether the stage runs in the controller rather than in the plant."""

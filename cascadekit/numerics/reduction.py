@@ -10,22 +10,13 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import optimize
 
 from cascadekit.errors import SolveError
 from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.signal_generator import signal_generator
 
 _LIMIT = 12.0  # Each reflection coefficient is the tanh of a parameter no larger than this.
-
-
-def signal_generator(angles: Array, inputs: int) -> tuple[Array, Array]:
-    """Return S and L, with the eigenvalues exp(±jθ) once for each input, for each angle θ in [0, π]."""
-    blocks = [
-        [[math.cos(a), math.sin(a)], [-math.sin(a), math.cos(a)]] if 0 < a < math.pi else [[math.cos(a)]]
-        for a in angles
-    ]
-    first = np.concatenate([np.eye(len(block))[0] for block in blocks])
-    return np.kron(linalg.block_diag(*blocks), np.eye(inputs)), np.kron(first, np.eye(inputs))
 
 
 def interpolating_model(angles: Array, moments: Array, a: Array, b: Array, c: Array) -> tuple[Array, Array, Array]:

@@ -10,7 +10,7 @@ from scipy import optimize, sparse
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.uncertainty_set import SAFETY, RowEllipsoids, StageLog, StageNoise, allowance, one_step_bound
 
-_WINDOW = 16  # StageLog in each stretch of a long log that is examined.
+_WINDOW = 16  # Transitions in each stretch of a long log that is examined.
 _EQUATIONS = 400  # The size of the linear programme, in states times transitions.
 _PLAY = 1e-4  # Slack in each of its equations, without which the solver can stall on nearly dependent ones.
 _ITERATIONS = 500

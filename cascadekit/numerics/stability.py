@@ -35,6 +35,11 @@ def eigenvalues(matrices: Array) -> Array:
     return np.hstack(found).astype(complex)
 
 
+def spectral_radii(matrices: Array) -> Array:
+    """Return the largest modulus of an eigenvalue of each matrix of a stack."""
+    return np.abs(eigenvalues(matrices)).max(axis=1)
+
+
 def loop_poles(matrix: Array) -> Array:
     """Return the eigenvalues of one matrix, slowest first."""
     poles = eigenvalues(matrix[None])[0]
@@ -44,9 +49,8 @@ def loop_poles(matrix: Array) -> Array:
 def radius_bound(matrices: Array, wanted: float) -> float:
     """Return ‖Mᵏ‖^(1/k), a bound on the spectral radius of every matrix of a stack, for k = 1, 2, 4, …
 
-    It stops once the bound is below `wanted`, or the powers have grown too far to follow.
-    Products cost far less than eigenvalues. Far from normality
-    their rounding errors blow up instead of decaying, so the bound then stays high.
+    It stops once the bound is below `wanted`, or the powers have grown too far to follow. Products cost far less
+    than eigenvalues. Far from normality their rounding errors blow up instead of decaying, so the bound stays high.
     """
     log_bound = 0.0
     for count in range(_QUICK_SQUARINGS):
@@ -71,7 +75,7 @@ def is_stable(a: Array, b: Array, gain: Array) -> bool:
     with np.errstate(over="ignore", invalid="ignore"):
         loop, size = a + b @ gain, np.abs(a) + np.abs(b) @ np.abs(gain)
         shake = 1000 * EPS * size * np.random.default_rng(0).standard_normal(a.shape)
-        radii = np.abs(eigenvalues(np.array([loop, loop + shake, loop - shake]))).max(axis=1)
+        radii = spectral_radii(np.array([loop, loop + shake, loop - shake]))
     if not np.isfinite(radii).all():
         return False
     if abs(1 - radii[0]) > 2 * np.ptp(radii) + 1e-12:
@@ -93,3 +97,17 @@ def _powers_decay(a: Array, b: Array, gain: Array) -> bool:
             if trace < 1 and len(a) * max(abs(float(entry)) for entry in power.entries()) < 0.5:
                 return True
     return False
+
+
+def transformed_loop(change: Array, a: Array, b: Array, gain: Array) -> Array:
+    """Return T (A + B K) T⁻¹, computed in high precision.
+
+    The blocks below its diagonal are what is left when large terms cancel, and the small-gain test rests on their size.
+    Tᵀ is block upper triangular, so pivoting stays within its blocks and exact zeros are kept.
+    """
+    import flint
+
+    with flint.ctx.workprec(_BITS):
+        t, plant, entry, feedback = (flint.arb_mat(matrix.tolist()) for matrix in (change, a, b, gain))
+        loop = t.transpose().solve((t * (plant + entry * feedback)).transpose(), algorithm="approx")
+        return np.array([float(value) for value in loop.entries()]).reshape(a.shape).T

@@ -76,7 +76,7 @@ def _signals(design: Design, recording: Recording) -> dict[str, _Signal]:
     inputs = _end_to_end([record.before(range(len(plant.states), len(rest))) for record in records], held=True)
     found = {name: _Signal(row) for name, row in zip(plant.inputs, inputs, strict=True)}
     for stage, fit in zip(design.model.stages, design.stages, strict=True):
-        own = stage.columns[: stage.size].tolist()
+        own = stage.own
         if not recording.holds(own):
             continue
         logged = _end_to_end([np.hstack([record.before(own)[:, :1], record.after(own)]) for record in records])

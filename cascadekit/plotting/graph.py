@@ -63,8 +63,7 @@ def _with_inputs(plant: Interconnection) -> nx.DiGraph:
         graph.add_node(entered, kind="input", lines=[_signal_list(names)])
         graph.add_edges_from((entered, stage) for stage in entered)
     for stage in plant.stages:
-        kind = "internal model" if stage.internal else "known" if stage.subsystem.known else "unknown"
-        graph.add_node(stage.name, kind=kind, lines=[stage.name, _signal_list(stage.subsystem.states)])
+        graph.add_node(stage.name, kind=stage.kind, lines=[stage.name, _signal_list(stage.subsystem.states)])
     graph.add_edges_from(plant.graph.edges)
     return graph
 

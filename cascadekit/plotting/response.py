@@ -42,11 +42,11 @@ def plot_response(
     """
     law = ControlLaw.of(check_design(design))
     a, b = aligned_matrices(design.plant, design.model if model is None else model)
-    sources = [*law.references, *(f"{name}_d" for name in law.inputs)]
+    sources = law.sources
     if source is not None and source not in sources:
         raise ArgumentError(f"source is {source!r}. Choose among {listing(sources)}.")
     index = 0 if source is None else sources.index(source)
-    entry = np.hstack([np.vstack([np.zeros((len(law.states), len(law.references))), -law.entry]), b])[:, index]
+    entry = law.source_matrix(b)[:, index]
     loop, tracking = a + b @ design.gain, index < len(law.references)
     steps = _settling(loop, entry) if steps is None else positive_count(steps, "steps")
     angles = [min(part.angles(design.dt)) for part in design.plant.internal_models for _ in part.outputs]

@@ -38,7 +38,7 @@ def _lost_in_noise(fit: PlantFit) -> str | None:
     lost: list[str] = []
     for stage, regression in fit.regressions:
         if regression.noisy.any():
-            states = fit.excerpt.after(range(stage.rows.start, stage.rows.stop))
+            states = fit.excerpt.after(stage.own)
             spread = column_norms((states - fit.offset * states.mean(axis=1, keepdims=True)).T)
             unexplained = regression.deviation * math.sqrt(fit.excerpt.samples) > _MOSTLY_NOISE * spread
             lost += itertools.compress(stage.subsystem.states, unexplained & regression.noisy)
@@ -78,7 +78,7 @@ def wrong_model(fit: PlantFit) -> str | None:
         width = len(stage.columns)
         if stage.subsystem.known and log.samples > width + 5 and log.holds(stage.columns):
             best = least_squares(stage_factor(stage, log), width, log.samples, fit.offset)
-            states = stage.columns[: stage.size]
+            states = stage.own
             missed = column_norms(residuals(stage, own, log).T)
             change = column_norms((log.after(states) - log.before(states)).T)
             if (

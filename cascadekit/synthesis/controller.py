@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import linalg
 
 from cascadekit.errors import ArgumentError
 from cascadekit.model.interconnection import Interconnection
@@ -55,13 +56,8 @@ class ControlLaw(ReadOnlyArrays):
         """Return the law of `design`."""
         plant, size = design.plant, len(design.plant.measured)
         outputs = [output for model in plant.internal_models for output in model.outputs]
-        order = len(plant.states) - size
-        generator, entry = np.zeros((order, order)), np.zeros((order, len(outputs)))
-        row = column = 0
-        for model in plant.internal_models:
-            rows, columns = slice(row, row + model.size), slice(column, column + len(model.outputs))
-            generator[rows, rows], entry[rows, columns] = model.matrices(plant.dt)
-            row, column = rows.stop, columns.stop
+        order, pairs = len(plant.states) - size, [model.matrices(plant.dt) for model in plant.internal_models]
+        generator, entry = (linalg.block_diag(np.zeros((0, 0)), *(pair[k] for pair in pairs)) for k in (0, 1))
         internal_gain, antiwindup = design.gain[:, size:], np.zeros((order, len(plant.inputs)))
         limits = np.tile([-np.inf, np.inf], (len(plant.inputs), 1)) if design.limits is None else design.limits
         if order and design.limits is not None:
@@ -78,6 +74,15 @@ class ControlLaw(ReadOnlyArrays):
         applied = np.clip(wanted, self.lower, self.upper)
         error = states[list(self.tracked)] - references
         return applied, self.generator @ internal + self.entry @ error + self.antiwindup @ (applied - wanted)
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """What drives the closed loop: the references, and then a disturbance at each input."""
+        return (*self.references, *(f"{name}_d" for name in self.inputs))
+
+    def source_matrix(self, b: Array) -> Array:
+        """Return the closed loop's input matrix for `sources`, given the plant's B."""
+        return np.hstack([np.vstack([np.zeros((len(self.states), len(self.references))), -self.entry]), b])
 
     @property
     def signature(self) -> dict[str, Any]:
@@ -170,13 +175,11 @@ def closed_loop(design: Design, model: Interconnection) -> control.StateSpace:
     import control
 
     law, (a, b) = ControlLaw.of(design), aligned_matrices(design.plant, model)
-    references = np.vstack([np.zeros((len(law.states), len(law.references))), -law.entry])
     outputs = np.vstack([np.eye(len(law.states), len(a)), design.gain])
-    disturbances = tuple(f"{name}_d" for name in law.inputs)
     return control.ss(
-        *(a + b @ design.gain, np.hstack([references, b]), outputs, 0),
+        *(a + b @ design.gain, law.source_matrix(b), outputs, 0),
         dt=model.with_dt(design.dt).dt or True,
-        inputs=control_labels(law.references + disturbances),
+        inputs=control_labels(law.sources),
         outputs=control_labels(law.states + law.inputs),
         states=control_labels(design.plant.states),
         name="closed_loop",

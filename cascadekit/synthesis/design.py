@@ -17,7 +17,7 @@ from cascadekit.numerics.arrays import Array, frozen
 from cascadekit.numerics.stability import loop_poles
 from cascadekit.synthesis import design_file, summary
 from cascadekit.synthesis.controller import ControlLaw, Stepper, absolute_system, closed_loop, linear_system
-from cascadekit.synthesis.records import OperatingPoint, ReadOnlyArrays, Robustness, StageRecord
+from cascadekit.synthesis.records import OperatingPoint, ReadOnlyArrays, Robustness, StageRecord, recorded_structure
 from cascadekit.synthesis.saturation import checked_limits, saturation_risk
 
 if TYPE_CHECKING:
@@ -65,7 +65,7 @@ class Design(ReadOnlyArrays):
     @cached_property
     def model(self) -> Interconnection:
         """The plant as fitted to the data, in deviations from the operating point."""
-        structure = self.plant if len(self.stages) == len(self.plant.stages) else self.plant.merged()
+        structure = recorded_structure(self.plant, len(self.stages))
         return structure.with_dynamics([stage.dynamics for stage in self.stages])
 
     @cached_property

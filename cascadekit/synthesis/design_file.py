@@ -18,7 +18,7 @@ from cascadekit.model.internal_model import InternalModel
 from cascadekit.model.stage import Stage
 from cascadekit.model.subsystem import Subsystem
 from cascadekit.numerics.arrays import Array
-from cascadekit.synthesis.records import OperatingPoint, Ranks, Robustness, StageRecord
+from cascadekit.synthesis.records import OperatingPoint, Ranks, Robustness, StageRecord, recorded_structure
 
 if TYPE_CHECKING:
     from cascadekit.synthesis.design import Design
@@ -104,7 +104,7 @@ def _fields(content: dict[str, Any]) -> dict[str, Any]:
     if list(plant.states) != content["states"]:
         raise ValueError("its states are not those of its stages")
     width, point, robustness = len(plant.inputs), content["operating_point"], content["robustness"]
-    stages = (plant if len(content["stages"]) == len(plant.stages) else plant.merged()).stages
+    stages = recorded_structure(plant, len(content["stages"])).stages
     radius = math.inf if robustness["radius"] is None else float(robustness["radius"])
     return {
         "plant": plant,

@@ -6,7 +6,7 @@ import numpy as np
 
 from cascadekit.errors import SolveError
 from cascadekit.numerics.arrays import Array
-from cascadekit.numerics.stability import eigenvalues, radius_bound
+from cascadekit.numerics.stability import radius_bound, spectral_radii
 from cascadekit.synthesis.identification import ROUNDING_DRAWS, noise_trials
 from cascadekit.synthesis.problem import Problem, scaled
 from cascadekit.synthesis.records import Robustness
@@ -66,7 +66,7 @@ def _loops(plants: Plants, gain: Array) -> Array:
 
 
 def _radii(plants: Plants, gain: Array) -> Array:
-    return np.abs(eigenvalues(_loops(plants, gain))).max(axis=1)
+    return spectral_radii(_loops(plants, gain))
 
 
 def explanation(problem: Problem, gain: Array, robustness: Robustness) -> str:

@@ -169,7 +169,7 @@ def _regress(stage: Stage, recording: Recording, factor: Array, offset: bool) ->
     regression = least_squares(factor, width, samples, offset)
     if samples <= width + 1 or regression.noisy.all():
         return regression
-    own = stage.columns[: stage.size].tolist()
+    own = stage.own
     levels = (np.maximum(np.abs(recording.before([j])), np.abs(recording.after([j])))[0] for j in own)
     grown = growth(levels, width)
     if grown.max() < 1e3:

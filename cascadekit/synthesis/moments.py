@@ -14,8 +14,9 @@ from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.names import control_labels, listing, numbered
 from cascadekit.numerics.arrays import Array, real_matrix
 from cascadekit.numerics.data_sylvester import SpectraMeet, solve
-from cascadekit.numerics.reduction import interpolating_model, signal_generator
+from cascadekit.numerics.reduction import interpolating_model
 from cascadekit.numerics.schur import Schur
+from cascadekit.numerics.signal_generator import signal_generator
 from cascadekit.numerics.sylvester_fit import fit_data
 from cascadekit.numerics.threads import single_threaded
 from cascadekit.synthesis.sylvester import warn_if_doubtful

@@ -65,7 +65,7 @@ class PublishedWalk(Walk):
             modes = Modes.of(problem.A[stage.rows, stage.rows], lambda _: True)
             solver = Upstream(loop.triangle, loop.basis.T, self.gain, loop.poles)
             return modes.rows.T @ solver.solve_sylvester(modes, coupling)
-        own, heard = stage.columns[: stage.size].tolist(), stage.columns[stage.size :].tolist()
+        own, heard = stage.own, stage.columns[stage.size :].tolist()
         later = np.zeros((len(problem.A) - len(self.a), len(self.a)))
         outputs = np.vstack([self.to_states, later, self.gain])[heard]
         before, after = problem.series(own), problem.series(own, after=True)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import Array, frozen
 
 
@@ -17,6 +18,11 @@ class ReadOnlyArrays:
         for name, value in vars(self).items():
             if isinstance(value, np.ndarray):
                 vars(self)[name] = frozen(np.array(value, dtype=float, order="C"))
+
+
+def recorded_structure(plant: Interconnection, records: int) -> Interconnection:
+    """Return the plant whose stages a design's records describe: `Monolithic` merges the declared ones."""
+    return plant if records == len(plant.stages) else plant.merged()
 
 
 class Ranks(NamedTuple):

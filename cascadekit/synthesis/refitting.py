@@ -130,7 +130,7 @@ def _adopted(fit: StageFit, dynamics: Array, errors: Array) -> StageFit:
 
 def _jointly(found: dict[Stage, Hypothesis], fits: dict[Stage, StageFit], fit: PlantFit) -> dict[Stage, StageFit]:
     """Refit the stages as one system, in which each one's measurements also inform those upstream."""
-    states = [column for stage in found for column in stage.columns[: stage.size].tolist()]
+    states = [column for stage in found for column in stage.own]
     columns = states + sorted({column for stage in found for column in stage.columns.tolist()} - set(states))
     start = np.zeros((len(states), len(columns) + fit.offset))
     free = start > 0

@@ -11,7 +11,7 @@ from cascadekit.errors import ArgumentError
 from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import Array, real_array, spectral_radius
 from cascadekit.numerics.riccati import small_riccati_gain
-from cascadekit.numerics.stability import eigenvalues
+from cascadekit.numerics.stability import spectral_radii
 
 if TYPE_CHECKING:
     from cascadekit.synthesis.design import Design
@@ -63,7 +63,7 @@ def saturation_risk(design: Design) -> tuple[str, bool] | None:
     (a, b), size = design.model.matrices(), len(design.plant.measured)
     windup = np.vstack([np.zeros((size, b.shape[1])), antiwindup_gain(design)])
     loops = np.array([a + (share * b + (share - 1) * windup) @ design.gain for share in _SHARES])
-    failing = _SHARES[np.abs(eigenvalues(loops)).max(axis=1) > 1 + 1e-9]
+    failing = _SHARES[spectral_radii(loops) > 1 + 1e-9]
     if not len(failing):
         return None
     when = f"Under saturation this loop is unstable once only {failing.max():.1%} of the wanted input gets through"

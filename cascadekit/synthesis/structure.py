@@ -12,7 +12,7 @@ from cascadekit.model.names import listing
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.regression import Regression, column_norms, compress, improves, least_squares, persistence
-from cascadekit.numerics.stability import eigenvalues
+from cascadekit.numerics.stability import spectral_radii
 from cascadekit.progress import progress
 from cascadekit.synthesis.identification import PlantFit
 from cascadekit.synthesis.refitting import refit, still_helps
@@ -55,7 +55,7 @@ class _Survey:
         plant, log = fit.plant, fit.excerpt
         at = plant.stages.index(stage)
         near = plant.stages[max(at - _NEIGHBOURS, 0) : at + _NEIGHBOURS + 1]
-        sources = [(s.name, tuple(range(s.rows.start, s.rows.stop))) for s in near if s is not stage]
+        sources = [(s.name, tuple(s.own)) for s in near if s is not stage]
         sources += [(name, (len(plant.states) + j,)) for j, name in enumerate(plant.inputs)]
         self.fit, self.declared = fit, stage.columns.tolist()
         self.sources = [source for source in sources if log.holds(source[1])]
@@ -162,7 +162,8 @@ def _radius_with(fit: PlantFit, couplings: Sequence[Coupling], gain: Array) -> f
     whole = fit.whole.copy()
     for coupling in couplings:
         whole[coupling.stage.rows, coupling.columns] = coupling.dynamics
-    return float(np.abs(eigenvalues((whole[:, : len(whole)] + whole[:, len(whole) :] @ gain)[None])).max())
+    a, b = np.hsplit(whole, [len(whole)])
+    return float(spectral_radii((a + b @ gain)[None])[0])
 
 
 def _advice(fit: PlantFit, couplings: Sequence[Coupling]) -> str:
