@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -116,11 +117,12 @@ def identify(plant: Interconnection, recording: Recording | None, offset: bool |
     fits = {stage.name: _known(stage, plant.dt, rng) for stage in plant.stages if stage.subsystem.known}
     if recording is not None and unknown:
         factors = {stage: stage_factor(stage, recording) for stage in progress(unknown, "Reading the data")}
+        # Deciding on the offset makes the very fits that are then kept.
+        regress = cache(lambda stage, constant: _regress(stage, recording, factors[stage], constant))
         if offset is None:
-            offset = _shows_offset(plant, factors, recording)
-        for stage, factor in factors.items():
-            regression = _regress(stage, recording, factor, offset)
-            fits[stage.name] = _estimated(stage, recording, regression, offset, rng, noise_trials(plant))
+            offset = _shows_offset(plant, factors, recording.samples, regress)
+        for stage in unknown:
+            fits[stage.name] = _estimated(stage, recording, regress(stage, offset), offset, rng, noise_trials(plant))
     if recording is not None and offset:
         for stage in plant.stages:
             if stage.subsystem.known and recording.holds(stage.columns):
@@ -147,18 +149,19 @@ def _known(stage: Stage, dt: float | None, rng: np.random.Generator) -> StageFit
     return StageFit(dynamics, np.zeros(stage.size), "known", None, rounding)
 
 
-def _shows_offset(plant: Interconnection, factors: dict[Stage, Array], recording: Recording) -> bool:
+def _shows_offset(
+    plant: Interconnection, factors: dict[Stage, Array], samples: int, regress: Callable[[Stage, bool], Regression]
+) -> bool:
     """Return whether an input stays far from zero, or a constant explains a residual beyond chance."""
-    samples = recording.samples
     for stage, factor in factors.items():
         width = len(stage.columns)
         inputs = factor[:, 1 : 1 + width][:, stage.columns >= len(plant.states)]
         if samples > width and (np.abs(inputs[0]) > 3 * np.linalg.norm(inputs[1:], axis=0)).any():
             return True
         if samples > width + 1:
-            plain = _regress(stage, recording, factor, False)
+            plain = regress(stage, False)
             chance = 1e-3 / len(plant.states)
-            if plain.noisy.any() and improves(plain, _regress(stage, recording, factor, True), chance).any():
+            if plain.noisy.any() and improves(plain, regress(stage, True), chance).any():
                 return True
     return False
 

@@ -56,6 +56,8 @@ def _unexcited(fit: PlantFit, stage: Stage, regression: Regression) -> str:
 
 def check_determined(fit: PlantFit, scale: Array, gain: Array) -> None:
     """Raise unless the data determine the closed loop: [I; K] must lie in the range of every regressor."""
+    if not fit.undetermined:
+        return
     signals = np.vstack([np.eye(gain.shape[1]), gain])
     for stage, regression in fit.undetermined:
         blind, used = regression.blind * scale[stage.columns], signals[stage.columns]

@@ -64,6 +64,7 @@ class _Survey:
         self.pool = self.columns(self.unheard)
         self.before, self.after = log.before(self.pool), log.after(self.pool[: stage.size])
         self.factor = compress([np.vstack([np.ones(log.samples), self.before, self.after])])
+        self._fits: dict[tuple[int, ...], Regression] = {}
         self.chance = _CHANCE / len(plant.states) / max(len(self.unheard), 1)
 
     def columns(self, extra: Sequence[Source]) -> list[int]:
@@ -71,9 +72,11 @@ class _Survey:
         return self.declared + [column for _, columns in extra for column in columns]
 
     def regress(self, columns: Sequence[int]) -> Regression:
-        """Fit the stage to these regressors."""
-        picked = [0, *(1 + self.pool.index(j) for j in columns), *range(-len(self.after), 0)]
-        return least_squares(self.factor[:, picked], len(columns), self.fit.excerpt.samples, self.fit.offset)
+        """Fit the stage to these regressors. The search asks for the same ones many times, so each fit is kept."""
+        if (key := tuple(columns)) not in self._fits:
+            picked = [0, *(1 + self.pool.index(j) for j in key), *range(-len(self.after), 0)]
+            self._fits[key] = least_squares(self.factor[:, picked], len(key), self.fit.excerpt.samples, self.fit.offset)
+        return self._fits[key]
 
     def helped(self, fewer: Sequence[int], more: Sequence[int]) -> Array:
         """Return, for each state, whether the extra regressors help beyond chance."""
