@@ -8,31 +8,31 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from cascadekit.analysis.certify import certify
-    from cascadekit.analysis.diagnose import diagnose
-    from cascadekit.analysis.noise_bound import NoiseBound
     from cascadekit.analysis.noise_study import noise_study
     from cascadekit.analysis.norms import hinf_norm, small_gain
     from cascadekit.analysis.verify import verify
+    from cascadekit.certificates.certify import certify
     from cascadekit.data.dataset import DataSet
+    from cascadekit.design.design import Design
     from cascadekit.errors import CascadeError, CascadeWarning
+    from cascadekit.identification.diagnose import diagnose
+    from cascadekit.identification.experiment import excitation, samples_needed
+    from cascadekit.identification.noise_bound import NoiseBound
     from cascadekit.model.interconnection import Interconnection
     from cascadekit.model.internal_model import InternalModel
     from cascadekit.model.subsystem import Subsystem
-    from cascadekit.synthesis.design import Design
-    from cascadekit.synthesis.experiment import excitation, samples_needed
+    from cascadekit.sylvester.moments import match_moments
+    from cascadekit.sylvester.solver import solve_sylvester
     from cascadekit.synthesis.forwarding import Forwarding
-    from cascadekit.synthesis.moments import match_moments
     from cascadekit.synthesis.monolithic import Monolithic
     from cascadekit.synthesis.strategies import LMI, Riccati, RobustLMI
     from cascadekit.synthesis.structured_lqr import StructuredLQR
-    from cascadekit.synthesis.sylvester import solve_sylvester
 
 # Each name loads on first use, so that the command line answers without importing scipy or python-control.
 _EXPORTS = {
-    "analysis.certify": ("certify",),
-    "analysis.diagnose": ("diagnose",),
-    "analysis.noise_bound": ("NoiseBound",),
+    "certificates.certify": ("certify",),
+    "identification.diagnose": ("diagnose",),
+    "identification.noise_bound": ("NoiseBound",),
     "analysis.noise_study": ("noise_study",),
     "analysis.norms": ("hinf_norm", "small_gain"),
     "analysis.verify": ("verify",),
@@ -41,14 +41,14 @@ _EXPORTS = {
     "model.interconnection": ("Interconnection",),
     "model.internal_model": ("InternalModel",),
     "model.subsystem": ("Subsystem",),
-    "synthesis.design": ("Design",),
-    "synthesis.experiment": ("excitation", "samples_needed"),
+    "design.design": ("Design",),
+    "identification.experiment": ("excitation", "samples_needed"),
     "synthesis.forwarding": ("Forwarding",),
-    "synthesis.moments": ("match_moments",),
+    "sylvester.moments": ("match_moments",),
     "synthesis.monolithic": ("Monolithic",),
     "synthesis.strategies": ("LMI", "Riccati", "RobustLMI"),
     "synthesis.structured_lqr": ("StructuredLQR",),
-    "synthesis.sylvester": ("solve_sylvester",),
+    "sylvester.solver": ("solve_sylvester",),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 

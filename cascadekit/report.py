@@ -13,12 +13,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cascadekit import plotting
-from cascadekit.analysis.certificate import Certificate
-from cascadekit.analysis.diagnose import Diagnosis, diagnose
+from cascadekit.certificates.certificate import Certificate
 from cascadekit.data.dataset import DataSet
+from cascadekit.design.design import Design, check_design
 from cascadekit.errors import ArgumentError
 from cascadekit.files import write_atomically
-from cascadekit.synthesis.design import Design, check_design
+from cascadekit.identification.diagnose import Diagnosis, diagnose
 
 __all__ = ["write_report"]
 

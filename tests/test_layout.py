@@ -15,8 +15,10 @@ LAYERS = [
     {"numerics"},
     {"data"},
     {"model"},
+    {"identification", "sylvester"},
+    {"design"},
     {"synthesis"},
-    {"analysis"},
+    {"analysis", "certificates"},
     {"plotting", "export", "extend"},
     {"report"},
     {"cli", "__init__", "__main__"},
@@ -32,13 +34,13 @@ def imports(path):
             yield from ([*node.module.split("."), alias.name] for alias in node.names)
 
 
-def test_imports_point_downwards_and_only_numerics_touches_picos():
+def test_imports_point_downwards_and_one_file_touches_picos():
     faults = []
     for path in PACKAGE.rglob("*.py"):
         layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for top, *rest in imports(path):
             upwards = top == "cascadekit" and HEIGHT[rest[0] if rest else "__init__"] > HEIGHT[layer]
-            if upwards or (top in ("picos", "cvxopt") and layer != "numerics"):
+            if upwards or (top in ("picos", "cvxopt") and path.name != "lmi.py"):
                 faults.append((path.name, top, *rest))
     assert faults == []
 

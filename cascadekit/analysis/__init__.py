@@ -1,1 +1,1 @@
-"""Checks of a design: against a model, or from data alone."""
+"""A design against a known model: verification, norms, small gain, and the paper's noise study."""

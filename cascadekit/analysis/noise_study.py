@@ -13,17 +13,17 @@ from cascadekit.analysis.input_to_state import InputToState
 from cascadekit.analysis.stage_loop import StageLoop, StageSmallGain, small_gain_text
 from cascadekit.analysis.stage_noise import Experiment, StageNoise, Step
 from cascadekit.data.dataset import DataSet
+from cascadekit.design.design import Design, check_design
+from cascadekit.design.matching import aligned_matrices
+from cascadekit.design.parts import recorded_structure
 from cascadekit.errors import ArgumentError, DataError, SolveError
+from cascadekit.identification.fit import identify
+from cascadekit.identification.plant_log import PlantLog
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import Array, frozen, real_matrix
 from cascadekit.numerics.regression import column_norms
 from cascadekit.numerics.stability import is_stable
 from cascadekit.numerics.threads import single_threaded
-from cascadekit.synthesis.design import Design, check_design
-from cascadekit.synthesis.identification import identify
-from cascadekit.synthesis.matching import aligned_matrices
-from cascadekit.synthesis.recording import Recording
-from cascadekit.synthesis.records import recorded_structure
 from cascadekit.text import paragraphs, table
 
 
@@ -112,9 +112,9 @@ def noise_study(design: Design, model: Interconnection, data: DataSet) -> NoiseS
     """
     a, b = aligned_matrices(check_design(design).plant, model)
     plant = recorded_structure(design.plant, len(design.stages))
-    recording = Recording.of(design.plant, data)
-    _check_source(design, plant, recording)
-    experiment, loop = _experiment(np.hstack([a, b]), recording, design.offset), StageLoop.of(design, a, b)
+    log = PlantLog.of(design.plant, data)
+    _check_source(design, plant, log)
+    experiment, loop = _experiment(np.hstack([a, b]), log, design.offset), StageLoop.of(design, a, b)
     pairs = tuple(zip(plant.stages, design.stages, strict=True))
     forwarded = loop.forwarded or len(pairs) == 1
     stages = tuple(Step(experiment, *pair, pairs[:index]).analysed(forwarded) for index, pair in enumerate(pairs))
@@ -122,10 +122,10 @@ def noise_study(design: Design, model: Interconnection, data: DataSet) -> NoiseS
     return NoiseStudy(is_stable(a, b, design.gain), stages, loop, _notes(design, stages, forwarded), physical)
 
 
-def _check_source(design: Design, plant: Interconnection, recording: Recording) -> None:
+def _check_source(design: Design, plant: Interconnection, log: PlantLog) -> None:
     """Raise unless the record fits as the design's did: its α says nothing about the noise of another."""
-    same = recording.samples == design.samples
-    for record, fit in zip(design.stages, identify(plant, recording, design.offset).stages, strict=True):
+    same = log.samples == design.samples
+    for record, fit in zip(design.stages, identify(plant, log, design.offset).stages, strict=True):
         if record.estimator != "known" and (regression := fit.regression) is not None:
             gap = np.abs(regression.deviation - record.residual)
             same &= math.isclose(regression.conditioning, record.conditioning, rel_tol=1e-2)
@@ -134,12 +134,12 @@ def _check_source(design: Design, plant: Interconnection, recording: Recording) 
         raise DataError("The design was not made from these data. Give the DataSet that `synthesise` was given.")
 
 
-def _experiment(whole: Array, recording: Recording, offset: bool) -> Experiment:
+def _experiment(whole: Array, log: PlantLog, offset: bool) -> Experiment:
     """Lay the record out over all of [x; u]. As in the synthesis, centring removes an offset."""
-    logged = np.array([recording.holds([column]) for column in range(whole.shape[1])])
-    before, after = np.zeros((len(logged), recording.samples)), np.zeros((len(whole), recording.samples))
+    logged = np.array([log.holds([column]) for column in range(whole.shape[1])])
+    before, after = np.zeros((len(logged), log.samples)), np.zeros((len(whole), log.samples))
     states = np.flatnonzero(logged[: len(whole)]).tolist()
-    before[logged], after[states] = recording.before(np.flatnonzero(logged).tolist()), recording.after(states)
+    before[logged], after[states] = log.before(np.flatnonzero(logged).tolist()), log.after(states)
     if offset:
         before, after = (rows - rows.mean(axis=1, keepdims=True) for rows in (before, after))
     return Experiment(whole, before, after, logged)

@@ -9,11 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from cascadekit.numerics.arrays import Array
+from cascadekit.design.design import Design
+from cascadekit.numerics.arrays import Array, ReadOnlyArrays
 from cascadekit.numerics.norms import peak_gain_bound
 from cascadekit.numerics.stability import loop_poles, spectral_radii, transformed_loop
-from cascadekit.synthesis.design import Design
-from cascadekit.synthesis.records import ReadOnlyArrays
 
 
 @dataclass(frozen=True, eq=False, repr=False)

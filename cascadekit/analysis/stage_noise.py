@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from cascadekit.analysis.sylvester_error import error_bound, solution_error
+from cascadekit.design.parts import StageRecord
 from cascadekit.errors import SolveError
 from cascadekit.model.stage import Stage
-from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.arrays import Array, ReadOnlyArrays
 from cascadekit.numerics.regression import column_norms, triangle
-from cascadekit.synthesis.records import ReadOnlyArrays, StageRecord
+from cascadekit.sylvester.error import error_bound, solution_error
 
 _RANK = 1e-12  # With each signal of unit size, a direction this weak is rounding error.
 

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cascadekit.analysis.stage_loop import StageLoop, StageSmallGain, small_gain_text
+from cascadekit.design.design import Design, check_design
+from cascadekit.design.matching import aligned_matrices
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import Array, frozen
 from cascadekit.numerics.norms import peak_gain
 from cascadekit.numerics.stability import is_stable, loop_poles
-from cascadekit.synthesis.design import Design, check_design
-from cascadekit.synthesis.matching import aligned_matrices
 from cascadekit.text import pole_text, table
 
 if TYPE_CHECKING:

@@ -16,7 +16,7 @@ from cascadekit.errors import ArgumentError, FileError
 from cascadekit.files import write_atomically
 
 if TYPE_CHECKING:
-    from cascadekit.analysis.certificate import Certificate
+    from cascadekit.certificates.certificate import Certificate
 
 _OUTPUTS = ("out", "report", "export_c", "export_mat")
 

@@ -10,11 +10,11 @@ import textwrap
 from collections.abc import Iterable
 from string import Template
 
+from cascadekit.design.design import Design, check_design
+from cascadekit.design.law import ControlLaw
 from cascadekit.errors import ArgumentError
 from cascadekit.files import write_atomically
 from cascadekit.numerics.arrays import Array
-from cascadekit.synthesis.controller import ControlLaw
-from cascadekit.synthesis.design import Design, check_design
 
 # A line that starts with + is for a controller with an internal model, and one with - for one without.
 _SOURCE = """\

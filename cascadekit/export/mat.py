@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.io import savemat
 
+from cascadekit.design.design import Design, check_design
+from cascadekit.design.law import ControlLaw
 from cascadekit.files import write_atomically
 from cascadekit.numerics.arrays import Array
-from cascadekit.synthesis.controller import ControlLaw
-from cascadekit.synthesis.design import Design, check_design
 
 
 def to_mat(design: Design, path: str | os.PathLike[str]) -> None:

@@ -22,6 +22,15 @@ def frozen(array: Array) -> Array:
     return array
 
 
+class ReadOnlyArrays:
+    """Mixin for a frozen dataclass: its arrays become read-only copies."""
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray):
+                vars(self)[name] = frozen(np.array(value, dtype=float, order="C"))
+
+
 def real_array(value: Any, what: str, error: type[CascadeError] = ArgumentError) -> Array:
     """Return a float copy of `value`, which must hold real numbers. `what` names it in the message."""
     try:

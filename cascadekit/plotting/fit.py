@@ -10,11 +10,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from cascadekit.data.dataset import DataSet
+from cascadekit.design.design import Design, check_design
+from cascadekit.identification.plant_log import PlantLog
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array, spectral_radius
 from cascadekit.plotting import canvas
-from cascadekit.synthesis.design import Design, check_design
-from cascadekit.synthesis.recording import Recording
 
 _LONGEST_RUN = 10_000
 _MOST_GROWTH = 10.0
@@ -50,9 +50,9 @@ def plot_fit(
     Without `signals`, where there are too many to show, the states that fit worst are chosen.
     """
     plant = check_design(design).plant
-    recording = Recording.of(plant, data)
+    log = PlantLog.of(plant, data)
     dt = plant.with_dt(data.dt).dt
-    found = _signals(design, recording)
+    found = _signals(design, log)
     names = _worst(found, plant.inputs, canvas.room(ax)) if signals is None else canvas.chosen(signals, list(found))
     title = "The log and its fit" + (", worst states" if signals is None and len(names) < len(found) else "")
     axes = canvas.panels(ax, names, len(found), title, dt)
@@ -68,19 +68,19 @@ def _worst(found: dict[str, _Signal], inputs: Sequence[str], most: int) -> list[
     return [name for name in found if name in kept]
 
 
-def _signals(design: Design, recording: Recording) -> dict[str, _Signal]:
+def _signals(design: Design, log: PlantLog) -> dict[str, _Signal]:
     """Return the inputs, and then each logged state with its simulation."""
     plant, point = design.plant, design.operating_point
     rest = np.concatenate([point.state, np.zeros(len(plant.states) - len(point.state)), point.input])
-    records = [Recording((segment,)) for segment in recording.segments]
+    records = [PlantLog((segment,)) for segment in log.segments]
     inputs = _end_to_end([record.before(range(len(plant.states), len(rest))) for record in records], held=True)
     found = {name: _Signal(row) for name, row in zip(plant.inputs, inputs, strict=True)}
     for stage, fit in zip(design.model.stages, design.stages, strict=True):
         own = stage.own
-        if not recording.holds(own):
+        if not log.holds(own):
             continue
         logged = _end_to_end([np.hstack([record.before(own)[:, :1], record.after(own)]) for record in records])
-        if recording.holds(stage.columns.tolist()):
+        if log.holds(stage.columns.tolist()):
             run = _run_length(fit.dynamics[:, : stage.size])
             simulated = _end_to_end([_simulate(stage, fit.dynamics, rest, record, run) for record in records])
             restart = run if run < max(record.samples for record in records) else None
@@ -104,7 +104,7 @@ def _run_length(a: Array) -> int:
     return max(int(math.log(_MOST_GROWTH) / rate), 1) if rate * _LONGEST_RUN > math.log(_MOST_GROWTH) else _LONGEST_RUN
 
 
-def _simulate(stage: Stage, dynamics: Array, rest: Array, record: Recording, run: int) -> Array:
+def _simulate(stage: Stage, dynamics: Array, rest: Array, record: PlantLog, run: int) -> Array:
     """Return the stage's states over one record, in runs of `run` samples that each start from the log."""
     size, run = stage.size, min(run, record.samples)
     logged = record.before(stage.columns.tolist()) - rest[stage.columns, None]

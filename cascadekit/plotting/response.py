@@ -8,14 +8,14 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
+from cascadekit.design.design import Design, check_design
+from cascadekit.design.law import ControlLaw
+from cascadekit.design.matching import aligned_matrices
 from cascadekit.errors import ArgumentError
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import Array, positive_count, spectral_radius
 from cascadekit.plotting import canvas
-from cascadekit.synthesis.controller import ControlLaw
-from cascadekit.synthesis.design import Design, check_design
-from cascadekit.synthesis.matching import aligned_matrices
 
 _FEWEST_STEPS, _MOST_STEPS = 20, 100_000
 _OVERFLOW = 1e100

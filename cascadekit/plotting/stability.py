@@ -7,15 +7,15 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 
-from cascadekit.analysis.certificate import Certificate
 from cascadekit.analysis.verify import verify
+from cascadekit.certificates.certificate import Certificate
+from cascadekit.design.design import Design, check_design
+from cascadekit.design.matching import aligned_matrices
 from cascadekit.errors import ArgumentError
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.stability import loop_poles
 from cascadekit.plotting import canvas
-from cascadekit.synthesis.design import Design, check_design
-from cascadekit.synthesis.matching import aligned_matrices
 
 
 def plot_poles(design: Design, ax: canvas.Target = None, *, model: Interconnection | None = None) -> Axes:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from cascadekit.design.parts import Robustness
 from cascadekit.errors import SolveError
+from cascadekit.identification.fit import ROUNDING_DRAWS, noise_trials
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.stability import radius_bound, spectral_radii
-from cascadekit.synthesis.identification import ROUNDING_DRAWS, noise_trials
 from cascadekit.synthesis.problem import Problem, scaled
-from cascadekit.synthesis.records import Robustness
 
 # Rounding errors are tried at this many times their size, so that a few draws cover the real one.
 _ROUNDING_SAFETY = 20.0

@@ -8,10 +8,10 @@ from typing import Literal
 import numpy as np
 
 from cascadekit.errors import DataError
+from cascadekit.identification.fit import PlantFit
+from cascadekit.identification.plant_log import PlantLog
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.synthesis.forwarding import Forwarding
-from cascadekit.synthesis.identification import PlantFit
-from cascadekit.synthesis.recording import Recording
 from cascadekit.synthesis.strategies import LMI, Strategy
 
 
@@ -28,11 +28,11 @@ class Monolithic(Forwarding):
     modes: Literal["needed", "all"] = "all"
     estimator: Literal["auto", "least-squares", "trajectory"] = "least-squares"
 
-    def _fit(self, plant: Interconnection, recording: Recording | None, offset: bool | None) -> PlantFit:
+    def _fit(self, plant: Interconnection, log: PlantLog | None, offset: bool | None) -> PlantFit:
         merged = plant.merged()
         if plant.known:
             whole = np.hstack(plant.matrices())
             merged = merged.with_dynamics([whole[stage.rows, stage.columns] for stage in merged.stages])
-        elif recording is not None and not recording.holds(range(len(plant.measured))):
+        elif log is not None and not log.holds(range(len(plant.measured))):
             raise DataError("Monolithic needs the states of every stage, known ones too. Add them to the data.")
-        return super()._fit(merged, recording, offset)
+        return super()._fit(merged, log, offset)

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cascadekit.errors import DataError
+from cascadekit.identification.fit import PlantFit
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array, moduli, spectral_radius
-from cascadekit.synthesis.identification import PlantFit
 
 # By default every pole is brought this far inside the unit circle, or less far on a slow plant.
 _MOST_MARGIN = 0.04
@@ -44,14 +44,14 @@ class Problem:
 
     def logged(self, columns: list[int]) -> bool:
         """Return whether there are data for these places in [x; u]."""
-        return self.fit.recording is not None and self.fit.recording.holds(columns)
+        return self.fit.log is not None and self.fit.log.holds(columns)
 
     def series(self, columns: list[int], after: bool = False) -> Array:
         """Return X₋ and U₋, or X₊, of these signals in the problem's units. Centring removes any offset."""
-        recording = self.fit.recording
-        if recording is None or not recording.holds(columns):
+        log = self.fit.log
+        if log is None or not log.holds(columns):
             raise DataError("These signals were not logged. Ask `logged` first.")
-        rows = (recording.after(columns) if after else recording.before(columns)) / self.scale[columns, None]
+        rows = (log.after(columns) if after else log.before(columns)) / self.scale[columns, None]
         return rows - rows.mean(axis=1, keepdims=True) if self.fit.offset else rows
 
     def unscaled(self) -> Problem:

@@ -8,9 +8,9 @@ import numpy as np
 
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array
-from cascadekit.numerics.data_sylvester import minimum_norm_solution
-from cascadekit.numerics.forwarding import Modes, Upstream
+from cascadekit.sylvester.equation import minimum_norm_solution
 from cascadekit.synthesis.problem import Problem
+from cascadekit.synthesis.schur_forms import Modes, Upstream
 from cascadekit.synthesis.stage_gain import Zeta
 from cascadekit.synthesis.strategies import Strategy
 from cascadekit.synthesis.walk import Walk

@@ -9,8 +9,8 @@ import numpy as np
 from cascadekit.errors import ArgumentError, SolveError
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array, real_matrix, spectral_radius
-from cascadekit.numerics.forwarding import admissible_gains
 from cascadekit.synthesis.problem import Problem, Share
+from cascadekit.synthesis.schur_forms import admissible_gains
 from cascadekit.synthesis.strategies import StageGain, StageProblem, Strategy
 
 

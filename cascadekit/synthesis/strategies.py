@@ -93,7 +93,7 @@ class LMI(Strategy):
 
     def solve(self, problem: StageProblem) -> StageGain:
         """Solve the stage's LMI over the gains that the data can vouch for."""
-        from cascadekit.numerics.lmi import stabilising_gain
+        from cascadekit.synthesis.lmi import stabilising_gain
 
         a, radius = problem.A + problem.B @ problem.fixed, problem.radius * (1 - self.margin)
         if not problem.free.size:
@@ -120,7 +120,7 @@ class RobustLMI(Strategy):
 
     def solve(self, problem: StageProblem) -> StageGain:
         """Solve the stage's robust LMI on its data."""
-        from cascadekit.numerics.lmi import robust_gain
+        from cascadekit.synthesis.lmi import robust_gain
 
         gain, alpha, status = robust_gain(*problem.data(), problem.radius * (1 - self.margin))
         return StageGain(gain, status, alpha)

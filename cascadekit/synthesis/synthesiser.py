@@ -9,20 +9,21 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple
 
 from cascadekit.data.dataset import DataSet
+from cascadekit.design.design import Design
+from cascadekit.design.parts import Robustness
 from cascadekit.errors import ArgumentError, SolveError, StructureWarning
+from cascadekit.identification import informativity
+from cascadekit.identification.findings import Findings
+from cascadekit.identification.fit import PlantFit, identify, signal_statistics
+from cascadekit.identification.plant_log import PlantLog
+from cascadekit.identification.refitting import refit
 from cascadekit.model.interconnection import Interconnection, check_plant
 from cascadekit.model.stage import Stage
 from cascadekit.model.visitor import Visitor
 from cascadekit.numerics.arrays import Array, check_choice, positive_number, real_matrix
 from cascadekit.numerics.threads import single_threaded
-from cascadekit.synthesis import assembly, caveats, fragility, informativity, reach
-from cascadekit.synthesis.design import Design
-from cascadekit.synthesis.doubts import Doubts
-from cascadekit.synthesis.identification import PlantFit, identify, signal_statistics
+from cascadekit.synthesis import checks, controllability, fragility, result
 from cascadekit.synthesis.problem import Problem, Share, problems, signal_sizes, total_gain
-from cascadekit.synthesis.recording import Recording
-from cascadekit.synthesis.records import Robustness
-from cascadekit.synthesis.refitting import refit
 from cascadekit.synthesis.weights import Weight, weight_matrices
 
 
@@ -73,36 +74,36 @@ class Synthesiser(Visitor):
         Raises a CascadeError rather than return a gain that fails on the fitted plant, and gives a
         CascadeWarning where the data leave doubt that it holds on the true one.
         """
-        recording = None if data is None else Recording.of(check_plant(plant), data)
+        log = None if data is None else PlantLog.of(check_plant(plant), data)
         plant = check_plant(plant).with_dt(None if data is None else data.dt)
-        reach.check_trackable(plant)
+        controllability.check_trackable(plant)
         weights = weight_matrices(plant, self.state_weight, self.input_weight)
-        fit = self._fit(plant, recording, None if data is None else data.offset)
-        doubts = Doubts(fit, real_log=data is not None and bool(data.offset))
+        fit = self._fit(plant, log, None if data is None else data.offset)
+        findings = Findings(fit, real_log=data is not None and bool(data.offset))
         centre, spread = signal_statistics(fit)
         try:
-            problem, shares, gain, robustness = self._choose(doubts, signal_sizes(fit, spread), weights)
+            problem, shares, gain, robustness = self._choose(findings, signal_sizes(fit, spread), weights)
         except SolveError as failure:
-            if doubts.contradiction:
-                warnings.warn(doubts.contradiction, StructureWarning, stacklevel=3)
-            raise doubts.explained(failure) from None
-        alarms, remarks = doubts.about(problem, gain, robustness)
+            if findings.contradiction:
+                warnings.warn(findings.contradiction, StructureWarning, stacklevel=3)
+            raise findings.explained(failure) from None
+        alarms, remarks = checks.weigh(findings, problem, gain, robustness)
         for alarm in alarms:
             warnings.warn(alarm, stacklevel=3)
-        gain, point = problem.in_user_units(gain), assembly.operating_point(problem, centre)
-        notes = () if data is None or recording is None else data.notes + recording.notes
+        gain, point = problem.in_user_units(gain), result.operating_point(problem, centre)
+        notes = () if data is None or log is None else data.notes + log.notes
         return Design(
             plant,
             gain,
-            assembly.stage_records(problem, shares),
+            result.stage_records(problem, shares),
             point,
             offset=fit.offset,
             method=self.label,
             decay=None if self.decay is None else float(self.decay),
-            samples=0 if recording is None else recording.samples,
+            samples=0 if log is None else log.samples,
             robustness=robustness,
             warnings=tuple(map(str, alarms)),
-            notes=tuple(filter(None, [*notes, *remarks, caveats.input_demand(fit, gain, point, spread)])),
+            notes=tuple(filter(None, [*notes, *remarks, checks.input_demand(fit, gain, point, spread)])),
         )
 
     @property
@@ -125,15 +126,15 @@ class Synthesiser(Visitor):
     def _posed(self, problem: Problem) -> Problem:
         return problem
 
-    def _fit(self, plant: Interconnection, recording: Recording | None, offset: bool | None) -> PlantFit:
-        fit = identify(plant, recording, offset)
+    def _fit(self, plant: Interconnection, log: PlantLog | None, offset: bool | None) -> PlantFit:
+        fit = identify(plant, log, offset)
         if fit.undetermined and not self._accepts_short_data:
             raise informativity.too_little_data(fit)
         return fit if self.estimator == "least-squares" else refit(fit, self.estimator == "trajectory")
 
-    def _choose(self, doubts: Doubts, sizes: Array, weights: tuple[Array, Array] | None) -> _Candidate:
+    def _choose(self, findings: Findings, sizes: Array, weights: tuple[Array, Array] | None) -> _Candidate:
         """Return the first gain that is not fragile, or else the one that is least so."""
-        fit = doubts.fit
+        fit = findings.fit
         found: list[_Candidate] = []
         failures: list[SolveError] = []
         for problem in problems(fit, sizes, self.decay, weights, self._usual_weight):
@@ -146,8 +147,8 @@ class Synthesiser(Visitor):
         best = min(found, key=lambda candidate: candidate.robustness.unstable, default=None)
         if best is None and fit.undetermined:
             raise informativity.too_little_data(fit)
-        if (best is None or best.robustness.fragile) and not (fit.undetermined or doubts.root_cause):
-            reach.check_reach(problem, self.decay or 1.0)
+        if (best is None or best.robustness.fragile) and not (fit.undetermined or findings.root_cause):
+            controllability.check_reach(problem, self.decay or 1.0)
         if best is None:
             raise SolveError(f"{str(failures[0]).rstrip('.')}. {self._remedy(weights is not None)}")
         if best.robustness.hopeless:

@@ -10,8 +10,8 @@ import numpy as np
 
 from cascadekit.errors import DataError, SolveError
 from cascadekit.model.stage import Stage
-from cascadekit.numerics.forwarding import Modes, Upstream
 from cascadekit.synthesis.problem import Problem, Share
+from cascadekit.synthesis.schur_forms import Modes, Upstream
 from cascadekit.synthesis.stage_gain import Zeta
 from cascadekit.synthesis.strategies import Strategy
 

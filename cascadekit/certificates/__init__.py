@@ -1,0 +1,1 @@
+"""Proofs and confidence from data."""

@@ -1,0 +1,1 @@
+"""A design: its control law, its file and its summary."""

@@ -1,0 +1,144 @@
+"""The result of a synthesis."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cascadekit.design import file, summary
+from cascadekit.design.law import ControlLaw, Stepper, absolute_system, closed_loop, linear_system
+from cascadekit.design.parts import OperatingPoint, Robustness, StageRecord, recorded_structure
+from cascadekit.design.saturation import checked_limits, saturation_risk
+from cascadekit.errors import ArgumentError, SaturationWarning
+from cascadekit.model.interconnection import Interconnection, check_plant
+from cascadekit.numerics.arrays import Array, ReadOnlyArrays, frozen
+from cascadekit.numerics.stability import loop_poles
+
+if TYPE_CHECKING:
+    import control
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design(ReadOnlyArrays):
+    """A controller u = gain · x, with the evidence that it rests on. Print it for a summary.
+
+    Attributes:
+        plant: the structure that was declared, with the sample time of the data.
+        gain: m × n, in the user's units, for x stacked in stage order. It acts on deviations from the
+            operating point. The states of an internal model come last.
+        stages: one record for each stage of `model`, in order. `Monolithic` merges the plant into one.
+        operating_point: the equilibrium that the controller holds; zero unless `offset`.
+        offset: whether the data were taken to be in absolute units, with an unknown constant in each stage.
+        method: the synthesiser's name.
+        decay: the pole radius that was asked for, if any.
+        samples: the number of transitions in the data.
+        robustness: how the loop fared on plants near the fitted one.
+        warnings: the text of every warning that the synthesis gave.
+        notes: what else a user should know about the data.
+        limits: None, or m × 2 lower and upper bounds on the inputs; see `with_limits`.
+    """
+
+    plant: Interconnection
+    gain: Array
+    stages: tuple[StageRecord, ...]
+    operating_point: OperatingPoint
+    offset: bool
+    method: str
+    decay: float | None
+    samples: int
+    robustness: Robustness
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    limits: Array | None = None
+
+    @property
+    def dt(self) -> float | None:
+        """The sample time, or None where neither plant nor data had one."""
+        return self.plant.dt
+
+    @cached_property
+    def model(self) -> Interconnection:
+        """The plant as fitted to the data, in deviations from the operating point."""
+        structure = recorded_structure(self.plant, len(self.stages))
+        return structure.with_dynamics([stage.dynamics for stage in self.stages])
+
+    @cached_property
+    def poles(self) -> Array:
+        """The closed-loop poles on the fitted plant, slowest first."""
+        a, b = self.model.matrices()
+        return frozen(loop_poles(a + b @ self.gain))
+
+    @property
+    def controller(self) -> control.StateSpace:
+        """The linear controller, in deviations from the operating point and without limits.
+
+        Its inputs are the measured states and then the references; its outputs are the plant's inputs.
+        """
+        return linear_system(self)
+
+    @property
+    def absolute_controller(self) -> control.NonlinearIOSystem:
+        """The controller in absolute units, with its limits and anti-windup, and the same signal names."""
+        return absolute_system(self)
+
+    def stepper(self) -> Stepper:
+        """Return a new plain object whose `step` method runs the absolute controller in any loop."""
+        return Stepper(ControlLaw.of(self))
+
+    def closed_loop(self, model: Interconnection | None = None) -> control.StateSpace:
+        """Return the linear loop around `model`, or around the fitted plant.
+
+        Its inputs are the references and then a disturbance `<input>_d` added to each plant input. Its
+        outputs are the measured states and then the controller's outputs.
+        """
+        return closed_loop(self, self.model if model is None else check_plant(model, "model"))
+
+    def with_limits(self, limits: Mapping[str, tuple[float, float]] | tuple[float, float]) -> Design:
+        """Return this design with its inputs clipped to (lower, upper), in absolute units.
+
+        Give one pair for all inputs, or a mapping from input names to pairs. Either end may be infinite.
+        Warns where clipping can set a loop around a stable plant oscillating.
+        """
+        limited = replace(self, limits=checked_limits(self, limits))
+        risk = saturation_risk(self)
+        if risk is None or risk[0] in self.warnings + self.notes:
+            return limited
+        text, avoidable = risk
+        if not avoidable:
+            return replace(limited, notes=(*self.notes, text))
+        warnings.warn(text, SaturationWarning, stacklevel=2)
+        return replace(limited, warnings=(*self.warnings, text))
+
+    def summary(self) -> str:
+        """Return the control law, the poles, the fit of each stage and every warning, as text."""
+        return summary.describe(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a JSON file that loads back bit for bit. A failed write leaves an existing file as it was."""
+        file.write(self, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Design:
+        """Read a file that `save` wrote."""
+        return cls(**file.read(path))
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def __repr__(self) -> str:
+        size = f"{len(self.stages)} stages, gain {self.gain.shape[0]} × {self.gain.shape[1]}"
+        alarms = f", {len(self.warnings)} warning(s)" if self.warnings else ""
+        return f"Design({self.method}: {size}, pole radius {np.abs(self.poles).max():.4g}{alarms})"
+
+
+def check_design(design: object) -> Design:
+    """Return `design`, which must be a Design."""
+    if not isinstance(design, Design):
+        raise ArgumentError(f"Got a {type(design).__name__}. Give the Design that `synthesise` returned.")
+    return design

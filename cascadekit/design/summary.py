@@ -1,0 +1,100 @@
+"""A design in words."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.stability import loop_poles
+from cascadekit.text import paragraphs, pole_text, table
+
+if TYPE_CHECKING:
+    from cascadekit.design.design import Design
+
+_MOST_ROWS = 24
+_MOST_POLES = 4
+
+
+def describe(design: Design) -> str:
+    """Return the text of `Design.summary`."""
+    source = f"{design.samples} samples" if design.samples else "the model"
+    timing = "" if design.dt is None else f", sample time {design.dt:g} s"
+    sections = {
+        "Warnings": paragraphs(design.warnings, "  ! "),
+        "Control law": _law(design),
+        "Poles of the fitted plant": _poles(design),
+        "Stages": _stages(design),
+        "Robustness (an estimate; certify gives a proof)": paragraphs([_robustness(design)]),
+        "Notes": paragraphs(design.notes, "  - "),
+    }
+    blocks = ["\n".join([title, *lines]) for title, lines in sections.items() if lines]
+    return "\n\n".join([f"{design.method}, from {source}{timing}", *blocks])
+
+
+def _law(design: Design) -> list[str]:
+    plant, point = design.plant, design.operating_point
+    rests = np.concatenate([point.state, np.zeros(len(plant.states) - len(point.state))])
+    rows = [["state", "held at", *(f"gain to {name}" for name in plant.inputs)]]
+    for name, rest, column in list(zip(plant.states, rests, design.gain.T, strict=True))[:_MOST_ROWS]:
+        rows.append([name, f"{rest:.6g}", *(f"{entry + 0.0:+.6g}" for entry in column)])
+    lines = [
+        f"  {name} = {rest:.6g} + sum of gain * (state - held at)"
+        for name, rest in zip(plant.inputs, point.input, strict=True)
+    ]
+    lines += table(rows) + _more(len(plant.states), "states: see design.gain")
+    for model in plant.internal_models:
+        frequencies = ", ".join(f"{frequency:g}" for frequency in model.frequencies)
+        unit = "rad/sample" if design.dt is None else "rad/s"
+        tracking = f"{', '.join(model.outputs)} follows {', '.join(model.references)} at {frequencies} {unit}"
+        lines.append(f"  The states of {model.name!r} run in the controller: {tracking}.")
+    if design.limits is not None:
+        for name, (lower, upper) in zip(plant.inputs, design.limits, strict=True):
+            lines.append(f"  {name} is kept within {lower:g} to {upper:g}.")
+    if not design.gain.any():
+        lines.append("  The gain is zero, as the plant needs no feedback. Give a smaller decay to speed it up.")
+    return lines
+
+
+def _more(count: int, what: str) -> list[str]:
+    return [f"  and {count - _MOST_ROWS} more {what}"] if count > _MOST_ROWS else []
+
+
+def _poles(design: Design) -> list[str]:
+    rows = [["", "radius", "time constant", "slowest poles"]]
+    physical = slice(len(design.plant.measured))
+    open_loop = loop_poles(design.model.matrices()[0][physical, physical])
+    for label, poles in ("open loop", open_loop), ("closed loop", design.poles):
+        shown = [pole_text(pole) for pole in poles[poles.imag >= 0][:_MOST_POLES]]
+        rows.append([label, f"{abs(poles[0]):.5g}", _time_constant(poles, design.dt), ", ".join(shown)])
+    return table(rows) + ([] if design.decay is None else [f"  The radius asked for was {design.decay:g}."])
+
+
+def _time_constant(poles: Array, dt: float | None) -> str:
+    radius = abs(poles[0])
+    if radius > 1 - 1e-9:
+        return "not stable"
+    samples = -1 / math.log(radius) if radius else 0.0
+    return f"{samples:.3g} samples" if dt is None else f"{samples * dt:.4g} s"
+
+
+def _stages(design: Design) -> list[str]:
+    rows = [["stage", "modes moved", "estimator", "rank", "conditioning", "one-step error"]]
+    for stage in design.stages[:_MOST_ROWS]:
+        fit = [str(stage.ranks), f"{stage.conditioning:.3g}", f"{stage.residual.max():.3g}"]
+        moved = f"{len(stage.modes)} of {len(stage.dynamics)}"
+        rows.append([stage.name, moved, stage.estimator, *(["-"] * 3 if stage.estimator == "known" else fit)])
+    return table(rows) + _more(len(design.stages), "stages: see design.stages")
+
+
+def _robustness(design: Design) -> str:
+    found = design.robustness
+    stable = f"{found.trials - found.unstable} of {found.trials}"
+    if found.cause == "rounding":
+        return f"The loop is stable for {stable} plants that differ from this one by far more than rounding error."
+    return (
+        f"The loop is stable for {stable} plants that fit the data about as well as the fitted one, "
+        f"and 95% of them keep their poles within {found.radius:.4g}."
+    )

@@ -1,0 +1,1 @@
+"""A log becomes a fit, its uncertainty, and the findings against it."""

@@ -1,0 +1,135 @@
+"""What a user should know about the data behind a design."""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import numpy as np
+
+from cascadekit.identification.fit import PlantFit, residuals, stage_factor
+from cascadekit.model.names import listing
+from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.regression import column_norms, least_squares, persistence
+
+_PERSISTENT = 0.8
+_MOSTLY_NOISE = 0.8
+
+
+def unchecked_noise(fit: PlantFit) -> str | None:
+    """Return the caveat for a fit that has used up every sample, if this one has."""
+    tight = [stage.name for stage, regression in fit.regressions if regression.spare < 1]
+    if not tight:
+        return None
+    return (
+        f"The fit of {listing(tight, 3)} has no sample to spare, so noise cannot be seen and the data are "
+        "taken as exact. If they are not, record more samples."
+    )
+
+
+def poor_excitation(fit: PlantFit) -> str | None:
+    """Return the caveat for an experiment whose apparent excitation is only noise, if this one's is."""
+    return (_pure_feedback(fit) or _lost_in_noise(fit)) if fit.noisy else None
+
+
+def _lost_in_noise(fit: PlantFit) -> str | None:
+    """Return the caveat for states whose log is mostly noise. Least squares finds any such state very stable."""
+    lost: list[str] = []
+    for stage, regression in fit.regressions:
+        if regression.noisy.any():
+            states = fit.excerpt.after(stage.own)
+            spread = column_norms((states - fit.offset * states.mean(axis=1, keepdims=True)).T)
+            unexplained = regression.deviation * math.sqrt(fit.excerpt.samples) > _MOSTLY_NOISE * spread
+            lost += itertools.compress(stage.subsystem.states, unexplained & regression.noisy)
+    if not lost:
+        return None
+    return (
+        f"The log of {listing(lost, 4)} is mostly noise: the experiment has hardly moved it, so the data say little "
+        "about its dynamics, and an unstable mode could hide there. Use a stronger or longer-held input."
+    )
+
+
+def _pure_feedback(fit: PlantFit) -> str | None:
+    """Return the caveat for an input that follows the states to within their noise.
+
+    Its regressor has full rank through that noise alone, so the fit credits the states' effect to the input.
+    """
+    signals = [*fit.plant.states, *fit.plant.inputs]
+    noise = np.zeros(len(signals))
+    for stage, regression in fit.regressions:
+        noise[stage.rows] = regression.deviation * regression.noisy
+        for place in np.flatnonzero(stage.columns >= len(fit.plant.states)):
+            # Row `place` of (D Dᵀ)⁻¹ holds the fit of this input to the other regressors, over its residual.
+            row = regression.inverse[:, place] @ regression.inverse
+            if np.linalg.norm(row * noise[stage.columns]) ** 2 * (regression.spare + 1) > 0.5 * row[place]:
+                return (
+                    f"The input {signals[stage.columns[place]]!r} follows the states to within their noise, as pure "
+                    f"feedback does, so the data cannot tell its effect on stage {stage.name!r} from theirs. Add an "
+                    "excitation of its own to the input, well above what the noise causes."
+                )
+    return None
+
+
+def wrong_model(fit: PlantFit) -> str | None:
+    """Return the caveat for known stages whose own log follows other dynamics."""
+    wrong, log = [], fit.excerpt
+    for stage, own in zip(fit.plant.stages, fit.stages, strict=True):
+        width = len(stage.columns)
+        if stage.subsystem.known and log.samples > width + 5 and log.holds(stage.columns):
+            best = least_squares(stage_factor(stage, log), width, log.samples, fit.offset)
+            states = stage.own
+            missed = column_norms(residuals(stage, own, log).T)
+            change = column_norms((log.after(states) - log.before(states)).T)
+            if (
+                (missed > 4 * best.deviation * math.sqrt(log.samples)) & (missed > 0.05 * change + best.rounding * 1e3)
+            ).any():
+                wrong.append(stage.name)
+    if not wrong:
+        return None
+    return (
+        f"The log of the known stage {listing(wrong, 4)} does not follow the matrices that were given, and the design "
+        "rests on those. Check them and their sample time, or declare the stage unknown."
+    )
+
+
+def missing_dynamics(fit: PlantFit) -> str | None:
+    """Return the caveat for one-step errors that are too smooth to be noise, if there are any."""
+    smooth: dict[str, float] = {}
+    for stage, own in zip(fit.plant.stages, fit.stages, strict=True):
+        if own.regression is not None and own.noise is not None and own.regression.spare >= 30:
+            lags = persistence(residuals(stage, own, fit.excerpt)) * own.regression.noisy
+            smooth |= {name: lag for name, lag in zip(stage.subsystem.states, lags, strict=True) if lag > _PERSISTENT}
+    if not smooth:
+        return None
+    return (
+        f"The one-step errors of {listing(smooth, 4)} are not noise: each is much like the last (correlation "
+        f"up to {max(smooth.values()):.2f}). The plant has dynamics that the logged states do not cover, such "
+        "as a lag, a filtered sensor, a slow disturbance or a nonlinearity, so the fit may mislead at the "
+        "speed of the loop. Log the missing state, or decimate an oversampled log."
+    )
+
+
+def narrow_excitation(fit: PlantFit) -> str | None:
+    """Return the caveat for a noisy log whose input does its moving in one event, or at one frequency."""
+    samples, first = fit.excerpt.samples, len(fit.plant.states)
+    if not fit.noisy or samples < 100:
+        return None
+    for column, name in enumerate(fit.plant.inputs, first):
+        (row,) = fit.excerpt.before([column])
+        swing = row - np.median(row)
+        swing /= max(np.abs(swing).max(), 1e-300)
+        spectrum = np.abs(np.fft.rfft((swing - swing.mean()) * np.hanning(samples))) ** 2
+        if _most_within(swing**2, samples // 4) > 0.9:
+            shape = "in one event, within a quarter of the log, so nothing else in the log confirms the fit"
+        elif _most_within(spectrum, 5) > 0.98:
+            shape = "at one frequency, so the fit is an extrapolation at any other"
+        else:
+            continue
+        return f"The input {name!r} does nearly all its moving {shape}. Excite it with steps of varied length."
+    return None
+
+
+def _most_within(power: Array, width: int) -> float:
+    """Return the largest share of `power` that `width` neighbouring entries hold."""
+    total = np.concatenate([[0.0], np.cumsum(power)])
+    return float((total[width:] - total[:-width]).max() / max(total[-1], 1e-300))

@@ -1,0 +1,128 @@
+"""How good a log is for a plant, before any controller is designed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cascadekit.data.dataset import DataSet
+from cascadekit.identification import caveats, informativity
+from cascadekit.identification.experiment import samples_needed
+from cascadekit.identification.findings import Findings
+from cascadekit.identification.fit import PlantFit, Ranks, identify, residuals
+from cascadekit.identification.plant_log import PlantLog
+from cascadekit.model.interconnection import Interconnection, check_plant
+from cascadekit.model.names import listing
+from cascadekit.model.stage import Stage
+from cascadekit.numerics.arrays import Array, ReadOnlyArrays
+from cascadekit.numerics.regression import Regression, column_norms
+from cascadekit.numerics.threads import single_threaded
+from cascadekit.text import paragraphs, table
+
+_HELD_OUT = 0.3
+_POOR_FIT = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class StageDiagnosis(ReadOnlyArrays):
+    """The least-squares fit of one unknown stage. The arrays have an entry for each of its `states`.
+
+    Attributes:
+        ranks, conditioning, residual: as in a design's stage records.
+        held_out_error: the root mean square one-step error on the last 30% of the log, of a fit to the rest.
+            It is None where the rest is too short to fit.
+        held_out_fit: 1 − that error / the error of predicting no change. 1 is perfect; 0 is no better.
+    """
+
+    name: str
+    states: tuple[str, ...]
+    ranks: Ranks
+    conditioning: float
+    residual: Array
+    held_out_error: Array | None
+    held_out_fit: Array | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnosis:
+    """A report on each unknown stage, and in `findings` whatever speaks against designing from this log."""
+
+    samples: int
+    samples_needed: int
+    stages: tuple[StageDiagnosis, ...]
+    findings: tuple[str, ...]
+
+    def rows(self) -> list[list[str]]:
+        """Return the report as a table of text, under a row of headings."""
+        rows = [["stage", "rank", "conditioning", "state", "one-step error", "held out", "held-out fit"]]
+        for stage in self.stages:
+            lead = [stage.name, str(stage.ranks), f"{stage.conditioning:.3g}"]
+            for index, state in enumerate(stage.states):
+                unseen = ["-", "-"]
+                if stage.held_out_error is not None and stage.held_out_fit is not None:
+                    unseen = [f"{stage.held_out_error[index]:.3g}", f"{stage.held_out_fit[index]:.0%}"]
+                rows.append([*(["", "", ""] if index else lead), state, f"{stage.residual[index]:.3g}", *unseen])
+        return rows
+
+    def __repr__(self) -> str:
+        title = f"Data: {self.samples} samples, of which this plant needs at least {self.samples_needed}"
+        return "\n".join([title, *table(self.rows()), *paragraphs(self.findings, "  ! ")])
+
+
+@single_threaded()
+def diagnose(plant: Interconnection, data: DataSet) -> Diagnosis:
+    """Report each stage's rank, conditioning, residual and fit on held-out samples.
+
+    Data that are too short, too quiet or at odds with the structure are findings here, not errors.
+    """
+    log = PlantLog.of(check_plant(plant), data)
+    fit = identify(plant.with_dt(data.dt), log, data.offset)
+    needed, cut = samples_needed(plant, fit.offset), round((1 - _HELD_OUT) * log.samples)
+    early = identify(fit.plant, log.between(0, cut), fit.offset) if needed <= cut < log.samples else None
+    late = log.between(cut, log.samples).excerpt(100_000)
+    stages = tuple(_stage(stage, regression, fit, early, late) for stage, regression in fit.regressions)
+    if fit.undetermined:
+        findings = [str(informativity.too_little_data(fit))]
+    else:
+        doubts = Findings(fit)
+        found = (
+            doubts.contradiction or caveats.missing_dynamics(fit),
+            caveats.wrong_model(fit),
+            caveats.unchecked_noise(fit),
+            caveats.narrow_excitation(fit),
+            doubts.poor_excitation or _poor_fit(stages),
+        )
+        findings = [finding for finding in found if finding]
+    return Diagnosis(log.samples, needed, stages, tuple(findings))
+
+
+def _stage(
+    stage: Stage, regression: Regression, fit: PlantFit, early: PlantFit | None, late: PlantLog
+) -> StageDiagnosis:
+    error = quality = None
+    if early is not None and all(stage is not other for other, _ in early.undetermined):
+        own = stage.own
+        missed = column_norms(residuals(stage, early.stages[fit.plant.stages.index(stage)], late).T)
+        change = column_norms((late.after(own) - late.before(own)).T)
+        error = missed / np.sqrt(late.samples)
+        quality = 1 - missed / np.maximum(change, missed / 1000 + 1e-300)
+    return StageDiagnosis(
+        stage.name,
+        stage.subsystem.states,
+        fit.ranks(regression),
+        regression.conditioning,
+        regression.deviation,
+        error,
+        quality,
+    )
+
+
+def _poor_fit(stages: tuple[StageDiagnosis, ...]) -> str | None:
+    poor = [s.name for s in stages if s.held_out_fit is not None and s.held_out_fit.min() < _POOR_FIT]
+    if not poor:
+        return None
+    return (
+        f"On held-out samples, the fit of {listing(poor, 4)} is hardly better than predicting no change. Either the "
+        "states move less than their noise in one sample, so decimate the log, or its last part behaves differently."
+    )

@@ -1,0 +1,65 @@
+"""Data that say too little to design from, and why."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cascadekit.errors import DataError
+from cascadekit.identification.experiment import samples_needed
+from cascadekit.identification.fit import PlantFit
+from cascadekit.model.names import listing
+from cascadekit.model.stage import Stage
+from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.regression import Regression
+
+
+def too_little_data(fit: PlantFit) -> DataError:
+    """Return the error that says why the first undetermined stage is so."""
+    stage, regression = fit.undetermined[0]
+    samples, needed = (regression.spare + regression.rank + fit.offset, samples_needed(fit.plant, fit.offset))
+    if samples < needed:
+        stage = max((stage for stage, _ in fit.regressions), key=lambda stage: len(stage.columns))
+        offset = ", and one for the offset" if fit.offset else ""
+        return DataError(
+            f"Too few samples: the data have {samples} and at least {needed} are needed, as stage "
+            f"{stage.name!r} has {stage.size} states and hears {len(stage.hears)} signals{offset}. "
+            f"Record {needed - samples} more, and many more if the log is noisy."
+        )
+    return DataError(_unexcited(fit, stage, regression))
+
+
+def _unexcited(fit: PlantFit, stage: Stage, regression: Regression) -> str:
+    names = np.array([*stage.subsystem.states, *stage.hears])
+    weight = np.linalg.norm(regression.blind * regression.size, axis=0)
+    is_input = stage.columns >= len(fit.plant.states)
+    still, tied = weight > 1 - 1e-9, weight > 1e-3
+    remedy = "Repeat the experiment with every input varied on its own, by steps or noise."
+    if (still & is_input).any():
+        offset = " from the unknown offset" if fit.offset else ""
+        return (
+            f"The input {listing(names[still & is_input].tolist())} never moves, so it excites nothing and the "
+            f"data cannot tell its effect on stage {stage.name!r}{offset}. {remedy}"
+        )
+    if still.any():
+        return (
+            f"The state {listing(names[still].tolist())} never moves, so the data cannot tell its effect on "
+            f"stage {stage.name!r}. Check its sensor and that the input reaches it, or leave it out."
+        )
+    cause = "Leave out a state that repeats another, or excite the plant from other initial states."
+    if (tied & is_input).any():
+        cause = f"An input that is pure feedback, or a copy of another, excites nothing of its own. {remedy}"
+    return (
+        f"The signals {listing(names[tied].tolist())} move in lockstep (rank {regression.rank} of "
+        f"{len(names)}), so the data cannot tell their effects on stage {stage.name!r} apart. {cause}"
+    )
+
+
+def check_determined(fit: PlantFit, scale: Array, gain: Array) -> None:
+    """Raise unless the data determine the closed loop: [I; K] must lie in the range of every regressor."""
+    if not fit.undetermined:
+        return
+    signals = np.vstack([np.eye(gain.shape[1]), gain])
+    for stage, regression in fit.undetermined:
+        blind, used = regression.blind * scale[stage.columns], signals[stage.columns]
+        if np.abs(blind @ used).max() > 1e-8 * np.abs(blind).max() * np.abs(used).max():
+            raise too_little_data(fit)

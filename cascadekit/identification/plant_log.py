@@ -1,0 +1,155 @@
+"""A data set matched to a plant, so that every signal is found by its place in [x; u]."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cascadekit.data.dataset import DataSet, check_data
+from cascadekit.errors import DataError
+from cascadekit.model.interconnection import Interconnection
+from cascadekit.model.names import listing
+from cascadekit.numerics.arrays import Array
+
+_WINDOWS = 16
+
+
+@dataclass(frozen=True)
+class _Segment:
+    """The transitions start:stop of one record, whose signals are keyed by their place in [x; u]."""
+
+    signals: dict[int, Array]
+    start: int
+    stop: int
+
+
+@dataclass(frozen=True, eq=False)
+class PlantLog:
+    """The logged signals of a plant, as views of the data set. Build it with `PlantLog.of`."""
+
+    segments: tuple[_Segment, ...]
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, plant: Interconnection, data: DataSet) -> PlantLog:
+        """Check that `data` hold what the unknown stages of `plant` need, and match them up."""
+        sizes = check_data(data).sizes
+        _check_sizes(plant, data)
+        notes: list[str] = []
+        known = {*plant.states, *plant.inputs}
+        inputs = _match(plant.inputs, data.input_names, known, "the inputs", notes)
+        logged = [stage for stage in plant.stages if stage.name in sizes and not stage.internal]
+        orders = [
+            _match(stage.subsystem.states, data.state_names.get(stage.name), known, repr(stage.name), notes)
+            for stage in logged
+        ]
+        segments = []
+        for record in data.records:
+            signals = {len(plant.states) + j: record.inputs[row] for j, row in enumerate(inputs)}
+            for stage, order in zip(logged, orders, strict=True):
+                states = record.states[stage.name]
+                signals |= {stage.rows.start + j: states[row] for j, row in enumerate(order)}
+            segments.append(_Segment(signals, 0, record.samples))
+        if unused := sizes.keys() - {stage.name for stage in logged}:
+            notes.append(f"The plant has no stage {listing(sorted(unused))}, so those data are not used.")
+        return cls(tuple(segments), tuple(notes))
+
+    @cached_property
+    def samples(self) -> int:
+        """The number of transitions."""
+        return sum(segment.stop - segment.start for segment in self.segments)
+
+    @cached_property
+    def linked(self) -> Array:
+        """For each transition, whether it starts where the one before it ended."""
+        return np.concatenate([np.arange(s.stop - s.start) > 0 for s in self.segments])
+
+    def holds(self, columns: Iterable[int]) -> bool:
+        """Return whether all these signals were logged."""
+        return all(column in self.segments[0].signals for column in columns)
+
+    def before(self, columns: Iterable[int]) -> Array:
+        """Return these states and inputs at the start of each transition: the paper's X₋ and U₋."""
+        return self._gather(list(columns), 0)
+
+    def after(self, columns: Iterable[int]) -> Array:
+        """Return these states at the end of each transition: the paper's X₊."""
+        return self._gather(list(columns), 1)
+
+    def _gather(self, columns: list[int], shift: int) -> Array:
+        parts = [
+            np.array([s.signals[column][s.start + shift : s.stop + shift] for column in columns]) for s in self.segments
+        ]
+        whole = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+        return whole.reshape(len(columns), self.samples)
+
+    def between(self, start: int, stop: int) -> PlantLog:
+        """Return the transitions start:stop, counted across the records."""
+        segments = []
+        for segment in self.segments:
+            length = segment.stop - segment.start
+            if start < length and stop > 0:
+                first, last = segment.start + max(start, 0), segment.start + min(stop, length)
+                segments.append(replace(segment, start=first, stop=last))
+            start, stop = start - length, stop - length
+        return PlantLog(tuple(segments))
+
+    def blocks(self, length: int = 32768) -> Iterator[PlantLog]:
+        """Yield consecutive pieces, so that a long log is never copied whole."""
+        if self.samples <= length:
+            yield self
+        else:
+            yield from (self.between(start, start + length) for start in range(0, self.samples, length))
+
+    def excerpt(self, most: int) -> PlantLog:
+        """Return at most `most` transitions, in evenly spaced windows."""
+        if self.samples <= most:
+            return self
+        length = max(most // _WINDOWS, 1)
+        starts = np.linspace(0, self.samples - length, _WINDOWS).astype(int)
+        return PlantLog(tuple(s for start in starts for s in self.between(start, start + length).segments))
+
+
+def _check_sizes(plant: Interconnection, data: DataSet) -> None:
+    sizes = data.sizes
+    if data.n_inputs != len(plant.inputs):
+        raise DataError(
+            f"The plant has {len(plant.inputs)} inputs ({listing(plant.inputs)}) but the data have "
+            f"{data.n_inputs}. Give one row for each input, with time along the last axis."
+        )
+    needed = {signal for stage in plant.stages if not stage.subsystem.known for signal in stage.hears}
+    for stage in plant.stages:
+        if stage.name in sizes and sizes[stage.name] != stage.size:
+            raise DataError(
+                f"Stage {stage.name!r} has {stage.size} states but its data have {sizes[stage.name]} rows. "
+                "Give one row for each state, with time along the last axis."
+            )
+        if stage.name not in sizes and not stage.subsystem.known:
+            raise DataError(
+                f"The data hold no stage {stage.name!r}, only {listing(sizes)}. "
+                "Use the plant's stage names as the keys of `states`."
+            )
+        if stage.name not in sizes and needed.intersection(stage.subsystem.states):
+            raise DataError(
+                f"The known stage {stage.name!r} drives an unknown one, whose fit needs its states. "
+                "Add them to the data, logged or simulated."
+            )
+
+
+def _match(
+    wanted: Sequence[str], given: Sequence[str] | None, known: set[str], what: str, notes: list[str]
+) -> Sequence[int]:
+    """Return the row of each wanted signal: by name, or in order where the plant knows none of the names."""
+    if given is not None and set(given) == set(wanted):
+        return [given.index(name) for name in wanted]
+    if given is not None and known.intersection(given):
+        raise DataError(
+            f"For {what}, the plant names {listing(wanted)} but the data name {listing(given)}. "
+            "Use the same names in both."
+        )
+    if given is not None:
+        notes.append(f"The logged {listing(given)} are taken as {listing(wanted)}, in that order.")
+    return range(len(wanted))

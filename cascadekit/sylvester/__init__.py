@@ -1,0 +1,1 @@
+"""The Sylvester equation from data, and reduced models by moment matching."""
