@@ -43,7 +43,7 @@ class PlantLog:
         inputs = _match(plant.inputs, data.input_names, known, "the inputs", notes)
         logged = [stage for stage in plant.stages if stage.name in sizes and not stage.internal]
         orders = [
-            _match(stage.subsystem.states, data.state_names.get(stage.name), known, repr(stage.name), notes)
+            _match(stage.subsystem.sensors, data.state_names.get(stage.name), known, repr(stage.name), notes)
             for stage in logged
         ]
         segments = []
@@ -51,7 +51,7 @@ class PlantLog:
             signals = {len(plant.states) + j: record.inputs[row] for j, row in enumerate(inputs)}
             for stage, order in zip(logged, orders, strict=True):
                 states = record.states[stage.name]
-                signals |= {stage.rows.start + j: states[row] for j, row in enumerate(order)}
+                signals |= {column: states[row] for column, row in zip(stage.sensor_columns, order, strict=True)}
             segments.append(_Segment(signals, 0, record.samples))
         if unused := sizes.keys() - {stage.name for stage in logged}:
             notes.append(f"The plant has no stage {listing(sorted(unused))}, so those data are not used.")
@@ -122,10 +122,12 @@ def _check_sizes(plant: Interconnection, data: DataSet) -> None:
         )
     needed = {signal for stage in plant.stages if not stage.subsystem.known for signal in stage.hears}
     for stage in plant.stages:
-        if stage.name in sizes and sizes[stage.name] != stage.size:
+        count = stage.size if stage.internal else len(stage.subsystem.sensors)
+        signal = "state" if stage.internal or stage.subsystem.outputs is None else "output"
+        if stage.name in sizes and sizes[stage.name] != count:
             raise DataError(
-                f"Stage {stage.name!r} has {stage.size} states but its data have {sizes[stage.name]} rows. "
-                "Give one row for each state, with time along the last axis."
+                f"Stage {stage.name!r} has {count} {signal}s but its data have {sizes[stage.name]} rows. "
+                f"Give one row for each {signal}, with time along the last axis."
             )
         if stage.name not in sizes and not stage.subsystem.known:
             raise DataError(

@@ -22,7 +22,8 @@ def with_dynamics(stage: Stage, dynamics: Array) -> Subsystem:
     if stage.internal:
         return stage.subsystem
     a, b = dynamics[:, : stage.size], dynamics[:, stage.size :]
-    return Subsystem.from_matrices(stage.name, a, b, states=stage.subsystem.states, dt=stage.subsystem.dt)
+    part = stage.subsystem
+    return Subsystem.from_matrices(stage.name, a, b, states=part.states, outputs=part.outputs, dt=part.dt)
 
 
 def write_graph(stages: Sequence[Stage], inputs: Sequence[str]) -> nx.DiGraph:
@@ -64,9 +65,10 @@ def _node_subsystem(node: Any, attributes: Mapping[str, Any]) -> Subsystem:
     subsystem = attributes.get("subsystem", node)
     if isinstance(subsystem, Subsystem):
         return subsystem
-    if "states" not in attributes:
-        raise ModelError(f"Node {node!r} says nothing of its states. Give it `states=` or `subsystem=`.")
-    return Subsystem(str(node), attributes["states"])
+    if "states" not in attributes and "outputs" not in attributes:
+        raise ModelError(f"Node {node!r} says nothing of its states. Give it `states=`, `outputs=` or `subsystem=`.")
+    keys = ("states",) if "states" in attributes else ("outputs", "order", "delay")
+    return Subsystem(str(node), **{key: attributes.get(key) for key in keys})
 
 
 def read_matrices(a: Array, b: Array, stages: Mapping[str, Signals], inputs: Sequence[str]) -> Description:

@@ -118,8 +118,8 @@ class Interconnection(Immutable):
     ) -> Interconnection:
         """Return the interconnection that a networkx graph describes.
 
-        A node is a Subsystem, or a name with the attribute `subsystem` or `states`. Its attribute `inputs`
-        lists the inputs that enter it; where no node has one, all inputs enter the nodes with no predecessor.
+        A node is a Subsystem, or a name with the attribute `subsystem`, `states` or `outputs`. Its attribute
+        `inputs` lists the inputs that enter it; where no node has one, all inputs enter the nodes with no predecessor.
         An edge's attribute `signals` narrows it to some of the source's states. The columns of a known B
         follow the predecessors, in the order of the nodes, and then the inputs.
         """
@@ -167,6 +167,16 @@ class Interconnection(Immutable):
     def measured(self) -> tuple[str, ...]:
         """The names of the states of the physical plant, with which x starts."""
         return self.states[: len(self.states) - sum(model.size for model in self.internal_models)]
+
+    @cached_property
+    def sensors(self) -> tuple[str, ...]:
+        """The names of the states that a controller is given, in stage order."""
+        return tuple(sensor for subsystem in self.subsystems for sensor in subsystem.sensors)
+
+    @property
+    def whole_state(self) -> bool:
+        """Whether every stage is declared by its states, so that a controller needs no observer."""
+        return all(stage.internal or stage.subsystem.outputs is None for stage in self.stages)
 
     @property
     def known(self) -> bool:

@@ -49,6 +49,11 @@ class InternalModel(Subsystem):
         return True
 
     @property
+    def sensors(self) -> tuple[str, ...]:
+        """Empty: the controller holds these states itself."""
+        return ()
+
+    @property
     def references(self) -> tuple[str, ...]:
         """The names of the controller's reference inputs."""
         return tuple(f"{output}_ref" for output in self.outputs)

@@ -59,13 +59,13 @@ def experiment(
         )
     x += error
     logged = [stage for stage in plant.stages if not stage.internal]
-    named = [stage for stage in logged if stage.subsystem.states != numbered(stage.name, stage.size)]
+    named = [stage for stage in logged if stage.subsystem.sensors != numbered(stage.name, stage.size)]
     return DataSet(
         u,
-        {stage.name: x[:, stage.rows].T for stage in logged},
+        {stage.name: x[:, stage.sensor_columns].T for stage in logged},
         plant.dt,
         input_names=None if plant.inputs == numbered("u", width) else plant.inputs,
-        state_names={stage.name: stage.subsystem.states for stage in named},
+        state_names={stage.name: stage.subsystem.sensors for stage in named},
         offset=False,
     )
 

@@ -46,6 +46,11 @@ class Stage:
         return list(range(self.rows.start, self.rows.stop))
 
     @property
+    def sensor_columns(self) -> list[int]:
+        """The places of its sensors in [x; u]."""
+        return [self.rows.start + self.subsystem.states.index(sensor) for sensor in self.subsystem.sensors]
+
+    @property
     def kind(self) -> str:
         """What a user is told that it is: "internal model", "known" or "unknown"."""
         return "internal model" if self.internal else "known" if self.subsystem.known else "unknown"
