@@ -14,9 +14,10 @@ from cascadekit.errors import CascadeError, CascadeWarning
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. Return 0 on success, 1 for an error that is explained, and 130 if interrupted."""
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     options = parser().parse_args(arguments)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")
     from cascadekit.cli import commands
 
     with warnings.catch_warnings():

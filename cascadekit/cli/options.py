@@ -12,10 +12,17 @@ _EXAMPLE = """example:
   cascadekit design log.csv --input pump --stage h1 --stage h2 --time t --decay 0.9 --out controller.json"""
 
 
+class _Parser(argparse.ArgumentParser):
+    """Takes `-inf`, `-1e3` and `-100:` for values. Every option but `-h` begins with two minus signs."""
+
+    def _parse_optional(self, arg_string: str) -> Any:
+        return super()._parse_optional(arg_string) if arg_string.startswith("--") or arg_string == "-h" else None
+
+
 def parser() -> argparse.ArgumentParser:
     """Return the parser of the whole command line."""
     layout: dict[str, Any] = {"epilog": _EXAMPLE, "formatter_class": argparse.RawDescriptionHelpFormatter}
-    top = argparse.ArgumentParser("cascadekit", description="Design a cascade's controller from a log.", **layout)
+    top = _Parser("cascadekit", description="Design a cascade's controller from a log.", **layout)
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
     design = commands.add_parser("design", help="design a controller from a log", **layout)
     _add_plant_options(design)

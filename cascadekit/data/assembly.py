@@ -41,14 +41,16 @@ class Assembly(NamedTuple):
     alarms: list[str]
 
 
-def select(inputs: Any, states: Any, time: Any = None, dt: Any = None, time_unit: Any = None) -> Selection:
+def select(
+    inputs: Any, states: Any, outputs: Any, time: Any = None, dt: Any = None, time_unit: Any = None
+) -> Selection:
     """Check the arguments that choose columns."""
-    stages = checked_stages(states, "the names of its columns")
+    stages = checked_stages(states, outputs, "the names of its columns")
     if time is not None and (isinstance(time, bool) or not isinstance(time, str | numbers.Integral)):
         raise DataError(f"time is {time!r}. Give the name of one column, or give the sample time as dt.")
     selection = Selection(
         _column_names(inputs, "the inputs"),
-        {stage: _column_names(names, f"the states of stage {stage!r}") for stage, names in stages.items()},
+        {stage: _column_names(names, f"the signals of stage {stage!r}") for stage, names in stages.items()},
         None if time is None else str(time),
         None if dt is None else positive_number(dt, "The sample time dt", DataError),
         time_unit,

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from cascadekit.data.adapters import RESPONSE_TIME, frame_log, response_logs
+from cascadekit.data.alteration import Alteration
 from cascadekit.data.assembly import Selection, assemble, select
 from cascadekit.data.columns import Log
 from cascadekit.data.decimation import decimated
@@ -31,6 +32,10 @@ class DataSet:
     m × (T+1) with the last column unused, and `states` maps each stage's name to an n × (T+1) array. For
     several records, give a list of such matrices in place of each.
 
+    `outputs` and `output_names` take the place of `states` and `state_names` for a stage of which only some
+    sensors are logged. Both kinds are then found under `states`, `sizes` and `state_names`: the plant's
+    declaration decides how they are treated. `alterations` lists any decimation and resampling.
+
     `offset` is True for data in absolute units, where an unknown constant is fitted, False for deviations
     from an equilibrium, and None to let the synthesis decide from the data.
 
@@ -47,22 +52,25 @@ class DataSet:
     state_names: Mapping[str, tuple[str, ...]]
     offset: bool | None
     notes: tuple[str, ...]
+    alterations: tuple[Alteration, ...]
 
     __iter__ = None  # slicing does not make it a sequence
 
     def __init__(
         self,
         inputs: Any,
-        states: Mapping[str, Any],
+        states: Mapping[str, Any] | None = None,
         dt: float | None = None,
         *,
+        outputs: Mapping[str, Any] | None = None,
         input_names: Sequence[str] | None = None,
         state_names: Mapping[str, Sequence[str]] | None = None,
+        output_names: Mapping[str, Sequence[str]] | None = None,
         offset: bool | None = None,
     ) -> None:
-        arrays = checked_stages(states, "its n × (T+1) array")
+        arrays = checked_stages(states, outputs, "its n × (T+1) array")
         input_names = None if input_names is None else checked_names(input_names, "the inputs")
-        state_names = _checked_state_names(state_names, arrays)
+        state_names = _stage_names(state_names, states, "state") | _stage_names(output_names, outputs, "output")
         self._fill(checked_records(inputs, arrays, input_names, state_names), dt, input_names, state_names, offset)
 
     def _fill(
@@ -73,6 +81,7 @@ class DataSet:
         state_names: Mapping[str, Sequence[str]],
         offset: bool | None,
         notes: Iterable[str] = (),
+        alterations: Iterable[Alteration] = (),
     ) -> None:
         if offset is not None and not isinstance(offset, bool | np.bool_):
             raise DataError(
@@ -87,6 +96,7 @@ class DataSet:
             state_names=MappingProxyType(dict(state_names)),
             offset=None if offset is None else bool(offset),
             notes=tuple(notes),
+            alterations=tuple(alterations),
         )
         _require_same_sizes(self.records)
 
@@ -102,10 +112,11 @@ class DataSet:
         cls,
         path: str | os.PathLike[str],
         inputs: Sequence[str | int],
-        states: Mapping[str, Sequence[str | int]],
+        states: Mapping[str, Sequence[str | int]] | None = None,
         time: str | int | None = None,
         dt: float | None = None,
         *,
+        outputs: Mapping[str, Sequence[str | int]] | None = None,
         offset: bool | None = True,
         time_unit: str | None = None,
         encoding: str | None = None,
@@ -123,7 +134,7 @@ class DataSet:
         a text file's `encoding` and `delimiter`, the `decimal` mark, the `skip_rows` above the header, a
         workbook's `sheet`, and whether a matrix has its `channels` in "rows" or in "columns".
         """
-        selection = select(inputs, states, time, dt, time_unit)
+        selection = select(inputs, states, outputs, time, dt, time_unit)
         log = read_log(
             path,
             encoding=encoding,
@@ -140,11 +151,12 @@ class DataSet:
         cls,
         frame: Any,
         inputs: Sequence[str | int],
-        states: Mapping[str, Sequence[str | int]],
+        states: Mapping[str, Sequence[str | int]] | None = None,
         time: str | int | None = None,
         dt: float | None = None,
         offset: bool | None = True,
         *,
+        outputs: Mapping[str, Sequence[str | int]] | None = None,
         time_unit: str | None = None,
     ) -> DataSet:
         """Take the named columns of a pandas frame, as `from_file` does those of a file.
@@ -153,15 +165,18 @@ class DataSet:
         named as `time`, by its own name or as "index" if it has none.
         """
         log, clock = frame_log(frame)
-        return cls._from_logs([log], select(inputs, states, clock if time is None else time, dt, time_unit), offset)
+        selection = select(inputs, states, outputs, clock if time is None else time, dt, time_unit)
+        return cls._from_logs([log], selection, offset)
 
     @classmethod
     def from_response(
         cls,
         response: Any,
-        states: Mapping[str, Sequence[str]],
+        states: Mapping[str, Sequence[str]] | None = None,
         inputs: Sequence[str] | None = None,
         offset: bool | None = None,
+        *,
+        outputs: Mapping[str, Sequence[str]] | None = None,
     ) -> DataSet:
         """Take signals from a python-control time response by their labels. Each trace is a record.
 
@@ -172,7 +187,8 @@ class DataSet:
         logs, own_inputs = response_logs(response)
         if inputs is None and not own_inputs:
             raise DataError("The response has no input. Use a forced response, or name outputs as inputs.")
-        return cls._from_logs(logs, select(own_inputs if inputs is None else inputs, states, RESPONSE_TIME), offset)
+        selection = select(own_inputs if inputs is None else inputs, states, outputs, RESPONSE_TIME)
+        return cls._from_logs(logs, selection, offset)
 
     @classmethod
     def _from_logs(cls, logs: Sequence[Log], selection: Selection, offset: bool | None) -> DataSet:
@@ -199,7 +215,10 @@ class DataSet:
         input_names = _shared([part.input_names for part in parts], "input names")
         offset = _shared([part.offset for part in parts], "offset")
         notes = [f"Data set {index}: {note}" for index, part in enumerate(parts) for note in part.notes]
-        return cls._of(records, _shared_dt([part.dt for part in parts]), input_names, state_names, offset, notes)
+        # One part may have been altered twice in the same way, so only whole histories are merged.
+        alterations = chain.from_iterable(dict.fromkeys(part.alterations for part in parts))
+        dt = _shared_dt([part.dt for part in parts])
+        return cls._of(records, dt, input_names, state_names, offset, notes, alterations)
 
     def __getitem__(self, span: slice) -> DataSet:
         """Return the transitions `a:b`, counted across the records, without a copy."""
@@ -209,7 +228,7 @@ class DataSet:
             if start < record.samples and stop > 0:
                 records.append(record.between(max(start, 0), min(stop, record.samples)))
             start, stop = start - record.samples, stop - record.samples
-        return self._of(records, self.dt, self.input_names, self.state_names, self.offset, self.notes)
+        return self._of(records, self.dt, self.input_names, self.state_names, self.offset, self.notes, self.alterations)
 
     def decimate(self, k: int) -> DataSet:
         """Return every k-th sample, with a sample time of k × dt.
@@ -223,7 +242,7 @@ class DataSet:
         if not records:
             raise DataError(f"No record is long enough to decimate by {k}. Give a smaller factor.")
         alarms = []
-        if not all(held for _, held in results):
+        if not (exact := all(held for _, held in results)):
             alarms.append(
                 f"The input is not held for {k} samples at a time, so decimation uses its mean over each "
                 "interval. That is accurate only if the plant is slow against the new sample time."
@@ -233,15 +252,18 @@ class DataSet:
         if alarms:
             warnings.warn(" ".join(alarms), DataWarning, stacklevel=2)
         dt = None if self.dt is None else self.dt * k
-        return self._of(records, dt, self.input_names, self.state_names, self.offset, [*self.notes, *alarms])
+        text = f"the log was decimated by {k}" + ("" if exact else ", with the mean of an input that was not held")
+        alterations = [*self.alterations, Alteration("decimated", exact, k, text)] if k > 1 else self.alterations
+        notes = [*self.notes, *alarms]
+        return self._of(records, dt, self.input_names, self.state_names, self.offset, notes, alterations)
 
     def __reduce__(self) -> tuple[Any, ...]:
         names = dict(self.state_names)
-        return self._of, (self.records, self.dt, self.input_names, names, self.offset, self.notes)
+        return self._of, (self.records, self.dt, self.input_names, names, self.offset, self.notes, self.alterations)
 
     @property
     def sizes(self) -> Mapping[str, int]:
-        """The number of states of each stage."""
+        """The number of logged signals, states or sensors, of each stage."""
         return MappingProxyType({stage: len(x) for stage, x in self.records[0].states.items()})
 
     @property
@@ -297,12 +319,16 @@ def _joined(arrays: list[Array]) -> Array:
     return arrays[0] if len(arrays) == 1 else frozen(np.hstack(arrays))
 
 
-def _checked_state_names(names: Any, stages: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
+def _stage_names(names: Any, stages: Mapping[str, Any] | None, kind: str) -> dict[str, tuple[str, ...]]:
+    """Return the checked names of the stages' signals, of the `kind` "state" or "output"."""
     if names is None:
         return {}
+    stages = stages or {}
     if not isinstance(names, Mapping) or not set(names) <= set(stages):
-        raise DataError(f"state_names is {names!r}. Give a dict whose keys are among {list(stages)}.")
-    return {s: checked_names(names[s], f"the states of stage {s!r}") for s in stages if s in names}
+        raise DataError(
+            f"{kind}_names is {names!r}. Give a dict whose keys are among those of {kind}s, {list(stages)}."
+        )
+    return {s: checked_names(names[s], f"the {kind}s of stage {s!r}") for s in stages if s in names}
 
 
 def _require_same_sizes(records: Sequence[Record]) -> None:

@@ -44,14 +44,26 @@ class Record:
         return f"Record(samples={self.samples}, stages={list(self.states)})"
 
 
-def checked_stages(states: Any, holding: str) -> dict[str, Any]:
-    """Return `states` as a dict, which must map at least one stage name to `holding`."""
-    if not isinstance(states, Mapping) or not states:
-        raise DataError(f"states names no stage. Give a dict that maps each stage's name to {holding}.")
-    for stage in states:
-        if not isinstance(stage, str) or not stage.strip():
-            raise DataError(f"The stage name {stage!r} is blank or not text. Use the subsystem's name.")
-    return dict(states)
+def checked_stages(states: Any, outputs: Any, holding: str) -> dict[str, Any]:
+    """Return `states` and `outputs` as one dict, which must map at least one stage name to `holding`."""
+    remedy = f"Give a dict that maps each stage's name to {holding}"
+    stages: dict[str, Any] = {}
+    for keyword, given in ("states", states), ("outputs", outputs):
+        if given is not None and not isinstance(given, Mapping):
+            raise DataError(f"{keyword} names no stage. {remedy}.")
+        for stage, value in (given or {}).items():
+            if not isinstance(stage, str) or not stage.strip():
+                raise DataError(f"The stage name {stage!r} is blank or not text. Use the subsystem's name.")
+            if stage in stages:
+                raise DataError(
+                    f"Stage {stage!r} is in both states and outputs. Keep it in states if its whole state is "
+                    "logged, and otherwise in outputs."
+                )
+            stages[stage] = value
+    if not stages:
+        keyword = "states" if outputs is None else "outputs"
+        raise DataError(f"{keyword} names no stage. {remedy}, as states or as outputs.")
+    return stages
 
 
 def checked_names(names: Any, what: str) -> tuple[str, ...]:

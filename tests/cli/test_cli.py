@@ -1,3 +1,4 @@
+import io
 import json
 import shlex
 import subprocess
@@ -10,6 +11,7 @@ from scipy.io import loadmat
 
 import cascadekit as ck
 from cascadekit.cli import main
+from cascadekit.cli.options import parser
 
 TANK_FLAGS = "--input pump --stage h1 --stage h2 --time t"
 
@@ -132,3 +134,16 @@ def test_inspect_lists_the_columns(run):
     status, out, _ = run("inspect log.csv")
     assert status == 0
     assert "pump 200" in out
+
+
+def test_a_value_may_start_with_a_minus():
+    flags = "--input -u --stage -h1 --limits -inf 5 --limits -1e3 1e3 --samples -100:"
+    options = parser().parse_args(["design", "log.csv", *flags.split()])
+    assert (options.input, options.stage, options.samples) == (["-u"], [["-h1"]], slice(-100, None))
+    assert options.limits == [[-np.inf, 5], [-1e3, 1e3]]
+
+
+def test_an_error_survives_a_narrow_console(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True))
+    assert main(["inspect", "温度.csv"]) == 1
+    assert rb"\u6e29\u5ea6.csv" in sys.stderr.buffer.getvalue()

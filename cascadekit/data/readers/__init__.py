@@ -6,7 +6,6 @@ import dataclasses
 import importlib
 import os
 import stat
-import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -42,9 +41,7 @@ def read_log(path: str | os.PathLike[str], **reader_options: Any) -> Log:
     head, size = _opening(file)
     try:
         require_within(size, MAX_BYTES, "bytes")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the libraries remark on styles and metadata
-            log: Log = importlib.import_module(f"{__name__}.{_reader(file, head)}").read(file, options)
+        log: Log = importlib.import_module(f"{__name__}.{_reader(file, head)}").read(file, options)
     except DataError as cause:
         raise DataError(f"Cannot read {file}. {cause}") from None
     except ImportError as cause:
