@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import cascadekit as ck
-from cascadekit.errors import DataError
+from cascadekit.errors import DataError, DataWarning
 
 U, Y, X = np.random.default_rng(0).normal(size=(3, 1, 41))
 FRAME = pd.DataFrame({"u": U[0], "x": X[0], "y": Y[0]})
@@ -52,7 +52,7 @@ def test_decimation_is_remembered():
     assert held.alterations == held.decimate(1).alterations == ()
     twice = held.decimate(2).decimate(2)
     assert [(a.kind, a.exact, a.factor) for a in twice.alterations] == [("decimated", True, 2)] * 2
-    with pytest.warns(ck.DataWarning):
+    with pytest.warns(DataWarning):
         data = held.decimate(3)
     assert [(a.exact, a.factor) for a in data.alterations] == [(False, 3)]
     copies = data[1:4], copy.copy(data), copy.deepcopy(data), pickle.loads(pickle.dumps(data))
