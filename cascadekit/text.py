@@ -28,6 +28,6 @@ def pole_text(pole: complex) -> str:
     """Return a pole, or a conjugate pair, to four digits.
 
     >>> pole_text(0.5 + 0.25j), pole_text(1.0)
-    ('0.5 ± 0.25j', '1')
+    ('0.5 +/- 0.25j', '1')
     """
-    return f"{pole.real:.4g} ± {abs(pole.imag):.4g}j" if pole.imag else f"{pole.real:.4g}"
+    return f"{pole.real:.4g} +/- {abs(pole.imag):.4g}j" if pole.imag else f"{pole.real:.4g}"

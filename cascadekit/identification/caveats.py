@@ -9,11 +9,22 @@ import numpy as np
 
 from cascadekit.identification.fit import PlantFit, residuals, stage_factor
 from cascadekit.model.names import listing
-from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.arrays import TINY, Array
 from cascadekit.numerics.regression import column_norms, least_squares, persistence
 
-_PERSISTENT = 0.8
+# A state is mostly noise where its one-step error is more than this share of its spread.
 _MOSTLY_NOISE = 0.8
+# An input is pure feedback where the states' noise accounts for this share of the variance that they leave in it.
+_FEEDBACK_NOISE = 0.5
+# A known stage is checked given this many spare samples. It is wrong where its error is this many times that of
+# the best fit, and is also beyond a share of the change in one sample plus a multiple of the rounding error.
+_SPARE_TO_CHECK, _WORSE_THAN_FIT, _WRONG_SHARE, _ROUNDINGS = 5, 4, 0.05, 1e3
+# Errors are too smooth for noise above this correlation with the last one, which takes this many samples to judge.
+_PERSISTENT, _SPARE_TO_CORRELATE = 0.8, 30
+# In a log of at least this many samples, an input is narrow with this share of its power in a quarter of the log,
+_LEAST_SAMPLES, _ONE_EVENT = 100, 0.9
+# or with this share in as many bins as the main lobe of a Hann window covers.
+_ONE_FREQUENCY, _LOBE_BINS = 0.98, 5
 
 
 def unchecked_noise(fit: PlantFit) -> str | None:
@@ -61,7 +72,7 @@ def _pure_feedback(fit: PlantFit) -> str | None:
         for place in np.flatnonzero(stage.columns >= len(fit.plant.states)):
             # Row `place` of (D Dᵀ)⁻¹ holds the fit of this input to the other regressors, over its residual.
             row = regression.inverse[:, place] @ regression.inverse
-            if np.linalg.norm(row * noise[stage.columns]) ** 2 * (regression.spare + 1) > 0.5 * row[place]:
+            if np.linalg.norm(row * noise[stage.columns]) ** 2 * (regression.spare + 1) > _FEEDBACK_NOISE * row[place]:
                 return (
                     f"The input {signals[stage.columns[place]]!r} follows the states to within their noise, as pure "
                     f"feedback does, so the data cannot tell its effect on stage {stage.name!r} from theirs. Add an "
@@ -75,14 +86,13 @@ def wrong_model(fit: PlantFit) -> str | None:
     wrong, log = [], fit.excerpt
     for stage, own in zip(fit.plant.stages, fit.stages, strict=True):
         width = len(stage.columns)
-        if stage.subsystem.known and log.samples > width + 5 and log.holds(stage.columns):
+        if stage.subsystem.known and log.samples > width + _SPARE_TO_CHECK and log.holds(stage.columns):
             best = least_squares(stage_factor(stage, log), width, log.samples, fit.offset)
             states = stage.own
             missed = column_norms(residuals(stage, own, log).T)
             change = column_norms((log.after(states) - log.before(states)).T)
-            if (
-                (missed > 4 * best.deviation * math.sqrt(log.samples)) & (missed > 0.05 * change + best.rounding * 1e3)
-            ).any():
+            worse = missed > _WORSE_THAN_FIT * best.deviation * math.sqrt(log.samples)
+            if (worse & (missed > _WRONG_SHARE * change + _ROUNDINGS * best.rounding)).any():
                 wrong.append(stage.name)
     if not wrong:
         return None
@@ -96,7 +106,7 @@ def missing_dynamics(fit: PlantFit) -> str | None:
     """Return the caveat for one-step errors that are too smooth to be noise, if there are any."""
     smooth: dict[str, float] = {}
     for stage, own in zip(fit.plant.stages, fit.stages, strict=True):
-        if own.regression is not None and own.noise is not None and own.regression.spare >= 30:
+        if own.regression is not None and own.noise is not None and own.regression.spare >= _SPARE_TO_CORRELATE:
             lags = persistence(residuals(stage, own, fit.excerpt)) * own.regression.noisy
             smooth |= {name: lag for name, lag in zip(stage.subsystem.states, lags, strict=True) if lag > _PERSISTENT}
     if not smooth:
@@ -112,16 +122,16 @@ def missing_dynamics(fit: PlantFit) -> str | None:
 def narrow_excitation(fit: PlantFit) -> str | None:
     """Return the caveat for a noisy log whose input does its moving in one event, or at one frequency."""
     samples, first = fit.excerpt.samples, len(fit.plant.states)
-    if not fit.noisy or samples < 100:
+    if not fit.noisy or samples < _LEAST_SAMPLES:
         return None
     for column, name in enumerate(fit.plant.inputs, first):
         (row,) = fit.excerpt.before([column])
         swing = row - np.median(row)
-        swing /= max(np.abs(swing).max(), 1e-300)
+        swing /= max(np.abs(swing).max(), TINY)
         spectrum = np.abs(np.fft.rfft((swing - swing.mean()) * np.hanning(samples))) ** 2
-        if _most_within(swing**2, samples // 4) > 0.9:
+        if _most_within(swing**2, samples // 4) > _ONE_EVENT:
             shape = "in one event, within a quarter of the log, so nothing else in the log confirms the fit"
-        elif _most_within(spectrum, 5) > 0.98:
+        elif _most_within(spectrum, _LOBE_BINS) > _ONE_FREQUENCY:
             shape = "at one frequency, so the fit is an extrapolation at any other"
         else:
             continue
@@ -132,4 +142,4 @@ def narrow_excitation(fit: PlantFit) -> str | None:
 def _most_within(power: Array, width: int) -> float:
     """Return the largest share of `power` that `width` neighbouring entries hold."""
     total = np.concatenate([[0.0], np.cumsum(power)])
-    return float((total[width:] - total[:-width]).max() / max(total[-1], 1e-300))
+    return float((total[width:] - total[:-width]).max() / max(total[-1], TINY))

@@ -6,22 +6,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cascadekit.data.dataset import DataSet
-from cascadekit.identification import caveats, informativity
+from cascadekit.data.dataset import DataSet, check_data
+from cascadekit.identification import informativity
 from cascadekit.identification.experiment import samples_needed
-from cascadekit.identification.findings import Findings
 from cascadekit.identification.fit import PlantFit, Ranks, identify, residuals
+from cascadekit.identification.identification import Identification
 from cascadekit.identification.plant_log import PlantLog
-from cascadekit.model.interconnection import Interconnection, check_plant
+from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.names import listing
 from cascadekit.model.stage import Stage
-from cascadekit.numerics.arrays import Array, ReadOnlyArrays
+from cascadekit.numerics.arrays import TINY, Array, ReadOnlyArrays
 from cascadekit.numerics.regression import Regression, column_norms
 from cascadekit.numerics.threads import single_threaded
 from cascadekit.text import paragraphs, table
 
-_HELD_OUT = 0.3
+# The share of the log that is held out, and the most samples of it that are used.
+_HELD_OUT, _MOST_HELD_OUT = 0.3, 100_000
+# A held-out fit below this is hardly better than predicting no change.
 _POOR_FIT = 0.1
+# An error is reported as at most this many times that of predicting no change.
+_WORST_RATIO = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,24 +80,23 @@ def diagnose(plant: Interconnection, data: DataSet) -> Diagnosis:
 
     Data that are too short, too quiet or at odds with the structure are findings here, not errors.
     """
-    log = PlantLog.of(check_plant(plant), data)
-    fit = identify(plant.with_dt(data.dt), log, data.offset)
+    identified = Identification.of(plant, check_data(data))
+    fit, found, log = identified.fit, identified.findings, identified.fit.log or PlantLog(())
     needed, cut = samples_needed(plant, fit.offset), round((1 - _HELD_OUT) * log.samples)
     early = identify(fit.plant, log.between(0, cut), fit.offset) if needed <= cut < log.samples else None
-    late = log.between(cut, log.samples).excerpt(100_000)
+    late = log.between(cut, log.samples).excerpt(_MOST_HELD_OUT)
     stages = tuple(_stage(stage, regression, fit, early, late) for stage, regression in fit.regressions)
     if fit.undetermined:
         findings = [str(informativity.too_little_data(fit))]
     else:
-        doubts = Findings(fit)
-        found = (
-            doubts.contradiction or caveats.missing_dynamics(fit),
-            caveats.wrong_model(fit),
-            caveats.unchecked_noise(fit),
-            caveats.narrow_excitation(fit),
-            doubts.poor_excitation or _poor_fit(stages),
+        texts = (
+            found.contradiction or found.missing_dynamics,
+            found.wrong_model,
+            found.unchecked_noise,
+            found.narrow_excitation,
+            found.poor_excitation or _poor_fit(stages),
         )
-        findings = [finding for finding in found if finding]
+        findings = [text for text in texts if text]
     return Diagnosis(log.samples, needed, stages, tuple(findings))
 
 
@@ -106,7 +109,7 @@ def _stage(
         missed = column_norms(residuals(stage, early.stages[fit.plant.stages.index(stage)], late).T)
         change = column_norms((late.after(own) - late.before(own)).T)
         error = missed / np.sqrt(late.samples)
-        quality = 1 - missed / np.maximum(change, missed / 1000 + 1e-300)
+        quality = 1 - missed / np.maximum(change, missed / _WORST_RATIO + TINY)
     return StageDiagnosis(
         stage.name,
         stage.subsystem.states,

@@ -9,13 +9,16 @@ from cascadekit.errors import ArgumentError
 from cascadekit.model.interconnection import Interconnection, check_plant
 from cascadekit.numerics.arrays import Array, generator, positive_count, real_matrix
 
-_CANDIDATES = 20
+# So many sequences are compared, by Hankel matrices of at most so many block rows.
+_CANDIDATES, _MOST_ORDER = 20, 20
+# With this many jumps, any random sequence is well conditioned.
+_AMPLE_JUMPS = 10_000
 
 
 def samples_needed(plant: Interconnection, offset: bool = False, *, monolithic: bool = False) -> int:
     """Return the least number of transitions T that can identify `plant`; a log has T + 1 rows.
 
-    Stage by stage, this is the most that any unknown stage has of states and signals that it hears
+    Stage by stage, this is the most that any unknown stage has of states and signals that drive it
     (eq:lower-bound-data-savings-n-forwarding). For `Monolithic` it is all states and inputs together
     (eq:lower-bound-data-savings-n-augmented). An unknown `offset` costs one more. It suffices for exact data;
     noisy data need several times as many.
@@ -56,9 +59,9 @@ def excitation(
             f"Ask for at least {max(needed, width * hold + 1)}."
         )
     rng = generator(seed)
-    shape = (_CANDIDATES if jumps < 10_000 else 1, width, jumps)
+    shape = (_CANDIDATES if jumps < _AMPLE_JUMPS else 1, width, jumps)
     candidates = rng.choice([-1.0, 1.0], shape) * rng.uniform(0.5, 1.0, shape)
-    order = max(1, min(len(plant.measured) + 1, (jumps + 1) // (width + 1), 20))
+    order = max(1, min(len(plant.measured) + 1, (jumps + 1) // (width + 1), _MOST_ORDER))
     levels = max(candidates, key=lambda candidate: _persistence(candidate, order))
     return bounds[:, :1] + (np.repeat(levels, hold, axis=1)[:, :samples] + 1) / 2 * np.diff(bounds)
 

@@ -1,36 +1,49 @@
-"""A fit together with the findings against it."""
+"""What speaks against a fit."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 from cascadekit.errors import SolveError
 from cascadekit.identification import caveats, structure
 from cascadekit.identification.fit import PlantFit
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Findings:
-    """What speaks against a fit. `real_log` says that the data come from sensors, which are never exact."""
+    """Each finding is a message with its remedy, or None where its check passed or does not apply.
 
-    fit: PlantFit
-    real_log: bool = False
+    Attributes:
+        couplings: what the stages are seen to depend on beyond what was declared, however weakly.
+        contradiction: those couplings that matter whatever the gain.
+        wrong_model: the log of a known stage follows other dynamics.
+        poor_excitation: the experiment's apparent excitation is only noise.
+        narrow_excitation: an input moves in one event, or at one frequency.
+        missing_dynamics: the one-step errors are too smooth to be noise.
+        unchecked_noise: the fit has no sample to spare, so it cannot show noise.
+    """
 
-    @cached_property
-    def couplings(self) -> list[structure.Coupling]:
-        """What the stages are seen to depend on beyond what was declared."""
-        return structure.undeclared_couplings(self.fit)
+    couplings: tuple[structure.Coupling, ...] = ()
+    contradiction: str | None = None
+    wrong_model: str | None = None
+    poor_excitation: str | None = None
+    narrow_excitation: str | None = None
+    missing_dynamics: str | None = None
+    unchecked_noise: str | None = None
 
-    @cached_property
-    def contradiction(self) -> str | None:
-        """How the data contradict the declared structure, whatever the gain."""
-        return structure.contradiction(self.fit, self.couplings)
-
-    @cached_property
-    def poor_excitation(self) -> str | None:
-        """How the experiment's apparent excitation is only noise."""
-        return caveats.poor_excitation(self.fit)
+    @classmethod
+    def against(cls, fit: PlantFit) -> Findings:
+        """Run every check on a fit to logged states."""
+        couplings = tuple(structure.undeclared_couplings(fit))
+        return cls(
+            couplings=couplings,
+            contradiction=structure.contradiction(fit, couplings),
+            wrong_model=caveats.wrong_model(fit),
+            poor_excitation=caveats.poor_excitation(fit),
+            narrow_excitation=caveats.narrow_excitation(fit),
+            missing_dynamics=caveats.missing_dynamics(fit),
+            unchecked_noise=caveats.unchecked_noise(fit),
+        )
 
     @property
     def root_cause(self) -> str | None:
@@ -41,5 +54,4 @@ class Findings:
         """Return `failure` together with whatever is wrong with the data."""
         if self.root_cause:
             return SolveError(f"No gain could be trusted. {self.root_cause} On the fit as it stands: {failure}")
-        texts = str(failure), caveats.narrow_excitation(self.fit), caveats.missing_dynamics(self.fit)
-        return SolveError(" ".join(filter(None, texts)))
+        return SolveError(" ".join(filter(None, [str(failure), self.narrow_excitation, self.missing_dynamics])))

@@ -16,13 +16,24 @@ from cascadekit.identification.plant_log import PlantLog
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.names import listing
 from cascadekit.model.stage import Stage
-from cascadekit.numerics.arrays import EPS, Array
+from cascadekit.numerics.arrays import EPS, TINY, Array
 from cascadekit.numerics.regression import Regression, compress, growth, improves, jackknife_draws, least_squares
 from cascadekit.progress import progress
 
+# How many draws stand for the rounding error of a fit.
 ROUNDING_DRAWS = 16
-_BLOCKS = 16
-_MOST_VALUES = 8000
+# How many stand for its noise, by the most states that the plant may have: each draw costs an eigenproblem.
+_NOISE_DRAWS = {30: 200, 150: 50, math.inf: ROUNDING_DRAWS}
+# The jackknife cuts a log into so many blocks. It needs so many samples, in all and for each regressor,
+_BLOCKS, _JACKKNIFE_SAMPLES, _JACKKNIFE_PER_REGRESSOR = 16, 300, 30
+# and, as it works on Gram matrices, a condition number below this.
+_JACKKNIFE_CONDITIONING = 1e6
+# The costlier steps take this many values of the largest stage, but no fewer samples than this.
+_EXCERPT_VALUES, _EXCERPT_SAMPLES = 8000, 400
+# A log has an offset if an input's mean is this many standard deviations from zero, or a test at this level says so.
+_FAR_FROM_ZERO, _OFFSET_CHANCE = 3, 1e-3
+# Samples are weighted once the states have grown by this factor.
+_LARGE_GROWTH = 1e3
 
 
 class Ranks(NamedTuple):
@@ -69,7 +80,7 @@ class PlantFit:
     def excerpt(self) -> PlantLog:
         """As much of the log as the costlier checks and estimators take; it is empty without data."""
         largest = max((stage.size for stage, _ in self.regressions), default=1)
-        return (self.log or PlantLog(())).excerpt(max(_MOST_VALUES // largest, 400))
+        return (self.log or PlantLog(())).excerpt(max(_EXCERPT_VALUES // largest, _EXCERPT_SAMPLES))
 
     @cached_property
     def whole(self) -> Array:
@@ -95,6 +106,11 @@ class PlantFit:
         pairs = zip(self.plant.stages, self.stages, strict=True)
         return [(stage, fit.regression) for stage, fit in pairs if fit.regression is not None]
 
+    @cached_property
+    def statistics(self) -> tuple[Array, Array]:
+        """The centre and the spread of each signal, as `signal_statistics` gives them."""
+        return signal_statistics(self)
+
     def ranks(self, regression: Regression) -> Ranks:
         """Return the ranks of one stage's regressor, with the offset's row if there is one."""
         return Ranks(regression.rank + self.offset, len(regression.size) + self.offset)
@@ -106,13 +122,13 @@ class PlantFit:
 
 
 def noise_trials(plant: Interconnection) -> int:
-    """Return how many plants to draw from the uncertainty that noise leaves; each costs an eigenproblem."""
-    return 200 if len(plant.states) <= 30 else 50 if len(plant.states) <= 150 else ROUNDING_DRAWS
+    """Return how many plants to draw from the uncertainty that noise leaves."""
+    return next(draws for most, draws in _NOISE_DRAWS.items() if len(plant.states) <= most)
 
 
 def jackknife_blocks(samples: int, regressors: int) -> int:
     """Return into how many blocks to cut a log for the jackknife, or 0 where it is too short for one."""
-    return _BLOCKS if samples >= max(300, 30 * regressors) else 0
+    return _BLOCKS if samples >= max(_JACKKNIFE_SAMPLES, _JACKKNIFE_PER_REGRESSOR * regressors) else 0
 
 
 def identify(plant: Interconnection, log: PlantLog | None, offset: bool | None) -> PlantFit:
@@ -142,7 +158,7 @@ def identify(plant: Interconnection, log: PlantLog | None, offset: bool | None) 
 
 
 def stage_factor(stage: Stage, log: PlantLog, weights: Array | None = None) -> Array:
-    """Return the compressed rows [1; X₋; what the stage hears; X₊], with each sample weighted."""
+    """Return the compressed rows [1; X₋; what drives the stage; X₊], with each sample weighted."""
     columns, blocks = stage.columns.tolist(), log.blocks()
     rows = (
         np.concatenate([np.ones((1, b.samples)), b.before(columns), b.after(columns[: stage.size])]) for b in blocks
@@ -166,11 +182,11 @@ def _shows_offset(
     for stage, factor in factors.items():
         width = len(stage.columns)
         inputs = factor[:, 1 : 1 + width][:, stage.columns >= len(plant.states)]
-        if samples > width and (np.abs(inputs[0]) > 3 * np.linalg.norm(inputs[1:], axis=0)).any():
+        if samples > width and (np.abs(inputs[0]) > _FAR_FROM_ZERO * np.linalg.norm(inputs[1:], axis=0)).any():
             return True
         if samples > width + 1:
             plain = regress(stage, False)
-            chance = 1e-3 / len(plant.states)
+            chance = _OFFSET_CHANCE / len(plant.states)
             if plain.noisy.any() and improves(plain, regress(stage, True), chance).any():
                 return True
     return False
@@ -185,11 +201,11 @@ def _regress(stage: Stage, log: PlantLog, factor: Array, offset: bool) -> Regres
     own = stage.own
     levels = (np.maximum(np.abs(log.before([j])), np.abs(log.after([j])))[0] for j in own)
     grown = growth(levels, width)
-    if grown.max() < 1e3:
+    if grown.max() < _LARGE_GROWTH:
         return regression
     regression = least_squares(stage_factor(stage, log, 1 / grown), width, samples, offset)
     if regression.noisy.any():
-        floor = (regression.deviation / np.maximum(regression.rounding, 1e-300)).max()
+        floor = (regression.deviation / np.maximum(regression.rounding, TINY)).max()
         weights = 1 / np.maximum(grown / floor, 1)
         regression = least_squares(stage_factor(stage, log, weights), width, samples, offset)
     return regression
@@ -202,7 +218,7 @@ def _estimated(
     if fit.noisy.any():
         noise = fit.noise_draws(rng, trials)
         blocks = jackknife_blocks(log.samples, len(stage.columns))
-        if blocks and not len(fit.blind) and fit.conditioning < 1e6:
+        if blocks and not len(fit.blind) and fit.conditioning < _JACKKNIFE_CONDITIONING:
             noise = _jackknife(stage, log, fit, offset, rng.standard_normal((trials, blocks)))
     rounding = fit.rounding_draws(rng, ROUNDING_DRAWS)
     return StageFit(fit.coefficients, fit.constant, "least-squares", fit, rounding, noise)
@@ -240,7 +256,7 @@ def signal_statistics(fit: PlantFit) -> tuple[Array, Array]:
             centre[logged] = sum(b.before(logged).sum(axis=1) for b in fit.log.blocks()) / samples
         for block in fit.log.blocks():
             rows = block.before(logged) - centre[logged, None]
-            peak = np.maximum(np.abs(rows).max(axis=1), 1e-300)
+            peak = np.maximum(np.abs(rows).max(axis=1), TINY)
             spread[logged] = np.hypot(spread[logged], peak * np.linalg.norm(rows / peak[:, None], axis=1))
         spread /= math.sqrt(samples)
     return centre, spread

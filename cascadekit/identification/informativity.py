@@ -12,6 +12,11 @@ from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.regression import Regression
 
+# In the directions that the data never took, a signal of the first weight is alone, and one of the second takes part.
+_ALONE, _INVOLVED = 1 - 1e-9, 1e-3
+# A closed loop keeps out of those directions if its relative part in them is below this.
+_NEGLIGIBLE = 1e-8
+
 
 def too_little_data(fit: PlantFit) -> DataError:
     """Return the error that says why the first undetermined stage is so."""
@@ -22,7 +27,7 @@ def too_little_data(fit: PlantFit) -> DataError:
         offset = ", and one for the offset" if fit.offset else ""
         return DataError(
             f"Too few samples: the data have {samples} and at least {needed} are needed, as stage "
-            f"{stage.name!r} has {stage.size} states and hears {len(stage.hears)} signals{offset}. "
+            f"{stage.name!r} has {stage.size} states and is driven by {len(stage.hears)} signals{offset}. "
             f"Record {needed - samples} more, and many more if the log is noisy."
         )
     return DataError(_unexcited(fit, stage, regression))
@@ -32,7 +37,7 @@ def _unexcited(fit: PlantFit, stage: Stage, regression: Regression) -> str:
     names = np.array([*stage.subsystem.states, *stage.hears])
     weight = np.linalg.norm(regression.blind * regression.size, axis=0)
     is_input = stage.columns >= len(fit.plant.states)
-    still, tied = weight > 1 - 1e-9, weight > 1e-3
+    still, tied = weight > _ALONE, weight > _INVOLVED
     remedy = "Repeat the experiment with every input varied on its own, by steps or noise."
     if (still & is_input).any():
         offset = " from the unknown offset" if fit.offset else ""
@@ -61,5 +66,5 @@ def check_determined(fit: PlantFit, scale: Array, gain: Array) -> None:
     signals = np.vstack([np.eye(gain.shape[1]), gain])
     for stage, regression in fit.undetermined:
         blind, used = regression.blind * scale[stage.columns], signals[stage.columns]
-        if np.abs(blind @ used).max() > 1e-8 * np.abs(blind).max() * np.abs(used).max():
+        if np.abs(blind @ used).max() > _NEGLIGIBLE * np.abs(blind).max() * np.abs(used).max():
             raise too_little_data(fit)

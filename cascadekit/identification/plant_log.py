@@ -14,6 +14,7 @@ from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import Array
 
+# An excerpt is made of this many windows, so that it covers the whole log.
 _WINDOWS = 16
 
 

@@ -20,6 +20,8 @@ from cascadekit.progress import progress
 _LEAST_SPARE = 8
 # One iteration costs (states × samples) × parameters², and none may cost more than this.
 _MOST_WORK = 3e8
+# Two fits differ where a coefficient does by this many standard deviations.
+_SIGNIFICANT = 4
 
 
 def refit(fit: PlantFit, always: bool) -> PlantFit:
@@ -118,7 +120,7 @@ def _errors(result: Refit, log: Transitions, fit: PlantFit, rng: np.random.Gener
 
 
 def _differs(dynamics: Array, start: Array, errors: Array) -> bool:
-    return bool((np.abs(dynamics - start) > 4 * errors.std(axis=0)).any())
+    return bool((np.abs(dynamics - start) > _SIGNIFICANT * errors.std(axis=0)).any())
 
 
 def _adopted(fit: StageFit, dynamics: Array, errors: Array) -> StageFit:
@@ -136,8 +138,8 @@ def _jointly(found: dict[Stage, Hypothesis], fits: dict[Stage, StageFit], fit: P
     free = start > 0
     places = {}
     for stage, hypothesis in found.items():
-        heard = [columns.index(column) for column in stage.columns] + [len(columns)] * fit.offset
-        places[stage] = place = np.ix_(heard[: stage.size], heard)
+        regressors = [columns.index(column) for column in stage.columns] + [len(columns)] * fit.offset
+        places[stage] = place = np.ix_(regressors[: stage.size], regressors)
         start[place], free[place] = hypothesis.dynamics, True
     log = replace(_transitions(columns, start, fit, {}), free=free)
     measurement = np.concatenate([hypothesis.measurement for hypothesis in found.values()])

@@ -12,7 +12,7 @@ from cascadekit.identification.fit import PlantFit
 from cascadekit.identification.refitting import refit, still_helps
 from cascadekit.model.names import listing
 from cascadekit.model.stage import Stage
-from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.arrays import TINY, Array
 from cascadekit.numerics.regression import Regression, column_norms, compress, improves, least_squares, persistence
 from cascadekit.numerics.stability import spectral_radii
 from cascadekit.progress import progress
@@ -25,13 +25,17 @@ _NEIGHBOURS = 8
 _LARGE = 0.05
 # So does a smaller one, down to this share, if it leaves less than half of the residual.
 _SMALL = 0.002
+# Residuals count as at most this correlated, so that some samples always count as independent.
+_MOST_CORRELATION = 0.999
+# The share of a change that any signal can explain counts as at least this.
+_LEAST_EXPLAINED = 1e-12
 
 Source = tuple[str, tuple[int, ...]]
 
 
 @dataclass(frozen=True)
 class Coupling:
-    """What one stage is seen to hear beyond what was declared.
+    """What one stage is seen to depend on beyond what was declared.
 
     Attributes:
         sources: those stages and inputs, each with its places in [x; u].
@@ -48,7 +52,7 @@ class Coupling:
     dynamics: Array
 
 
-class _Survey:
+class _StepwiseRegression:
     """Least-squares fits of one stage to any choice among the signals near it."""
 
     def __init__(self, stage: Stage, fit: PlantFit) -> None:
@@ -60,12 +64,12 @@ class _Survey:
         self.fit, self.declared = fit, stage.columns.tolist()
         self.sources = [source for source in sources if log.holds(source[1])]
         fresh = ((name, tuple(j for j in columns if j not in self.declared)) for name, columns in self.sources)
-        self.unheard = [source for source in fresh if source[1]]
-        self.pool = self.columns(self.unheard)
+        self.undeclared = [source for source in fresh if source[1]]
+        self.pool = self.columns(self.undeclared)
         self.before, self.after = log.before(self.pool), log.after(self.pool[: stage.size])
         self.factor = compress([np.vstack([np.ones(log.samples), self.before, self.after])])
         self._fits: dict[tuple[int, ...], Regression] = {}
-        self.chance = _CHANCE / len(plant.states) / max(len(self.unheard), 1)
+        self.chance = _CHANCE / len(plant.states) / max(len(self.undeclared), 1)
 
     def columns(self, extra: Sequence[Source]) -> list[int]:
         """Return the declared regressors and those of `extra`."""
@@ -82,13 +86,13 @@ class _Survey:
         """Return, for each state, whether the extra regressors help beyond chance."""
         wide = self.regress(more)
         predicted = wide.coefficients @ self.before[[self.pool.index(j) for j in more]]
-        lag = np.clip(persistence(self.after - predicted - wide.constant[:, None]), 0, 0.999)
+        lag = np.clip(persistence(self.after - predicted - wide.constant[:, None]), 0, _MOST_CORRELATION)
         return improves(self.regress(fewer), wide, self.chance, (1 - lag) / (1 + lag))
 
     def select(self) -> list[Source]:
         """Add sources one at a time while they help, then drop those that the others make needless."""
         chosen: list[Source] = []
-        while rest := [source for source in self.unheard if source not in chosen]:
+        while rest := [source for source in self.undeclared if source not in chosen]:
             now = self.columns(chosen)
             steps = [[source] for source in rest if self.helped(now, self.columns([*chosen, source])).any()]
             if not steps and not self.helped(now, self.pool).any():
@@ -100,24 +104,24 @@ class _Survey:
                 chosen = others
         return chosen
 
-    def silent(self, columns: list[int]) -> list[str]:
-        """Return the declared sources that have no effect once the stage hears `columns`."""
-        heard = [(name, own) for name, own in self.sources if set(own) & set(self.declared)]
-        return [name for name, own in heard if not self.helped([j for j in columns if j not in own], columns).any()]
+    def ineffective(self, columns: list[int]) -> list[str]:
+        """Return the declared sources that have no effect once the stage is fitted to `columns`."""
+        drivers = [(name, own) for name, own in self.sources if set(own) & set(self.declared)]
+        return [name for name, own in drivers if not self.helped([j for j in columns if j not in own], columns).any()]
 
     def size(self, columns: list[int]) -> tuple[float, bool]:
         """Return the largest share of a state's change that only the new signals explain, and if it is large."""
         change = self.after - self.before[: len(self.after)]
-        total = column_norms((change - self.fit.offset * change.mean(axis=1, keepdims=True)).T) + 1e-300
+        total = column_norms((change - self.fit.offset * change.mean(axis=1, keepdims=True)).T) + TINY
         old, new = (column_norms(self.regress(chosen).errors) / total for chosen in (self.declared, columns))
-        shares = np.sqrt(np.maximum(old**2 - new**2, 0) / np.maximum(1 - new**2, 1e-12))
+        shares = np.sqrt(np.maximum(old**2 - new**2, 0) / np.maximum(1 - new**2, _LEAST_EXPLAINED))
         shares *= self.helped(self.declared, columns)
         large = (shares > _LARGE) | ((shares > _SMALL) & (2 * new < old))
         return min(float(shares.max()), 1.0), bool(large.any())
 
 
 def _misfit(regression: Regression) -> float:
-    return float(np.log(np.maximum(regression.deviation, regression.rounding) + 1e-300).sum())
+    return float(np.log(np.maximum(regression.deviation, regression.rounding) + TINY).sum())
 
 
 def undeclared_couplings(fit: PlantFit) -> list[Coupling]:
@@ -125,16 +129,16 @@ def undeclared_couplings(fit: PlantFit) -> list[Coupling]:
     found = []
     noisy = [stage for stage, own in zip(fit.plant.stages, fit.stages, strict=True) if own.noise is not None]
     for stage in progress(noisy, "Checking the structure"):
-        survey = _Survey(stage, fit)
-        if not (chosen := survey.select()):
+        search = _StepwiseRegression(stage, fit)
+        if not (chosen := search.select()):
             continue
-        columns = survey.columns(chosen)
-        wider = survey.regress(columns)
+        columns = search.columns(chosen)
+        wider = search.regress(columns)
         if wider.noisy.all():
             fit = refit(fit, always=False) if fit.smoothed is None else fit
-            if not still_helps(stage, columns, wider, fit, survey.chance):
+            if not still_helps(stage, columns, wider, fit, search.chance):
                 continue
-        found.append(Coupling(stage, tuple(chosen), *survey.size(columns), columns, wider.coefficients))
+        found.append(Coupling(stage, tuple(chosen), *search.size(columns), columns, wider.coefficients))
     return found
 
 
@@ -174,10 +178,10 @@ def _advice(fit: PlantFit, couplings: Sequence[Coupling]) -> str:
     plant = fit.plant
     place = {stage.name: index for index, stage in enumerate(plant.stages) if not stage.internal}
     graph = nx.DiGraph(plant.graph.subgraph(place))
-    heard = {coupling.stage: coupling.columns for coupling in couplings}
+    widened = {coupling.stage: coupling.columns for coupling in couplings}
     for stage, _ in fit.regressions:
-        silent = _Survey(stage, fit).silent(heard.get(stage, stage.columns.tolist()))
-        graph.remove_edges_from((name, stage.name) for name in silent)
+        ineffective = _StepwiseRegression(stage, fit).ineffective(widened.get(stage, stage.columns.tolist()))
+        graph.remove_edges_from((name, stage.name) for name in ineffective)
     for coupling in couplings:
         stages = (name for name, columns in coupling.sources if columns[0] < len(plant.states))
         graph.add_edges_from((name, coupling.stage.name) for name in stages)

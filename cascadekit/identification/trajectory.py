@@ -16,10 +16,15 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.arrays import TINY, Array
 from cascadekit.numerics.regression import column_norms, jackknife_draws, triangle
 
-_ITERATIONS = 25
+# The most scoring steps, and the fractions of each that the line search tries.
+_ITERATIONS, _STEP_LENGTHS = 25, (1.0, 0.5, 0.2, 0.05)
+# One step changes a noise level by at most this factor.
+_MOST_CHANGE = 10
+# Expectations are taken over about this many random values, in a number of probes within these bounds.
+_PROBE_VALUES, _PROBES = 20000, (4, 32)
 # A gain in log-likelihood below this, or below this share of the values, is far inside the estimate's scatter.
 _SETTLED = 0.02
 _SETTLED_SHARE = 1e-4
@@ -91,7 +96,7 @@ def white_cost(residuals: Array) -> float:
     """Return the negative log-likelihood of T × n residuals that are white, with their best covariance."""
     samples, size = residuals.shape
     spread = np.abs(triangle(residuals).diagonal()) / math.sqrt(samples)
-    return samples * (float(np.log(np.maximum(spread, 1e-300)).sum()) + size / 2)
+    return samples * (float(np.log(np.maximum(spread, TINY)).sum()) + size / 2)
 
 
 def refine(log: Transitions, start: Hypothesis) -> Refit | None:
@@ -99,7 +104,7 @@ def refine(log: Transitions, start: Hypothesis) -> Refit | None:
 
     Expectations under Γ come from a fixed set of random probes, so the result is repeatable.
     """
-    count = int(np.clip(20000 // log.after.size, 4, 32))
+    count = int(np.clip(_PROBE_VALUES // log.after.size, *_PROBES))
     probes = np.random.default_rng(0).standard_normal((log.after.size + log.free.sum(), count))
     with np.errstate(all="ignore"):
         try:
@@ -180,13 +185,14 @@ def _linearise(log: Transitions, now: Hypothesis, probes: Array) -> tuple[Refit,
 
 def _excess(multipliers: Array) -> Array:
     seen, probes = multipliers[0], multipliers[1:].reshape(-1, multipliers.shape[2])
-    return np.clip(column_norms(seen) / column_norms(probes) * math.sqrt(len(multipliers) - 1), 0.1, 10)
+    ratio = column_norms(seen) / column_norms(probes) * math.sqrt(len(multipliers) - 1)
+    return np.clip(ratio, 1 / _MOST_CHANGE, _MOST_CHANGE)
 
 
 def _descend(log: Transitions, fit: Refit, step: Array, levels: Hypothesis) -> Hypothesis | None:
     """Return `levels` with F moved by the longest part of `step` that does not raise the cost."""
     ceiling = _likelihood(log, levels)[0]
-    for length in (1.0, 0.5, 0.2, 0.05):
+    for length in _STEP_LENGTHS:
         dynamics = levels.dynamics.copy()
         dynamics[log.free] += length * step
         moved = replace(levels, dynamics=dynamics)

@@ -14,6 +14,10 @@ from cascadekit.errors import ArgumentError, CascadeError
 Array: TypeAlias = NDArray[Any]
 
 EPS = float(np.finfo(float).eps)
+# Stands in for zero as a divisor, or under a logarithm.
+TINY = 1e-300
+# Singular values below this share of the largest are rounding error.
+RANK_TOLERANCE = 1e-13
 
 
 def frozen(array: Array) -> Array:

@@ -2,35 +2,46 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from cascadekit.design.parts import OperatingPoint, Robustness
 from cascadekit.errors import CascadeWarning, DataWarning, FragileWarning, StructureWarning
-from cascadekit.identification import caveats, structure
-from cascadekit.identification.findings import Findings
+from cascadekit.identification import structure
 from cascadekit.identification.fit import PlantFit
-from cascadekit.numerics.arrays import Array
+from cascadekit.identification.identification import Identification
+from cascadekit.numerics.arrays import TINY, Array
 from cascadekit.synthesis import fragility
 from cascadekit.synthesis.problem import Problem
 
+# A loop has little room where the fit's uncertainty leaves less than this share of the margin that was asked for.
+_LITTLE_ROOM = 0.5
+# A law gets a note where it swings an input this many times as widely as the log did.
+_WIDE_SWING = 2
+
+
+class _Caveat(NamedTuple):
+    text: str | None
+    serious: bool
+
 
 def weigh(
-    findings: Findings, problem: Problem, gain: Array, robustness: Robustness
+    identified: Identification, problem: Problem, gain: Array, robustness: Robustness
 ) -> tuple[list[CascadeWarning], list[str]]:
     """Return the warnings about `gain`, and as notes the caveats that do not put it in doubt."""
-    contradiction = structure.contradiction(findings.fit, findings.couplings, problem.in_user_units(gain))
+    findings = identified.findings
+    contradiction = structure.contradiction(identified.fit, findings.couplings, problem.in_user_units(gain))
     alarms: list[CascadeWarning] = [StructureWarning(contradiction)] if contradiction else []
-    little_room = 1 - robustness.radius < (1 - problem.radius) / 2
+    little_room = 1 - robustness.radius < _LITTLE_ROOM * (1 - problem.radius)
+    retuned = problem.fallback and f"The usual tuning failed or was fragile, so a {problem.fallback} one was used."
     found = [
-        (caveats.wrong_model(findings.fit), True),
-        (findings.poor_excitation, True),
-        (caveats.narrow_excitation(findings.fit), little_room),
-        (None if contradiction else caveats.missing_dynamics(findings.fit), little_room),
-        (caveats.unchecked_noise(findings.fit), findings.real_log),
-        (
-            problem.fallback and f"The usual tuning failed or was fragile, so a {problem.fallback} one was used.",
-            False,
-        ),
+        _Caveat(findings.wrong_model, serious=True),
+        _Caveat(findings.poor_excitation, serious=True),
+        _Caveat(findings.narrow_excitation, serious=little_room),
+        _Caveat(None if contradiction else findings.missing_dynamics, serious=little_room),
+        _Caveat(findings.unchecked_noise, serious=identified.real_log),
+        _Caveat(retuned, serious=False),
     ]
     alarms += [DataWarning(caveat) for caveat, serious in found if caveat and serious]
     if robustness.fragile:
@@ -38,14 +49,15 @@ def weigh(
     return alarms, [caveat for caveat, serious in found if caveat and not serious]
 
 
-def input_demand(fit: PlantFit, gain: Array, point: OperatingPoint, spread: Array) -> str | None:
+def input_demand(fit: PlantFit, gain: Array, point: OperatingPoint) -> str | None:
     """Return a note where, on the logged states, the law asks for far more input than the log has tried."""
     measured = list(range(len(point.state)))
     if not fit.offset or not fit.excerpt.holds(measured):
         return None
+    _, spread = fit.statistics
     asked = gain[:, measured] @ (fit.excerpt.before(measured) - point.state[:, None])
-    ratio = np.sqrt((asked**2).mean(axis=1)) / np.maximum(spread[gain.shape[1] :], 1e-300)
-    if ratio.max() < 2:
+    ratio = np.sqrt((asked**2).mean(axis=1)) / np.maximum(spread[gain.shape[1] :], TINY)
+    if ratio.max() < _WIDE_SWING:
         return None
     return (
         f"For deviations as large as those in the log, this law swings {fit.plant.inputs[ratio.argmax()]!r} "

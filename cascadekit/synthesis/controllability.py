@@ -1,4 +1,4 @@
-"""Find a mode that must move and that the input cannot reach."""
+"""Find a mode that must move and that is uncontrollable."""
 
 from __future__ import annotations
 
@@ -16,9 +16,14 @@ from cascadekit.text import pole_text
 
 # Each test is a singular value decomposition of all that is upstream, so the search stops at this many states.
 _MOST_STATES = 240
+# A pole beyond this fraction of a radius counts as on that circle.
 _ON_THE_CIRCLE = 1 - 1e-5
 # The rounding error of a relative singular value.
 _FLOOR = 1e-14
+# A mode is uncontrollable where the fit's uncertainty changes its least singular value by this share.
+_UNCONTROLLABLE = 0.25
+# How many plausible plants are tried, and the share past which uncertainty may just have built up along the chain.
+_DRAWS, _BUILT_UP = {"noise": 15, "rounding": 3}, {"noise": 0.05, "rounding": 1e-4}
 
 
 def check_trackable(plant: Interconnection) -> None:
@@ -33,28 +38,29 @@ def check_trackable(plant: Interconnection) -> None:
             )
 
 
-def check_reach(problem: Problem, limit: float) -> None:
+def check_controllable(problem: Problem, limit: float) -> None:
     """Raise if the input cannot reach a mode of modulus `limit` or more.
 
-    A mode λ is out of reach where [A − λI, B] loses rank (the Hautus test). With an uncertain fit, that is where
+    A mode λ is uncontrollable where [A − λI, B] loses rank (the Hautus test). With an uncertain fit, that is where
     the least singular value is so small that the uncertainty alone changes it by a large share.
     """
     noisy = problem.fit.noisy
-    nearby = list(zip(*plausible_plants(problem, 15 if noisy else 3), strict=True))
+    cause = "noise" if noisy else "rounding"
+    nearby = list(zip(*plausible_plants(problem, _DRAWS[cause]), strict=True))
     for stage in problem.plant.stages:
         if stage.rows.stop > _MOST_STATES:
             return
         poles = np.linalg.eigvals(problem.A[stage.rows, stage.rows])
-        doubts = {}
+        uncertainty = {}
         for pole in poles[(np.abs(poles) > _ON_THE_CIRCLE * limit) & (poles.imag >= 0)]:
-            reach = _hautus(problem.A, problem.B, stage, pole)[1]
+            least = _hautus(problem.A, problem.B, stage, pole)[1]
             moved, others = np.array([_hautus(a, b, stage, pole) for a, b in nearby]).T
             if not noisy or moved.min() > _ON_THE_CIRCLE * limit:
-                doubts[pole] = max(float(np.median(np.abs(others - reach))), _FLOOR) / max(reach, _FLOOR)
-        worst = max(doubts.values(), default=0.0)
-        if worst > 0.25:
-            raise SolveError(_unreachable(stage, max(doubts, key=doubts.__getitem__), limit, problem))
-        if worst > (0.05 if noisy else 1e-4):  # From here on, doubt may just have built up along the chain.
+                uncertainty[pole] = max(float(np.median(np.abs(others - least))), _FLOOR) / max(least, _FLOOR)
+        worst = max(uncertainty.values(), default=0.0)
+        if worst > _UNCONTROLLABLE:
+            raise SolveError(_explanation(stage, max(uncertainty, key=uncertainty.__getitem__), limit, problem))
+        if worst > _BUILT_UP[cause]:
             return
 
 
@@ -66,7 +72,7 @@ def _hautus(a: Array, b: Array, stage: Stage, near: complex) -> tuple[float, flo
     return abs(pole), values[-1] / max(values[0], 1.0)
 
 
-def _unreachable(stage: Stage, pole: complex, limit: float, problem: Problem) -> str:
+def _explanation(stage: Stage, pole: complex, limit: float, problem: Problem) -> str:
     model = stage.subsystem
     floor = "the noise" if problem.fit.noisy else "rounding error"
     if isinstance(model, InternalModel):

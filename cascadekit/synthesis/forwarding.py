@@ -9,7 +9,7 @@ from typing import ClassVar, Literal
 from cascadekit.errors import ArgumentError
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import check_choice
-from cascadekit.synthesis.problem import Problem, Share
+from cascadekit.synthesis.problem import GainTerm, Problem
 from cascadekit.synthesis.published import PublishedWalk
 from cascadekit.synthesis.strategies import LMI, Riccati, Strategy
 from cascadekit.synthesis.synthesiser import Synthesiser
@@ -21,7 +21,7 @@ class Forwarding(Synthesiser):
     """Stabilise one stage at a time, from upstream down.
 
     At each stage it solves Υ A_cl − A Υ = C from the data, where A_cl is the loop closed so far. In
-    ζ = x − Υ x_upstream the stage no longer hears that loop, so a gain for ζ alone leaves it stable.
+    ζ = x − Υ x_upstream the stage no longer depends on that loop, so a gain for ζ alone leaves it stable.
 
     Args:
         stage: how each stage's gain is found: `Riccati()`, `LMI()`, `RobustLMI()` or a `Strategy` of your own.
@@ -64,14 +64,14 @@ class Forwarding(Synthesiser):
         strategy = LMI() if stage is None else stage
         return cls(stage=strategy, decay=decay, modes="all", solution="minimum-norm", estimator="least-squares")
 
-    def solve(self, problem: Problem) -> Sequence[Share]:
-        """Walk the stages, and return each one's share of the gain."""
+    def solve(self, problem: Problem) -> Sequence[GainTerm]:
+        """Walk the stages, and return each one's term of the gain."""
         start: Walk
         if self._uses_noise(problem):
             start = PublishedWalk.start(problem, self.stage)
         else:
             start = SchurWalk.start(problem, self.stage, self.modes == "all" or self.solution == "minimum-norm")
-        return self.walk(problem.plant, start).shares
+        return self.walk(problem.plant, start).terms
 
     def visit_stage(self, stage: Stage, carried: Walk) -> Walk:
         """Add `stage` to the loop closed so far."""

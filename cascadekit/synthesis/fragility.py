@@ -19,6 +19,8 @@ _AMPLE = 1000.0
 _MOST_STATES_TO_BLAME = 60
 # A pole this near the circle is stable in name only.
 _MARGINAL = 1 - 1e-9
+# The radius that is reported is the one that this share of the plants keep.
+_QUANTILE = 0.95
 
 Plants = tuple[Array, Array]
 
@@ -41,7 +43,7 @@ def assess(problem: Problem, gain: Array, decay: float | None) -> Robustness:
             f"which is not within {limit:g}"
         )
     radii = _radii(plants, gain)
-    spread = float(np.quantile(radii, 0.95, method="higher"))
+    spread = float(np.quantile(radii, _QUANTILE, method="higher"))
     return Robustness("noise" if fit.noisy else "rounding", trials, int((radii >= 1).sum()), spread)
 
 
@@ -95,5 +97,5 @@ def _blame(problem: Problem, gain: Array) -> str:
     if len(problem.A) > _MOST_STATES_TO_BLAME:
         return ""
     trials = noise_trials(problem.plant)
-    worst = max(noisy, key=lambda index: np.quantile(_radii(plausible_plants(problem, trials, index), gain), 0.95))
+    worst = max(noisy, key=lambda at: np.quantile(_radii(plausible_plants(problem, trials, at), gain), _QUANTILE))
     return f" The uncertainty of stage {problem.plant.stages[worst].name!r} matters most."

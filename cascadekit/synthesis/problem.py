@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +14,30 @@ from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array, moduli, spectral_radius
 
-# By default every pole is brought this far inside the unit circle, or less far on a slow plant.
-_MOST_MARGIN = 0.04
+# By default every pole is brought inside the unit circle by this fraction of the plant's pace, within these bounds.
+_MARGIN_PER_PACE, _USUAL_MARGINS = 0.25, (1e-4, 0.04)
+# The last resort asks for no more margin than this.
 _LEAST_MARGIN = 1e-6
+# A radius may give way by this fraction of its margin, to one of so many candidates.
+_SLACK, _RADII = 0.25, 9
+# A stage's unit is at most this many times what drives it.
+_MOST_IMBALANCE = 100
+# Units stay between this and its inverse, so that their squares and ratios are finite.
+_LEAST_UNIT = 1e-100
+
+
+class _Tuning(NamedTuple):
+    """Factors on the usual stability margin and state weight, and what a note calls them."""
+
+    margin: float = 1.0
+    weight: float = 1.0
+    fallback: str = ""
+
+
+# Against noise, a firmer loop often leaves more room; against a mode that is nearly uncontrollable, a milder one.
+_USUAL = _Tuning()
+_FIRMER = _Tuning(margin=2.0, weight=30.0, fallback="firmer")
+_MILDER = _Tuning(margin=0.125, fallback="milder")
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +90,7 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Share:
+class GainTerm:
     """One stage's term gain · (modes · x_i − transform · x_upstream) of the input, in the problem's units."""
 
     gain: Array
@@ -83,25 +105,25 @@ class Share:
         return self.gain @ np.concatenate([-self.transform, self.modes], axis=1)
 
     @classmethod
-    def of_joint(cls, stage: Stage, gain: Array) -> Share:
+    def of_joint(cls, stage: Stage, gain: Array) -> GainTerm:
         """Return the stage's columns of a gain that was found for the whole plant at once."""
         untransformed = np.eye(stage.size), np.zeros((stage.size, stage.rows.start))
         return cls(gain[:, stage.rows], *untransformed, "part of a joint gain")
 
     @classmethod
-    def none(cls, stage: Stage, problem: Problem) -> Share:
-        """Return the share of a stage that needs no feedback."""
+    def none(cls, stage: Stage, problem: Problem) -> GainTerm:
+        """Return the term of a stage that needs no feedback."""
         gain = np.zeros((problem.B.shape[1], 0))
         return cls(gain, np.zeros((0, stage.size)), np.zeros((0, stage.rows.start)), "no mode needs moving")
 
 
-def total_gain(shares: Sequence[Share]) -> Array:
+def total_gain(terms: Sequence[GainTerm]) -> Array:
     """Return the K of u = Σ Nᵢ ζᵢ = K x (eq:control-n-cascade)."""
-    gain = np.zeros((len(shares[0].gain), sum(share.modes.shape[1] for share in shares)))
-    for share in shares:
-        if share.gain.size:
-            term = share.feedback
-            gain[:, : term.shape[1]] += term
+    gain = np.zeros((len(terms[0].gain), sum(term.modes.shape[1] for term in terms)))
+    for term in terms:
+        if term.gain.size:
+            feedback = term.feedback
+            gain[:, : feedback.shape[1]] += feedback
     return gain
 
 
@@ -112,8 +134,9 @@ def scaled(whole: Array, scale: Array) -> tuple[Array, Array]:
     return whole[..., :size], whole[..., size:]
 
 
-def signal_sizes(fit: PlantFit, spread: Array) -> Array:
+def signal_sizes(fit: PlantFit) -> Array:
     """Return the size of each signal: its spread in the log, or for a known stage that of its response."""
+    _, spread = fit.statistics
     scale = np.where(spread > 0, spread, 1.0)
     for stage, stage_fit in zip(fit.plant.stages, fit.stages, strict=True):
         if stage.subsystem.known and stage.hears:
@@ -129,7 +152,7 @@ def _response(a: Array, b: Array) -> Array:
     for _ in range(max(4, len(a).bit_length())):
         a, gramian = a @ a, gramian + a @ gramian @ a.T
     sizes = np.sqrt(np.abs(gramian.diagonal()))
-    return np.clip(peak * np.where(sizes > 0, sizes, 1.0), 1e-100, 1e100)
+    return np.clip(peak * np.where(sizes > 0, sizes, 1.0), _LEAST_UNIT, 1 / _LEAST_UNIT)
 
 
 def problems(
@@ -150,12 +173,11 @@ def problems(
         yield Problem(fit, scale, a, b, q, r, tightest, fallback="milder")
         return
     q, r = usual * np.diag((scale / sizes)[:size] ** 2), np.eye(b.shape[1])
-    widest = float(np.clip(pace / 4, 100 * _LEAST_MARGIN, _MOST_MARGIN))
-    # Against noise, a firmer loop often leaves more room; against a mode that is hard to reach, a milder one.
-    firmer = [(2 * widest, 30.0, "firmer")] if fit.noisy else []
-    for margin, factor, fallback in [(widest, 1.0, ""), *firmer, (widest / 8, 1.0, "milder")]:
-        radius = _clear_radius(min(1 - margin, limit * (1 - margin / 4)), margin / 4, poles)
-        yield Problem(fit, scale, a, b, factor * q, r, radius, fallback=fallback)
+    usual_margin = float(np.clip(_MARGIN_PER_PACE * pace, *_USUAL_MARGINS))
+    for tuning in (_USUAL, _FIRMER, _MILDER) if fit.noisy else (_USUAL, _MILDER):
+        margin = tuning.margin * usual_margin
+        radius = _clear_radius(min(1 - margin, limit * (1 - _SLACK * margin)), _SLACK * margin, poles)
+        yield Problem(fit, scale, a, b, tuning.weight * q, r, radius, fallback=tuning.fallback)
     yield Problem(fit, scale, a, b, q, r, tightest, fallback="milder")
 
 
@@ -167,14 +189,14 @@ def _balanced(fit: PlantFit, sizes: Array) -> Array:
     scale = sizes.copy()
     for stage, stage_fit in zip(fit.plant.stages, fit.stages, strict=True):
         drive = np.abs(stage_fit.dynamics[:, stage.size :]) @ scale[stage.columns[stage.size :]]
-        share = 100 * (drive / sizes[stage.rows]).max()
-        if 0 < share < 1:
-            scale[stage.rows] *= max(share, 1e-100)
+        ratio = _MOST_IMBALANCE * (drive / sizes[stage.rows]).max()
+        if 0 < ratio < 1:
+            scale[stage.rows] *= max(ratio, _LEAST_UNIT)
     return scale
 
 
 def _pace(plant: Interconnection, a: Array, b: Array) -> float:
-    """Return the share of their own size by which the states of the slowest stage change in one sample."""
+    """Return the fraction of their own size by which the states of the slowest stage change in one sample."""
     change = ((a - np.eye(len(a))) ** 2).sum(axis=1) + (b**2).sum(axis=1)
     starts, sizes = zip(*((stage.rows.start, stage.size) for stage in plant.stages), strict=True)
     return float(np.sqrt((np.add.reduceat(change, starts) / sizes).min()))
@@ -185,6 +207,6 @@ def _clear_radius(radius: float, slack: float, poles: Array) -> float:
 
     Modes outside it are moved to inside it, so the gap keeps each Sylvester equation well posed.
     """
-    candidates = radius * (1 - slack * np.linspace(0, 1, 9))
+    candidates = radius * (1 - slack * np.linspace(0, 1, _RADII))
     clearance = np.minimum(np.abs(candidates[:, None] - poles).min(axis=1), radius * slack / 2)
     return float(candidates[clearance.argmax()])

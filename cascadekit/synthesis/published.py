@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cascadekit.model.stage import Stage
-from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.arrays import RANK_TOLERANCE, TINY, Array
 from cascadekit.sylvester.equation import minimum_norm_solution
 from cascadekit.synthesis.problem import Problem
 from cascadekit.synthesis.schur_forms import Modes, Upstream
@@ -42,14 +42,14 @@ class PublishedWalk(Walk):
         in_states, entry = upsilon @ self.from_states, problem.B[stage.rows] - upsilon @ self.b
         a = problem.A[stage.rows, stage.rows]
         zeta = _from_its_data(Zeta(stage, problem, eye, in_states, self.gain @ self.from_states, a, entry))
-        share = zeta.stabilised(self.strategy)
+        term = zeta.stabilised(self.strategy)
         below = np.zeros_like(upsilon)
         return replace(
             self,
-            shares=(*self.shares, share),
-            a=np.block([[self.a, self.b @ share.gain], [below, zeta.a + zeta.b @ share.gain]]),
+            terms=(*self.terms, term),
+            a=np.block([[self.a, self.b @ term.gain], [below, zeta.a + zeta.b @ term.gain]]),
             b=np.vstack([self.b, entry]),
-            gain=np.hstack([self.gain, share.gain]),
+            gain=np.hstack([self.gain, term.gain]),
             to_states=np.block([[self.to_states, below.T], [upsilon, eye]]),
             from_states=np.block([[self.from_states, below.T], [-in_states, eye]]),
         )
@@ -65,18 +65,18 @@ class PublishedWalk(Walk):
             modes = Modes.of(problem.A[stage.rows, stage.rows], lambda _: True)
             solver = Upstream(loop.triangle, loop.basis.T, self.gain, loop.poles)
             return modes.rows.T @ solver.solve_sylvester(modes, coupling)
-        own, heard = stage.own, stage.columns[stage.size :].tolist()
+        own, drivers = stage.own, stage.columns[stage.size :].tolist()
         later = np.zeros((len(problem.A) - len(self.a), len(self.a)))
-        outputs = np.vstack([self.to_states, later, self.gain])[heard]
+        outputs = np.vstack([self.to_states, later, self.gain])[drivers]
         before, after = problem.series(own), problem.series(own, after=True)
-        return before @ minimum_norm_solution(before, after, problem.series(heard), self.a, outputs)
+        return before @ minimum_norm_solution(before, after, problem.series(drivers), self.a, outputs)
 
 
 def _from_its_data(zeta: Zeta) -> Zeta:
-    """Take ζ's dynamics as Z₊ [Z₋; V₋]⁺ (eq:data-openloop-representation), wherever those data reach."""
+    """Take ζ's dynamics as Z₊ [Z₋; V₋]⁺ (eq:data-openloop-representation), in the directions that those data span."""
     before, inputs, after = zeta.data()
     regressors, guess = np.vstack([before, inputs]), np.hstack([zeta.a, zeta.b])
-    unit = np.maximum(np.linalg.norm(regressors, axis=1), 1e-300)
-    correction = np.linalg.lstsq(regressors.T / unit, (after - guess @ regressors).T, rcond=1e-13)[0]
+    unit = np.maximum(np.linalg.norm(regressors, axis=1), TINY)
+    correction = np.linalg.lstsq(regressors.T / unit, (after - guess @ regressors).T, rcond=RANK_TOLERANCE)[0]
     a, b = np.hsplit(guess + correction.T / unit, [len(before)])
     return replace(zeta, a=a, b=b)

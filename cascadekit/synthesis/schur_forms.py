@@ -11,7 +11,10 @@ from scipy.linalg import lapack
 from cascadekit.errors import SolveError
 from cascadekit.numerics.arrays import Array
 
+# Poles this close are one, so that a Sylvester equation between them is singular.
 _SPECTRA_MEET = 1e-9
+# Among constraints of length 1, this is zero; and this is what may be left of one that no gain can meet.
+_ZERO, _UNMET = 1e-9, 1e-6
 
 
 @dataclass(frozen=True)
@@ -122,10 +125,10 @@ def admissible_gains(on_state: Array, on_input: Array) -> tuple[Array, Array]:
     """
     rows = np.hstack([on_state, on_input])
     lengths = np.linalg.norm(rows, axis=1)
-    rows = rows[lengths > 1e-9] / lengths[lengths > 1e-9, None]
+    rows = rows[lengths > _ZERO] / lengths[lengths > _ZERO, None]
     on_state, on_input = np.hsplit(rows, [on_state.shape[1]])
     left, values, right = np.linalg.svd(on_input)
-    rank = int((values > 1e-9).sum())
-    if np.abs(left[:, rank:].T @ on_state).max(initial=0.0) > 1e-6:
+    rank = int((values > _ZERO).sum())
+    if np.abs(left[:, rank:].T @ on_state).max(initial=0.0) > _UNMET:
         raise SolveError("the data do not show how it responds in every direction")
     return -right[:rank].T @ (left[:, :rank].T @ on_state / values[:rank, None]), right[rank:].T

@@ -9,7 +9,7 @@ import numpy as np
 from cascadekit.errors import ArgumentError, SolveError
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array, real_matrix, spectral_radius
-from cascadekit.synthesis.problem import Problem, Share
+from cascadekit.synthesis.problem import GainTerm, Problem
 from cascadekit.synthesis.schur_forms import admissible_gains
 from cascadekit.synthesis.strategies import StageGain, StageProblem, Strategy
 
@@ -54,8 +54,8 @@ class Zeta:
         rows = np.vstack(unseen)
         return admissible_gains(rows[:, self.stage.rows] @ self.modes.T, rows[:, size:])
 
-    def stabilised(self, strategy: Strategy) -> Share:
-        """Return the stage's share of the gain, once a + b N has been checked (eq:n-cascade-gain-condition)."""
+    def stabilised(self, strategy: Strategy) -> GainTerm:
+        """Return the stage's term of the gain, once a + b N has been checked (eq:n-cascade-gain-condition)."""
         problem, name, rows = self.problem, self.stage.name, self.stage.rows
         q = self.modes @ problem.Q[rows, rows] @ self.modes.T
         question = StageProblem(name, self.a, self.b, q, problem.R, problem.radius, self.data, *self.admissible())
@@ -70,4 +70,4 @@ class Zeta:
         radius = spectral_radius(self.a + self.b @ gain)
         if not radius < problem.radius:
             raise SolveError(f"the gain that was found leaves a pole of modulus {radius:.4g}")
-        return Share(gain, self.modes, self.transform, found.status, found.alpha)
+        return GainTerm(gain, self.modes, self.transform, found.status, found.alpha)

@@ -17,7 +17,7 @@ class StructuredLQR(Synthesiser):
     """Fit each stage on its own, then solve one Riccati equation for the whole plant, in square-root form.
 
     This is not forwarding: it solves no Sylvester equation. It needs the same few samples, and its gain is
-    optimal for the whole cost, so it reaches longer chains and bears more noise. Its time grows with the cube
+    optimal for the whole cost, so it handles longer chains and bears more noise. Its time grows with the cube
     of the number of states. `Synthesiser` describes the arguments.
     """
 

@@ -1,4 +1,4 @@
-"""What every synthesiser does around its own way of finding a gain: fit, check, and report."""
+"""What every synthesiser does around its own way of finding a gain: identify, solve, check, assemble."""
 
 from __future__ import annotations
 
@@ -11,10 +11,10 @@ from typing import Any, ClassVar, Literal, NamedTuple
 from cascadekit.data.dataset import DataSet
 from cascadekit.design.design import Design
 from cascadekit.design.parts import Robustness
-from cascadekit.errors import ArgumentError, SolveError, StructureWarning
+from cascadekit.errors import ArgumentError, CascadeWarning, SolveError, StructureWarning
 from cascadekit.identification import informativity
-from cascadekit.identification.findings import Findings
-from cascadekit.identification.fit import PlantFit, identify, signal_statistics
+from cascadekit.identification.fit import PlantFit, identify
+from cascadekit.identification.identification import Identification
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.identification.refitting import refit
 from cascadekit.model.interconnection import Interconnection, check_plant
@@ -23,13 +23,13 @@ from cascadekit.model.visitor import Visitor
 from cascadekit.numerics.arrays import Array, check_choice, positive_number, real_matrix
 from cascadekit.numerics.threads import single_threaded
 from cascadekit.synthesis import checks, controllability, fragility, result
-from cascadekit.synthesis.problem import Problem, Share, problems, signal_sizes, total_gain
+from cascadekit.synthesis.problem import GainTerm, Problem, problems, signal_sizes, total_gain
 from cascadekit.synthesis.weights import Weight, weight_matrices
 
 
-class _Candidate(NamedTuple):
+class _Solution(NamedTuple):
     problem: Problem
-    shares: Sequence[Share]
+    terms: Sequence[GainTerm]
     gain: Array
     robustness: Robustness
 
@@ -61,8 +61,8 @@ class Synthesiser(Visitor):
         check_choice(self.estimator, "estimator", ("auto", "least-squares", "trajectory"))
 
     @abstractmethod
-    def solve(self, problem: Problem) -> Array | Sequence[Share]:
-        """Return the K of u = K x for `problem`, or each stage's share of it. It is checked afterwards.
+    def solve(self, problem: Problem) -> Array | Sequence[GainTerm]:
+        """Return the K of u = K x for `problem`, or each stage's term of it. It is checked afterwards.
 
         Raise SolveError where there is none: a milder problem may then be tried.
         """
@@ -74,37 +74,19 @@ class Synthesiser(Visitor):
         Raises a CascadeError rather than return a gain that fails on the fitted plant, and gives a
         CascadeWarning where the data leave doubt that it holds on the true one.
         """
-        log = None if data is None else PlantLog.of(check_plant(plant), data)
-        plant = check_plant(plant).with_dt(None if data is None else data.dt)
-        controllability.check_trackable(plant)
+        controllability.check_trackable(check_plant(plant))
         weights = weight_matrices(plant, self.state_weight, self.input_weight)
-        fit = self._fit(plant, log, None if data is None else data.offset)
-        findings = Findings(fit, real_log=data is not None and bool(data.offset))
-        centre, spread = signal_statistics(fit)
+        identified = Identification.of(plant, data, self._fit)
         try:
-            problem, shares, gain, robustness = self._choose(findings, signal_sizes(fit, spread), weights)
+            solution = self._choose(identified, weights)
         except SolveError as failure:
-            if findings.contradiction:
-                warnings.warn(findings.contradiction, StructureWarning, stacklevel=3)
-            raise findings.explained(failure) from None
-        alarms, remarks = checks.weigh(findings, problem, gain, robustness)
+            if identified.findings.contradiction:
+                warnings.warn(identified.findings.contradiction, StructureWarning, stacklevel=3)
+            raise identified.findings.explained(failure) from None
+        alarms, remarks = checks.weigh(identified, solution.problem, solution.gain, solution.robustness)
         for alarm in alarms:
             warnings.warn(alarm, stacklevel=3)
-        gain, point = problem.in_user_units(gain), result.operating_point(problem, centre)
-        notes = () if data is None or log is None else data.notes + log.notes
-        return Design(
-            plant,
-            gain,
-            result.stage_records(problem, shares),
-            point,
-            offset=fit.offset,
-            method=self.label,
-            decay=None if self.decay is None else float(self.decay),
-            samples=0 if log is None else log.samples,
-            robustness=robustness,
-            warnings=tuple(map(str, alarms)),
-            notes=tuple(filter(None, [*notes, *remarks, checks.input_demand(fit, gain, point, spread)])),
-        )
+        return self._assemble(identified, solution, alarms, remarks)
 
     @property
     def label(self) -> str:
@@ -132,41 +114,60 @@ class Synthesiser(Visitor):
             raise informativity.too_little_data(fit)
         return fit if self.estimator == "least-squares" else refit(fit, self.estimator == "trajectory")
 
-    def _choose(self, findings: Findings, sizes: Array, weights: tuple[Array, Array] | None) -> _Candidate:
+    def _choose(self, identified: Identification, weights: tuple[Array, Array] | None) -> _Solution:
         """Return the first gain that is not fragile, or else the one that is least so."""
-        fit = findings.fit
-        found: list[_Candidate] = []
+        fit, findings = identified.fit, identified.findings
+        found: list[_Solution] = []
         failures: list[SolveError] = []
-        for problem in problems(fit, sizes, self.decay, weights, self._usual_weight):
+        for problem in problems(fit, signal_sizes(fit), self.decay, weights, self._usual_weight):
             try:
                 found.append(self._attempt(self._posed(problem)))
             except SolveError as failure:
                 failures.append(failure)
             if found and not found[-1].robustness.fragile:
                 break
-        best = min(found, key=lambda candidate: candidate.robustness.unstable, default=None)
+        best = min(found, key=lambda solution: solution.robustness.unstable, default=None)
         if best is None and fit.undetermined:
             raise informativity.too_little_data(fit)
         if (best is None or best.robustness.fragile) and not (fit.undetermined or findings.root_cause):
-            controllability.check_reach(problem, self.decay or 1.0)
+            controllability.check_controllable(problem, self.decay or 1.0)
         if best is None:
             raise SolveError(f"{str(failures[0]).rstrip('.')}. {self._remedy(weights is not None)}")
         if best.robustness.hopeless:
             raise SolveError(fragility.explanation(best.problem, best.gain, best.robustness))
         return best
 
-    def _attempt(self, problem: Problem) -> _Candidate:
+    def _attempt(self, problem: Problem) -> _Solution:
         answer: Any = self.solve(problem)
-        if not (isinstance(answer, Sequence) and answer and isinstance(answer[0], Share)):
+        if not (isinstance(answer, Sequence) and answer and isinstance(answer[0], GainTerm)):
             joint = real_matrix(answer, f"The gain of {self.label}", SolveError)
             if joint.shape != problem.B.T.shape:
                 raise ArgumentError(
                     f"{self.label}.solve returned shape {joint.shape}. Return {problem.B.T.shape}, as B transposed."
                 )
-            answer = [Share.of_joint(stage, joint) for stage in problem.plant.stages]
+            answer = [GainTerm.of_joint(stage, joint) for stage in problem.plant.stages]
         gain = total_gain(answer)
         informativity.check_determined(problem.fit, problem.scale, gain)
-        return _Candidate(problem, answer, gain, fragility.assess(problem, gain, self.decay))
+        return _Solution(problem, answer, gain, fragility.assess(problem, gain, self.decay))
+
+    def _assemble(
+        self, identified: Identification, solution: _Solution, alarms: list[CascadeWarning], remarks: list[str]
+    ) -> Design:
+        fit, problem = identified.fit, solution.problem
+        gain, point = problem.in_user_units(solution.gain), result.operating_point(problem)
+        return Design(
+            identified.plant,
+            gain,
+            result.stage_records(problem, solution.terms),
+            point,
+            offset=fit.offset,
+            method=self.label,
+            decay=None if self.decay is None else float(self.decay),
+            samples=0 if fit.log is None else fit.log.samples,
+            robustness=solution.robustness,
+            warnings=tuple(map(str, alarms)),
+            notes=tuple(filter(None, [*identified.notes, *remarks, checks.input_demand(fit, gain, point)])),
+        )
 
     def _remedy(self, weighted: bool) -> str:
         options = ["Record a cleaner or longer log, or shorten the chain"]

@@ -15,6 +15,11 @@ from cascadekit.numerics.arrays import Array, real_matrix
 
 Weight: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | None
 
+# What rounding error may leave of asymmetry, relative to the largest entry.
+_ASYMMETRY = 1e-9
+# With a unit diagonal, the least eigenvalue of a matrix that counts as semidefinite, and as definite.
+_SEMIDEFINITE, _DEFINITE = -1e-10, 1e-14
+
 
 def weight_matrices(plant: Interconnection, state: Weight, effort: Weight) -> tuple[Array, Array] | None:
     """Return Q and R in the user's units, or None if neither is given. What is left out weighs 1."""
@@ -23,9 +28,9 @@ def weight_matrices(plant: Interconnection, state: Weight, effort: Weight) -> tu
     stages = {stage.name: stage.rows for stage in plant.stages}
     q = _assemble(state, plant.states, stages, "state_weight")
     r = _assemble(effort, plant.inputs, {}, "input_weight")
-    if _least_eigenvalue(q) < -1e-10:
+    if _least_eigenvalue(q) < _SEMIDEFINITE:
         raise ArgumentError("state_weight is not positive semidefinite. Give weights of 0 or more.")
-    if _least_eigenvalue(r) < 1e-14:
+    if _least_eigenvalue(r) < _DEFINITE:
         raise ArgumentError("input_weight is not positive definite. Give every input a weight above 0.")
     return q, r
 
@@ -49,9 +54,9 @@ def _block(value: ArrayLike, size: int, what: str) -> Array:
         return np.eye(size) * matrix
     if matrix.shape != (size, size):
         raise ArgumentError(
-            f"{what} has shape {np.shape(value)}. Give a number, {size} numbers or a {size} × {size} matrix."
+            f"{what} has shape {np.shape(value)}. Give a number, {size} numbers or a {size} x {size} matrix."
         )
-    if np.abs(matrix - matrix.T).max() > 1e-9 * np.abs(matrix).max():
+    if np.abs(matrix - matrix.T).max() > _ASYMMETRY * np.abs(matrix).max():
         raise ArgumentError(f"{what} is not symmetric. Give a symmetric matrix.")
     return (matrix + matrix.T) / 2
 

@@ -1,0 +1,45 @@
+"""From a plant and its log to a fit, its uncertainty and the findings against it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from cascadekit.data.dataset import DataSet
+from cascadekit.identification.findings import Findings
+from cascadekit.identification.fit import PlantFit, identify
+from cascadekit.identification.plant_log import PlantLog
+from cascadekit.model.interconnection import Interconnection, check_plant
+
+# Takes the plant, its log if there is one, and whether that has an offset (None: the data decide).
+Estimator = Callable[[Interconnection, PlantLog | None, bool | None], PlantFit]
+
+
+@dataclass(frozen=True, eq=False)
+class Identification:
+    """All that a log says about a plant.
+
+    Attributes:
+        plant: as it was declared, with the sample time. `fit.plant` is the structure that was fitted.
+        fit: each stage's dynamics, with draws of their errors from noise and from rounding.
+        findings: what speaks against the fit.
+        notes: what was assumed in reading the log and in matching it to the plant.
+        real_log: the data are in absolute units, so they come from sensors, which are never exact.
+    """
+
+    plant: Interconnection
+    fit: PlantFit
+    findings: Findings
+    notes: tuple[str, ...] = ()
+    real_log: bool = False
+
+    @classmethod
+    def of(cls, plant: Interconnection, data: DataSet | None, estimator: Estimator = identify) -> Identification:
+        """Match `data` to `plant`, fit it, by default by least squares, and check the fit."""
+        if data is None:
+            fit = estimator(check_plant(plant), None, None)
+            return cls(plant, fit, Findings())
+        log = PlantLog.of(check_plant(plant), data)
+        plant = plant.with_dt(data.dt)
+        fit = estimator(plant, log, data.offset)
+        return cls(plant, fit, Findings.against(fit), data.notes + log.notes, bool(data.offset))
