@@ -6,26 +6,24 @@ import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cascadekit.design import file, summary
-from cascadekit.design.law import ControlLaw, Stepper, absolute_system, closed_loop, linear_system
-from cascadekit.design.parts import OperatingPoint, Robustness, StageRecord, recorded_structure
+from cascadekit.design.core import DesignCore
 from cascadekit.design.saturation import checked_limits, saturation_risk
+from cascadekit.design.stepper import Stepper
+from cascadekit.design.systems import absolute_system, linear_system, loop_system
 from cascadekit.errors import ArgumentError, SaturationWarning
-from cascadekit.model.interconnection import Interconnection, check_plant
-from cascadekit.numerics.arrays import Array, ReadOnlyArrays, frozen
-from cascadekit.numerics.stability import loop_poles
+from cascadekit.model.interconnection import Interconnection
 
 if TYPE_CHECKING:
     import control
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Design(ReadOnlyArrays):
+class Design(DesignCore):
     """A controller u = gain · x, with the evidence that it rests on. Print it for a summary.
 
     Attributes:
@@ -44,52 +42,22 @@ class Design(ReadOnlyArrays):
         limits: None, or m × 2 lower and upper bounds on the inputs; see `with_limits`.
     """
 
-    plant: Interconnection
-    gain: Array
-    stages: tuple[StageRecord, ...]
-    operating_point: OperatingPoint
-    offset: bool
-    method: str
-    decay: float | None
-    samples: int
-    robustness: Robustness
-    warnings: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
-    limits: Array | None = None
-
-    @property
-    def dt(self) -> float | None:
-        """The sample time, or None where neither plant nor data had one."""
-        return self.plant.dt
-
-    @cached_property
-    def model(self) -> Interconnection:
-        """The plant as fitted to the data, in deviations from the operating point."""
-        structure = recorded_structure(self.plant, len(self.stages))
-        return structure.with_dynamics([stage.dynamics for stage in self.stages])
-
-    @cached_property
-    def poles(self) -> Array:
-        """The closed-loop poles on the fitted plant, slowest first."""
-        a, b = self.model.matrices()
-        return frozen(loop_poles(a + b @ self.gain))
-
     @property
     def controller(self) -> control.StateSpace:
         """The linear controller, in deviations from the operating point and without limits.
 
         Its inputs are the measured states and then the references; its outputs are the plant's inputs.
         """
-        return linear_system(self)
+        return linear_system(self.law)
 
     @property
     def absolute_controller(self) -> control.NonlinearIOSystem:
         """The controller in absolute units, with its limits and anti-windup, and the same signal names."""
-        return absolute_system(self)
+        return absolute_system(self.law)
 
     def stepper(self) -> Stepper:
         """Return a new plain object whose `step` method runs the absolute controller in any loop."""
-        return Stepper(ControlLaw.of(self))
+        return Stepper(self.law)
 
     def closed_loop(self, model: Interconnection | None = None) -> control.StateSpace:
         """Return the linear loop around `model`, or around the fitted plant.
@@ -97,7 +65,7 @@ class Design(ReadOnlyArrays):
         Its inputs are the references and then a disturbance `<input>_d` added to each plant input. Its
         outputs are the measured states and then the controller's outputs.
         """
-        return closed_loop(self, self.model if model is None else check_plant(model, "model"))
+        return loop_system(self.loop(model))
 
     def with_limits(self, limits: Mapping[str, tuple[float, float]] | tuple[float, float]) -> Design:
         """Return this design with its inputs clipped to (lower, upper), in absolute units.
@@ -105,8 +73,8 @@ class Design(ReadOnlyArrays):
         Give one pair for all inputs, or a mapping from input names to pairs. Either end may be infinite.
         Warns where clipping can set a loop around a stable plant oscillating.
         """
-        limited = replace(self, limits=checked_limits(self, limits))
-        risk = saturation_risk(self)
+        limited = replace(self, limits=checked_limits(self.plant, self.operating_point, limits))
+        risk = saturation_risk(self.model, self.gain, self.poles)
         if risk is None or risk[0] in self.warnings + self.notes:
             return limited
         text, avoidable = risk

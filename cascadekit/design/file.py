@@ -7,10 +7,11 @@ import math
 import os
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from cascadekit.design.core import DesignCore
 from cascadekit.design.parts import OperatingPoint, Robustness, StageRecord, recorded_structure
 from cascadekit.errors import ArgumentError, CascadeError, DataError, FileError
 from cascadekit.files import write_atomically
@@ -21,14 +22,11 @@ from cascadekit.model.stage import Stage
 from cascadekit.model.subsystem import Subsystem
 from cascadekit.numerics.arrays import Array
 
-if TYPE_CHECKING:
-    from cascadekit.design.design import Design
-
 FORMAT_VERSION = 1
 _MOST_BYTES = 2**30
 
 
-def write(design: Design, path: str | os.PathLike[str]) -> None:
+def write(design: DesignCore, path: str | os.PathLike[str]) -> None:
     """Save `design`. Python prints each float with the digits that read back to the same bits."""
     plant = design.plant
     content = {

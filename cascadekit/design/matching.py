@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cascadekit.design.loop import LinearPlant
 from cascadekit.errors import ModelError
 from cascadekit.model.interconnection import Interconnection, check_plant
 from cascadekit.model.names import listing
@@ -13,26 +14,33 @@ from cascadekit.numerics.arrays import Array
 
 
 def aligned_matrices(plant: Interconnection, model: Interconnection) -> tuple[Array, Array]:
-    """Return A and B of `model` for the stacked state of `plant`, with the internal models of `plant`.
+    """Return A and B of `model` for the stacked state of `plant`, with the internal models of `plant`."""
+    physical, size, measured = aligned_plant(plant, model), len(plant.states), len(plant.measured)
+    whole = np.zeros((size, size + len(plant.inputs)))
+    whole[:measured, :measured], whole[:measured, size:] = physical.A, physical.B
+    for stage in plant.stages:
+        if stage.internal:
+            whole[stage.rows, stage.columns] = stage.dynamics(plant.dt)
+    return whole[:, :size], whole[:, size:]
+
+
+def aligned_plant(plant: Interconnection, model: Interconnection) -> LinearPlant:
+    """Return `model` with its signals in the order of those of `plant`.
 
     States are matched by their own names where both use the same, and otherwise by the names and sizes of
     their stages. The couplings of `model` need not be those that `plant` declares.
     """
-    check_plant(model, "model").with_dt(plant.dt, "the design")
+    model = check_plant(model, "model").with_dt(plant.dt, "the design")
     if len(model.inputs) != len(plant.inputs):
         raise ModelError(
             f"The design has {len(plant.inputs)} inputs but the model has {len(model.inputs)}. "
             "Give a model of the same plant."
         )
     states, inputs = _state_order(plant, model), _order(plant.inputs, model.inputs)
-    size, measured = len(plant.states), len(plant.measured)
-    a, b = model.with_dt(plant.dt).matrices()
-    whole = np.zeros((size, size + len(inputs)))
-    whole[:measured, :measured], whole[:measured, size:] = (a[np.ix_(states, states)], b[np.ix_(states, inputs)])
-    for stage in plant.stages:
-        if stage.internal:
-            whole[stage.rows, stage.columns] = stage.dynamics(plant.dt)
-    return whole[:, :size], whole[:, size:]
+    a, b = model.matrices()
+    return LinearPlant(
+        a[np.ix_(states, states)], b[np.ix_(states, inputs)], np.eye(len(states)), plant.measured, model.dt
+    )
 
 
 def _order(wanted: Sequence[str], given: Sequence[str]) -> list[int]:

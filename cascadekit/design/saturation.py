@@ -3,26 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from cascadekit.design.parts import OperatingPoint
 from cascadekit.errors import ArgumentError
+from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import Array, real_array, spectral_radius
 from cascadekit.numerics.riccati import small_riccati_gain
 from cascadekit.numerics.stability import spectral_radii
 
-if TYPE_CHECKING:
-    from cascadekit.design.design import Design
-
 # The shares of the wanted input that clipping may let through.
 _SHARES = np.geomspace(1e-3, 1, 30)
 
 
-def checked_limits(design: Design, limits: Any) -> Array:
+def checked_limits(plant: Interconnection, point: OperatingPoint, limits: Any) -> Array:
     """Return the m × 2 bounds that `Design.with_limits` was given."""
-    names = design.plant.inputs
+    names = plant.inputs
     if isinstance(limits, Mapping):
         if unknown := [str(name) for name in limits if name not in names]:
             raise ArgumentError(f"The limits name {listing(unknown)}. The inputs are {listing(names)}.")
@@ -31,8 +30,8 @@ def checked_limits(design: Design, limits: Any) -> Array:
     if bounds.shape not in ((1, 2), (len(names), 2)) or not (bounds[:, 0] < bounds[:, 1]).all():
         raise ArgumentError(f"The limits are {limits!r}. Give (lower, upper), with lower below upper.")
     bounds = np.broadcast_to(bounds, (len(names), 2))
-    for name, held, (lower, upper) in zip(names, design.operating_point.input, bounds, strict=True):
-        if not lower <= held <= upper and not design.plant.internal_models:
+    for name, held, (lower, upper) in zip(names, point.input, bounds, strict=True):
+        if not lower <= held <= upper and not plant.internal_models:
             raise ArgumentError(
                 f"The operating point needs {name} = {held:.6g}, outside its limits {lower:g} to {upper:g}, so "
                 "it could not be held. Give the limits in absolute units, or track a set-point within reach."
@@ -40,34 +39,34 @@ def checked_limits(design: Design, limits: Any) -> Array:
     return bounds
 
 
-def antiwindup_gain(design: Design) -> Array:
+def antiwindup_gain(model: Interconnection, gain: Array, poles: Array) -> Array:
     """Return the least E for which S − E K_η decays twice as fast as the loop, S being the internal models.
 
     While the input is clipped, their state then follows the input that is really applied instead of winding up.
     """
-    size = len(design.plant.measured)
-    generator, gain = design.model.matrices()[0][size:, size:], design.gain[:, size:]
+    size = len(model.measured)
+    generator, gain = model.matrices()[0][size:, size:], gain[:, size:]
     if not gain.any():
         return np.zeros(gain.T.shape)
-    radius = float(np.clip(np.abs(design.poles).max(), 0.5, 0.9999))
+    radius = float(np.clip(np.abs(poles).max(), 0.5, 0.9999))
     unit = np.maximum(np.abs(gain).max(axis=1, keepdims=True), 1e-300)
     return -small_riccati_gain(generator.T / radius, (gain / unit).T / radius, 0 * generator).T / unit.T
 
 
-def saturation_risk(design: Design) -> tuple[str, bool] | None:
+def saturation_risk(model: Interconnection, gain: Array, poles: Array) -> tuple[str, bool] | None:
     """Return what clipping can do to this loop, if it can do harm, and whether another gain would avoid that.
 
     Clipping acts like a loss of gain, so the loop is tried with only a share of the wanted input applied.
     This is the describing-function test: a guide, not a proof.
     """
-    (a, b), size = design.model.matrices(), len(design.plant.measured)
-    windup = np.vstack([np.zeros((size, b.shape[1])), antiwindup_gain(design)])
-    loops = np.array([a + (share * b + (share - 1) * windup) @ design.gain for share in _SHARES])
+    (a, b), size = model.matrices(), len(model.measured)
+    windup = np.vstack([np.zeros((size, b.shape[1])), antiwindup_gain(model, gain, poles)])
+    loops = np.array([a + (share * b + (share - 1) * windup) @ gain for share in _SHARES])
     failing = _SHARES[spectral_radii(loops) > 1 + 1e-9]
     if not len(failing):
         return None
     when = f"Under saturation this loop is unstable once only {failing.max():.1%} of the wanted input gets through"
-    if spectral_radius(a[:size, :size]) > 1 + 1e-3 * (1 - np.abs(design.poles).max()):
+    if spectral_radius(a[:size, :size]) > 1 + 1e-3 * (1 - np.abs(poles).max()):
         return f"{when}. No limited input can recover an unstable plant from every state, so keep it near.", False
     remedy = "Ask for less decay or a larger input_weight, or ramp the reference"
     return f"{when}, so a large step can start an oscillation that lasts. {remedy}.", True

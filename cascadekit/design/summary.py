@@ -3,22 +3,19 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cascadekit.design.core import DesignCore
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.stability import loop_poles
 from cascadekit.text import paragraphs, pole_text, table
-
-if TYPE_CHECKING:
-    from cascadekit.design.design import Design
 
 _MOST_ROWS = 24
 _MOST_POLES = 4
 
 
-def describe(design: Design) -> str:
+def describe(design: DesignCore) -> str:
     """Return the text of `Design.summary`."""
     source = f"{design.samples} samples" if design.samples else "the model"
     timing = "" if design.dt is None else f", sample time {design.dt:g} s"
@@ -34,7 +31,7 @@ def describe(design: Design) -> str:
     return "\n\n".join([f"{design.method}, from {source}{timing}", *blocks])
 
 
-def _law(design: Design) -> list[str]:
+def _law(design: DesignCore) -> list[str]:
     plant, point = design.plant, design.operating_point
     rests = np.concatenate([point.state, np.zeros(len(plant.states) - len(point.state))])
     rows = [["state", "held at", *(f"gain to {name}" for name in plant.inputs)]]
@@ -62,7 +59,7 @@ def _more(count: int, what: str) -> list[str]:
     return [f"  and {count - _MOST_ROWS} more {what}"] if count > _MOST_ROWS else []
 
 
-def _poles(design: Design) -> list[str]:
+def _poles(design: DesignCore) -> list[str]:
     rows = [["", "radius", "time constant", "slowest poles"]]
     physical = slice(len(design.plant.measured))
     open_loop = loop_poles(design.model.matrices()[0][physical, physical])
@@ -80,7 +77,7 @@ def _time_constant(poles: Array, dt: float | None) -> str:
     return f"{samples:.3g} samples" if dt is None else f"{samples * dt:.4g} s"
 
 
-def _stages(design: Design) -> list[str]:
+def _stages(design: DesignCore) -> list[str]:
     rows = [["stage", "modes moved", "estimator", "rank", "conditioning", "one-step error"]]
     for stage in design.stages[:_MOST_ROWS]:
         fit = [str(stage.ranks), f"{stage.conditioning:.3g}", f"{stage.residual.max():.3g}"]
@@ -89,7 +86,7 @@ def _stages(design: Design) -> list[str]:
     return table(rows) + _more(len(design.stages), "stages: see design.stages")
 
 
-def _robustness(design: Design) -> str:
+def _robustness(design: DesignCore) -> str:
     found = design.robustness
     stable = f"{found.trials - found.unstable} of {found.trials}"
     if found.cause == "rounding":

@@ -16,14 +16,13 @@ from cascadekit.errors import ArgumentError
 from cascadekit.files import write_atomically
 from cascadekit.numerics.arrays import Array
 
-# A line that starts with + is for a controller with an internal model, and one with - for one without.
+# A line that starts with + is for a controller with a state of its own, and one with - for one without.
 _SOURCE = """\
 /*
 ${description}
  *
  * Call ${name}_reset once, and then ${name}_step once each sample. All signals are in absolute units.
-+ * With reference NULL, the tracked states are held at the operating point.
-- * This controller has no reference: pass NULL.
+ * With reference NULL, any tracked sensors are held at the operating point.
  *
  * ${name}_step returns 0. If a measurement or a reference is NaN or infinite, or the arithmetic overflows,
  * it returns 1, leaves the state as it was and repeats the last input; after a reset, that is the operating
@@ -42,7 +41,7 @@ ${description}
 ${sample_time}
 
 typedef struct {
-+    double internal[${NAME}_ORDER]; /* the state of the internal model */
++    double internal[${NAME}_ORDER]; /* the controller's own state */
     double input[${NAME}_INPUTS]; /* the last input */
 } ${name}_state;
 
@@ -91,17 +90,21 @@ int ${name}_step(${name}_state *state, const double *measured, const double *ref
 {
     /* Each signal enters a sum below even where its gain is 0, so testing the sums tests the signals. */
     ${name}_state next;
+    double v[${NAME}_MEASURED + ${NAME}_REFERENCES];
 +    double excess[${NAME}_INPUTS];
     int finite = 1;
--    (void)reference;
 
+    for (int j = 0; j < ${NAME}_MEASURED; ++j)
+        v[j] = measured[j] - ${name}_signal0[j];
+    for (int j = ${NAME}_MEASURED; j < ${NAME}_MEASURED + ${NAME}_REFERENCES; ++j)
+        v[j] = reference ? reference[j - ${NAME}_MEASURED] - ${name}_signal0[j] : 0.0;
     for (int i = 0; i < ${NAME}_INPUTS; ++i) {
         double wanted = 0.0;
-        for (int j = 0; j < ${NAME}_MEASURED; ++j)
-            wanted += ${name}_state_gain[i][j] * (measured[j] - ${name}_state0[j]);
+        for (int j = 0; j < ${NAME}_MEASURED + ${NAME}_REFERENCES; ++j)
+            wanted += ${name}_D[i][j] * v[j];
         wanted += ${name}_input0[i];
 +        for (int j = 0; j < ${NAME}_ORDER; ++j)
-+            wanted += ${name}_internal_gain[i][j] * state->internal[j];
++            wanted += ${name}_C[i][j] * state->internal[j];
         finite = finite && ${name}_finite(wanted);
         next.input[i] = ${name}_clip(wanted, i);
 +        excess[i] = next.input[i] - wanted;
@@ -109,13 +112,11 @@ int ${name}_step(${name}_state *state, const double *measured, const double *ref
 +    for (int i = 0; i < ${NAME}_ORDER; ++i) {
 +        double sum = 0.0;
 +        for (int j = 0; j < ${NAME}_ORDER; ++j)
-+            sum += ${name}_generator[i][j] * state->internal[j];
-+        for (int j = 0; j < ${NAME}_REFERENCES; ++j) {
-+            const int k = ${name}_tracked[j];
-+            sum += ${name}_entry[i][j] * (measured[k] - (reference ? reference[j] : ${name}_state0[k]));
-+        }
++            sum += ${name}_A[i][j] * state->internal[j];
++        for (int j = 0; j < ${NAME}_MEASURED + ${NAME}_REFERENCES; ++j)
++            sum += ${name}_B[i][j] * v[j];
 +        for (int j = 0; j < ${NAME}_INPUTS; ++j)
-+            sum += ${name}_antiwindup[i][j] * excess[j];
++            sum += ${name}_E[i][j] * excess[j];
 +        finite = finite && ${name}_finite(sum);
 +        next.internal[i] = sum;
 +    }
@@ -130,7 +131,7 @@ int ${name}_step(${name}_state *state, const double *measured, const double *ref
 #endif
 #endif
 """
-_CONSTANTS = "state0", "input0", "lower", "upper", "state_gain", "internal_gain", "generator", "entry", "antiwindup"
+_CONSTANTS = "signal0", "input0", "lower", "upper", "A", "B", "C", "D", "E"
 
 
 def to_c(design: Design, path: str | os.PathLike[str], *, name: str = "controller") -> None:
@@ -139,21 +140,21 @@ def to_c(design: Design, path: str | os.PathLike[str], *, name: str = "controlle
     It defines the struct `<name>_state` and the functions `<name>_reset` and `<name>_step`. Its opening comment
     lists the signals, the sample time and the design's warnings, and says how to call them.
     """
-    law = ControlLaw.of(check_design(design))
+    law = check_design(design).law
     if not isinstance(name, str) or not re.fullmatch("[A-Za-z][A-Za-z0-9_]*", name):
         raise ArgumentError(
             f"name is {name!r}, which cannot start a C name. Give an ASCII letter, then letters, digits or underscores."
         )
-    unwanted = "-" if law.references else "+"
+    unwanted = "-" if law.states else "+"
     lines = [re.sub("^[+-]", "", line) for line in _SOURCE.splitlines(keepends=True) if not line.startswith(unwanted)]
     source = Template("".join(lines)).substitute(
         name=name,
         NAME=name.upper(),
         description="\n".join(f" * {line}".rstrip() for line in _description(design, law)),
-        measured=len(law.states),
+        measured=len(law.sensors),
         references=len(law.references),
         inputs=len(law.inputs),
-        order=len(law.internal_states),
+        order=len(law.states),
         sample_time="" if law.dt is None else f"#define {name.upper()}_SAMPLE_TIME {_number(law.dt)}",
         constants="\n".join(_constants(law, name)),
     )
@@ -167,7 +168,7 @@ def _description(design: Design, law: ControlLaw) -> list[str]:
     for label, texts in ("WARNING", design.warnings), ("Note", design.notes):
         for text in texts:
             lines += [*textwrap.wrap(f"{label}: {_inert(text)}", 105, break_long_words=False), ""]
-    for index, (signal, rest) in enumerate(zip(law.states, law.state0, strict=True)):
+    for index, (signal, rest) in enumerate(zip(law.sensors, law.sensor0, strict=True)):
         lines.append(f'measured[{index}]  "{_inert(signal)}", operating point {rest:.6g}')
     lines += [f'reference[{index}] "{_inert(signal)}"' for index, signal in enumerate(law.references)]
     for index, signal in enumerate(law.inputs):
@@ -192,8 +193,6 @@ def _constants(law: ControlLaw, name: str) -> Iterable[str]:
         if array.size:
             shape = "".join(f"[{length}]" for length in array.shape)
             yield f"static const double {name}_{field}{shape} = {_initialiser(array)};"
-    if law.tracked:
-        yield f"static const int {name}_tracked[{len(law.tracked)}] = {{{', '.join(map(str, law.tracked))}}};"
 
 
 def _initialiser(array: Array) -> str:

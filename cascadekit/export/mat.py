@@ -10,7 +10,6 @@ import numpy as np
 from scipy.io import savemat
 
 from cascadekit.design.design import Design, check_design
-from cascadekit.design.law import ControlLaw
 from cascadekit.files import write_atomically
 from cascadekit.numerics.arrays import Array
 
@@ -26,23 +25,23 @@ def to_mat(design: Design, path: str | os.PathLike[str]) -> None:
     `Ts` is the sample time, or −1 without one, and `gain` is the design's. `state_names`, `reference_names`,
     `input_names`, `internal_names` and `warnings` are cell arrays. Vectors are columns.
     """
-    law, linear = ControlLaw.of(check_design(design)), design.controller
-    matrices = {"A": linear.A, "B": linear.B, "C": linear.C, "D": linear.D, "gain": design.gain}
+    law = check_design(design).law
+    matrices = {"A": law.A, "B": law.B, "C": law.C, "D": law.D, "gain": design.gain}
     vectors = {
-        "state0": law.state0,
-        "reference0": law.state0[list(law.tracked)],
+        "state0": law.sensor0,
+        "reference0": law.reference0,
         "input0": law.input0,
         "input_min": law.lower,
         "input_max": law.upper,
     }
     texts = {
-        "state_names": law.states,
+        "state_names": law.sensors,
         "reference_names": law.references,
         "input_names": law.inputs,
-        "internal_names": law.internal_states,
+        "internal_names": law.states,
         "warnings": design.warnings,
     }
-    variables = matrices | {"antiwindup": law.antiwindup, "Ts": -1.0 if law.dt is None else law.dt}
+    variables = matrices | {"antiwindup": law.E, "Ts": -1.0 if law.dt is None else law.dt}
     variables |= {name: vector.reshape(-1, 1) for name, vector in vectors.items()}
     variables |= {name: _cells(lines) for name, lines in texts.items()}
     stream = io.BytesIO()

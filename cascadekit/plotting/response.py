@@ -9,8 +9,6 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from cascadekit.design.design import Design, check_design
-from cascadekit.design.law import ControlLaw
-from cascadekit.design.matching import aligned_matrices
 from cascadekit.errors import ArgumentError
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.names import listing
@@ -40,27 +38,27 @@ def plot_response(
         signals: the states and inputs to show. By default they are spread along the cascade.
         steps: how many samples to show. By default the loop is followed until it settles.
     """
-    law = ControlLaw.of(check_design(design))
-    a, b = aligned_matrices(design.plant, design.model if model is None else model)
-    sources = law.sources
+    whole = check_design(design).loop(model)
+    law, sources = whole.law, whole.sources
     if source is not None and source not in sources:
         raise ArgumentError(f"source is {source!r}. Choose among {listing(sources)}.")
     index = 0 if source is None else sources.index(source)
-    entry = law.source_matrix(b)[:, index]
-    loop, tracking = a + b @ design.gain, index < len(law.references)
+    loop, entries, outputs, through = whole.matrices()
+    entry, tracking = entries[:, index], index < len(law.references)
     steps = _settling(loop, entry) if steps is None else positive_count(steps, "steps")
     angles = [min(part.angles(design.dt)) for part in design.plant.internal_models for _ in part.outputs]
     drive = np.cos((angles[index] if tracking else 0.0) * np.arange(steps + 1))
-    states = _run(loop, entry, drive)
-    closed = dict(zip(law.inputs + law.states, [*design.gain @ states, *states[: len(law.states)]], strict=True))
-    target = law.states[law.tracked[index]] if tracking else law.states[-1]
+    rows = outputs @ _run(loop, entry, drive) + np.outer(through[:, index], drive)
+    count = len(law.sensors)
+    closed = dict(zip(law.inputs + law.sensors, [*rows[count:], *rows[:count]], strict=True))
+    target = law.sensors[law.tracked[index]] if tracking else law.sensors[-1]
     names = _spread(list(closed), target, canvas.room(ax)) if signals is None else canvas.chosen(signals, list(closed))
 
     shape = "cosine" if tracking and angles[index] else "step"
     plant = "the fitted plant" if model is None else "the model"
     title = f"Unit {shape} in {canvas.shortened(sources[index], 22)}, on {plant}"
     axes = canvas.panels(ax, names, len(closed), title, design.dt)
-    free = {} if tracking else dict(zip(law.states, _run(a, entry, drive), strict=False))
+    free = {} if tracking else dict(zip(law.sensors, outputs[:count] @ _run(whole.A, entry, drive), strict=True))
     for panel, name in zip(axes, names, strict=True):
         style = "steps-post" if name in law.inputs else None
         canvas.trace(panel, closed[name], design.dt, color=canvas.BLUE, label="closed loop", drawstyle=style)

@@ -151,8 +151,8 @@ def test_two_controllers_share_a_source_file(cc, tmp_path):
 def test_c_constants_are_exact(tmp_path):
     design = make_design()
     to_c(design, tmp_path / "law.c")
-    block = re.search(r"controller_state_gain\[2\]\[3\] = (.*?);", (tmp_path / "law.c").read_text(), re.DOTALL)[1]
-    assert [float.fromhex(word) for word in re.findall(r"-?0x\S+", block)] == design.gain[:, :3].ravel().tolist()
+    block = re.search(r"controller_D\[2\]\[5\] = (.*?);", (tmp_path / "law.c").read_text(), re.DOTALL)[1]
+    assert [float.fromhex(word) for word in re.findall(r"-?0x\S+", block)] == design.controller.D.ravel().tolist()
 
 
 def test_names_and_warnings_stay_text_in_c(cc, tmp_path):
