@@ -10,8 +10,10 @@ import numpy as np
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.stability import loop_poles
 
-_STRIDE = 4096
-_ROUNDS = 4
+# So many powers are tried one by one, and the search then restarts from the last, so many times in all.
+_STRIDE, _ROUNDS = 4096, 4
+# What the bound adds for rounding in the products, and the size of a power past which it is given up.
+_ROUNDING, _DIVERGED = 1e-9, 1e100
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ def _largest_power(matrix: Array) -> float:
     Once a power has a norm below 1, no later one beats those before it. If none of the first K has, every
     power is one of those times a power of Mᴷ, which is searched in turn.
     """
-    bound = 1 + 1e-9  # For rounding in the products.
+    bound = 1 + _ROUNDING
     for _ in range(_ROUNDS):
         power, peak = np.eye(len(matrix)), 1.0
         for _ in range(_STRIDE):
@@ -57,7 +59,7 @@ def _largest_power(matrix: Array) -> float:
             size = float(np.linalg.norm(power, 2))
             if size < 1:
                 return bound * peak
-            if size > 1e100:
+            if size > _DIVERGED:
                 return math.inf
             peak = max(peak, size)
         bound, matrix = bound * peak, power

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from cascadekit.analysis.input_to_state import InputToState
 from cascadekit.analysis.stage_loop import StageLoop, StageSmallGain, small_gain_text
-from cascadekit.analysis.stage_noise import Experiment, StageNoise, Step
+from cascadekit.analysis.stage_noise import Experiment, StageNoise, Step, gain_is_recorded
 from cascadekit.data.dataset import DataSet
 from cascadekit.design.design import Design, check_design
 from cascadekit.design.matching import aligned_matrices
@@ -20,15 +20,18 @@ from cascadekit.errors import ArgumentError, DataError, SolveError
 from cascadekit.identification.fit import identify
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.numerics.arrays import Array, frozen, real_matrix
+from cascadekit.numerics.arrays import Array, StaysReadOnly, frozen, real_matrix
 from cascadekit.numerics.regression import column_norms
 from cascadekit.numerics.stability import is_stable
 from cascadekit.numerics.threads import single_threaded
 from cascadekit.text import paragraphs, table
 
+# Two fits are of the same log if they agree to this share, or to so many rounding errors.
+_SAME_FIT, _ROUNDINGS = 1e-2, 100
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class NoiseStudy:
+class NoiseStudy(StaysReadOnly):
     """What the noise in a record did to the design that was made from it. Print it for a summary.
 
     Attributes:
@@ -75,7 +78,7 @@ class NoiseStudy:
         if len(start) != size or len(dx) != size or not dx.size or d.shape != dx[:, 1:].shape:
             raise ArgumentError(
                 f"initial has {len(start)} entries, and the noises have shapes {dx.shape} and {d.shape}. "
-                f"Give {size} entries, a measurement noise of {size} × (K+1) and a process noise of {size} × K."
+                f"Give {size} entries, a measurement noise of {size} x (K+1) and a process noise of {size} x K."
             )
         worst = np.maximum.accumulate(np.append(0.0, column_norms(self._plant @ dx[:, :-1] - dx[:, 1:] - d)))
         decay = self.iss.beta(float(np.linalg.norm(change @ (start + dx[:, 0]))), np.arange(len(worst)))
@@ -85,7 +88,7 @@ class NoiseStudy:
         return f"NoiseStudy(stable={self.stable}, {len(self.stages)} stages)"
 
     def __str__(self) -> str:
-        rows = [["stage", "‖R‖", "‖R_ζ‖", "α needed", "α attained", "signal-to-noise", "‖ΔΥ‖", "its bound"]]
+        rows = [["stage", "|R|", "|R_zeta|", "alpha needed", "attained", "signal-to-noise", "transform error", "bound"]]
         for stage in self.stages:
             verdict = {None: "-", True: "met", False: "not met"}[stage.snr_holds]
             noise = map(_size, (stage.R, stage.R_zeta, stage.alpha_needed, stage.alpha))
@@ -98,8 +101,8 @@ class NoiseStudy:
         if self.iss is None:
             lines.append("Input-to-state bound: none, as the loop is not seen to decay")
         else:
-            constants = f"c = {self.iss.c:.4g}, p = {self.iss.p:.6g}, ‖ℬ‖ = {self.iss.input_norm:.4g}"
-            lines.append(f"Input-to-state bound: {constants}, γ(s) = {self.iss.gamma(1.0):.4g} s")
+            constants = f"c = {self.iss.c:.4g}, p = {self.iss.p:.6g}, |B| = {self.iss.input_norm:.4g}"
+            lines.append(f"Input-to-state bound: {constants}, gamma(s) = {self.iss.gamma(1.0):.4g} s")
         return "\n".join(lines + paragraphs(self.notes, "- "))
 
 
@@ -118,8 +121,11 @@ def noise_study(design: Design, model: Interconnection, data: DataSet) -> NoiseS
     pairs = tuple(zip(plant.stages, design.stages, strict=True))
     forwarded = loop.forwarded or len(pairs) == 1
     stages = tuple(Step(experiment, *pair, pairs[:index]).analysed(forwarded) for index, pair in enumerate(pairs))
+    edited = not gain_is_recorded(design.gain, design.stages)
+    if edited:
+        stages = tuple(replace(stage, alpha=None) for stage in stages)
     physical = frozen(a[: len(plant.measured), : len(plant.measured)])
-    return NoiseStudy(is_stable(a, b, design.gain), stages, loop, _notes(design, stages, forwarded), physical)
+    return NoiseStudy(is_stable(a, b, design.gain), stages, loop, _notes(design, stages, forwarded, edited), physical)
 
 
 def _check_source(design: Design, plant: Interconnection, log: PlantLog) -> None:
@@ -128,8 +134,8 @@ def _check_source(design: Design, plant: Interconnection, log: PlantLog) -> None
     for record, fit in zip(design.stages, identify(plant, log, design.offset).stages, strict=True):
         if record.estimator != "known" and (regression := fit.regression) is not None:
             gap = np.abs(regression.deviation - record.residual)
-            same &= math.isclose(regression.conditioning, record.conditioning, rel_tol=1e-2)
-            same &= bool((gap <= 1e-2 * record.residual + 100 * regression.rounding).all())
+            same &= math.isclose(regression.conditioning, record.conditioning, rel_tol=_SAME_FIT)
+            same &= bool((gap <= _SAME_FIT * record.residual + _ROUNDINGS * regression.rounding).all())
     if not same:
         raise DataError("The design was not made from these data. Give the DataSet that `synthesise` was given.")
 
@@ -145,24 +151,28 @@ def _experiment(whole: Array, log: PlantLog, offset: bool) -> Experiment:
     return Experiment(whole, before, after, logged)
 
 
-def _notes(design: Design, stages: tuple[StageNoise, ...], forwarded: bool) -> tuple[str, ...]:
+def _notes(design: Design, stages: tuple[StageNoise, ...], forwarded: bool, edited: bool) -> tuple[str, ...]:
     pairs = list(zip(stages, design.stages, strict=True))
     later = [(stage, record) for stage, record in pairs[1:] if forwarded and len(record.modes)]
     notes = {
-        "A joint gain has no ζ and no Υ, so the loop is given in the plant's own states.": not forwarded,
-        "Only RobustLMI stages attain an α, so there is no signal-to-noise condition to meet.": forwarded
+        "The gain was edited after its stages were designed. The verdict and the tests on the loop concern the edited "
+        "gain. The table concerns the original, so its signal-to-noise condition does not apply.": edited,
+        "A joint gain has no zeta and no transform, so the loop is given in the plant's own states.": not forwarded,
+        "Only RobustLMI stages attain an alpha, so there is no signal-to-noise condition to meet.": forwarded
         and all(record.alpha is None for record in design.stages),
-        "R_ζ, α and ΔΥ concern the modes that were moved; a stage with none has only R.": any(
+        "R_zeta, alpha and the transform error concern the modes that were moved; a stage with none has only R.": any(
             len(record.modes) < len(record.dynamics) for record in design.stages
         ),
-        "R and R_ζ need a log of every signal that they involve; an internal model has none.": any(
+        "R and R_zeta need a log of every signal that they involve; an internal model has none.": any(
             stage.R is None for stage in stages
         ),
-        "The Υ of a known stage does not come from a Ĝ, so the paper's bound does not cover it.": any(
+        "The transform of a known stage does not come from a G, so the paper's bound does not cover it.": any(
             record.estimator == "known" for _, record in later
         ),
-        "ΔΥ is left out where its equation is singular to within rounding: the stage shares a pole with the upstream "
-        "loop, or the states differ too widely in size.": any(stage.transform_error is None for stage, _ in later),
+        "A transform error is left out where its equation is singular to within rounding: the stage shares a pole "
+        "with the upstream loop, or the states differ too widely in size.": any(
+            stage.transform_error is None for stage, _ in later
+        ),
         "The model has no offset, so R is the noise less its mean. In the input-to-state bound, an error in the "
         "operating point counts as a constant process noise.": design.offset,
         "The analysis is of the linear loop, without the limits on its inputs.": design.limits is not None,
@@ -174,7 +184,7 @@ def _factors(test: StageSmallGain) -> list[list[str]]:
     """Return, for each block, its own gain and its strongest couplings on either side of the diagonal."""
     above, below = (side(test.coupling_norms).max(axis=1) for side in (np.triu, np.tril))
     columns = zip(test.blocks, test.resolvent_norms, above, below, strict=True)
-    header = ["block i", "‖(zI − 𝒜ᵢᵢ)⁻¹‖∞", "max ‖𝒜ᵢⱼ‖, j > i", "max ‖𝒜ᵢⱼ‖, j < i"]
+    header = ["block i", "peak |inv(zI - A_ii)|", "max |A_ij|, j > i", "max |A_ij|, j < i"]
     return [header, *([name, *map(_size, norms)] for name, *norms in columns)]
 
 

@@ -51,7 +51,7 @@ class SmallGain:
             verdict = "is inconclusive: the loop gain is not below 1. The loop may still be stable."
         return (
             f"The small-gain test {verdict}\n"
-            f"  H∞ norms   {self.first_norm:.6g} and {self.second_norm:.6g}\n"
+            f"  norms      {self.first_norm:.6g} and {self.second_norm:.6g}\n"
             f"  loop gain  {self.loop_gain:.6g}\n"
             f"  margin     {self.margin:.6g}"
         )
@@ -77,7 +77,7 @@ def small_gain(first: Any, second: Any) -> SmallGain:
     pair = _realisation(first, "first"), _realisation(second, "second")
     if (first.ninputs, first.noutputs) != (second.noutputs, second.ninputs):
         raise ArgumentError(
-            f"first is {first.noutputs} × {first.ninputs} and second is {second.noutputs} × "
+            f"first is {first.noutputs} x {first.ninputs} and second is {second.noutputs} x "
             f"{second.ninputs} (outputs × inputs). Give each as many inputs as the other has outputs."
         )
     try:

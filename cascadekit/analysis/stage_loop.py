@@ -14,6 +14,9 @@ from cascadekit.numerics.arrays import Array, ReadOnlyArrays
 from cascadekit.numerics.norms import peak_gain_bound
 from cascadekit.numerics.stability import loop_poles, spectral_radii, transformed_loop
 
+# The joint test is scaled at the frequencies of this many of the slowest poles.
+_SLOWEST_POLES = 16
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StageSmallGain(ReadOnlyArrays):
@@ -87,7 +90,7 @@ class StageLoop(ReadOnlyArrays):
     """The loop ξ(k+1) = 𝒜 ξ(k) + ℬ r(k) in ξ = coordinates · x̄, for the measured state x̄.
 
     This is eq:noisy-overal-cl-system for any number of stages. ξ stacks ζ₁ … ζ_N. Before them come the modes
-    that the design left alone, last stage first: they hear ζ and the stages upstream, and no ζ hears them. So
+    that the design left alone, last stage first: they depend on ζ and the stages upstream, and no ζ on them. So
     on the plant that a forwarding design believes in, 𝒜 is block upper triangular.
 
     Attributes:
@@ -158,7 +161,7 @@ def _joint_gain(intended: Array, errors: Array) -> float:
     if not errors.any():
         return 0.0
     eye, poles = np.eye(len(errors)), loop_poles(intended)
-    angles = np.unique(np.abs(np.angle(poles[:16])))
+    angles = np.unique(np.abs(np.angle(poles[:_SLOWEST_POLES])))
     with np.errstate(all="ignore"):
         response = sum(np.abs(errors @ np.linalg.inv(np.exp(1j * angle) * eye - intended)) for angle in angles)
     if not np.isfinite(response).all():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,11 +12,12 @@ from scipy import linalg
 from cascadekit.design.parts import StageRecord
 from cascadekit.errors import SolveError
 from cascadekit.model.stage import Stage
-from cascadekit.numerics.arrays import Array, ReadOnlyArrays
+from cascadekit.numerics.arrays import TINY, Array, ReadOnlyArrays
 from cascadekit.numerics.regression import column_norms, triangle
 from cascadekit.sylvester.error import error_bound, solution_error
 
 _RANK = 1e-12  # With each signal of unit size, a direction this weak is rounding error.
+_SAME_GAIN = 1e-8  # A sum that is formed again, in other units, differs by less than this share of its terms.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,9 +27,9 @@ class StageNoise(ReadOnlyArrays):
     Where the design moved only some modes, all but `R` concern those modes.
 
     Attributes:
-        R: the encapsulated noise Rᵢ, with X̄ᵢ₊ = Aᵢ X̄ᵢ₋ + Bᵢ (what it hears) − Rᵢ. It needs a log of those.
+        R: the encapsulated noise Rᵢ, with X̄ᵢ₊ = Aᵢ X̄ᵢ₋ + Bᵢ (what drives it) − Rᵢ. It needs a log of those.
         R_zeta: the same for ζᵢ. It needs a log of every stage up to this one.
-        alpha: the α that a RobustLMI attained on the data.
+        alpha: the α that a RobustLMI attained on the data. A gain that was edited since has none.
         alpha_needed: the least α for which R_zeta meets the signal-to-noise condition.
         transform_error: ΔΥ = Υ − Υ̂, on the upstream states like the design's `transform`. Υ solves the
             Sylvester equation of the true plant under the design's upstream gains.
@@ -138,18 +140,18 @@ class Step:
         added, so that the bound stays true; for the paper's two stages that is rounding error.
         """
         experiment, stage, modes, s = self.experiment, self.stage, self.record.modes, self.dynamics
-        transform, heard = self.record.transform, stage.columns[stage.size :]
+        transform, drivers = self.record.transform, stage.columns[stage.size :]
         closed = experiment.whole @ self.signals
         loop, coupling = closed[: stage.rows.start], modes @ closed[stage.rows]
         error = transform_error(s, loop, coupling, transform)
         if self.record.estimator == "known":
             return error, None, None
         before, after = modes @ experiment.before[stage.rows], modes @ experiment.after[stage.rows]
-        noise = s @ before + modes @ experiment.whole[stage.rows, heard] @ experiment.before[heard] - after
+        noise = s @ before + modes @ experiment.whole[stage.rows, drivers] @ experiment.before[drivers] - after
         fitted, mismatch = self.fitted_loop()
         g = _least_norm(
-            np.vstack([before, experiment.before[heard], after]),
-            np.vstack([transform, self.signals[heard], transform @ fitted]),
+            np.vstack([before, experiment.before[drivers], after]),
+            np.vstack([transform, self.signals[drivers], transform @ fitted]),
         )
         unexplained = error - solution_error(loop, s, g, noise, before, fitted - loop)
         bound = error_bound(loop, s, g, noise, before, mismatch * np.eye(len(loop)))
@@ -195,6 +197,13 @@ def transform_error(dynamics: Array, loop: Array, coupling: Array, transform: Ar
     return solution_error(loop, dynamics, np.eye(len(loop)), defect, np.zeros(defect.shape))
 
 
+def gain_is_recorded(gain: Array, records: Sequence[StageRecord]) -> bool:
+    """Return whether `gain` is still the Σ Nᵢ ζᵢ of the stages' records."""
+    gains = np.hstack([record.gain for record in records])
+    to_zeta = np.vstack([_on_all_states(record, gain.shape[1]) for record in records])
+    return bool((np.abs(gain - gains @ to_zeta) <= _SAME_GAIN * np.abs(gains) @ np.abs(to_zeta)).all())
+
+
 def _on_all_states(record: StageRecord, size: int) -> Array:
     rows = np.hstack([-record.transform, record.modes])
     return np.pad(rows, [(0, 0), (0, size - rows.shape[1])])
@@ -202,5 +211,5 @@ def _on_all_states(record: StageRecord, size: int) -> Array:
 
 def _least_norm(data: Array, target: Array) -> Array:
     """Return the G of least norm with data · G = target, whatever the units of the rows."""
-    unit = np.maximum(column_norms(data.T), 1e-300)[:, None]
+    unit = np.maximum(column_norms(data.T), TINY)[:, None]
     return np.linalg.lstsq(data / unit, target / unit, rcond=_RANK)[0]

@@ -14,6 +14,9 @@ from cascadekit.model.stage import Stage
 from cascadekit.model.subsystem import Subsystem
 from cascadekit.numerics.arrays import EPS, Array
 
+# A matrix exponential leaves rounding errors where a cascade has zeros, up to this share of the largest entry.
+_ZERO = 100 * EPS
+
 Description = tuple[list[Subsystem], list[tuple[Any, Subsystem]]]
 
 
@@ -87,16 +90,15 @@ def read_matrices(a: Array, b: Array, stages: Mapping[str, Signals], inputs: Seq
     for subsystem in declared:
         own = slice(start, start + subsystem.size)
         rows = np.hstack([a[own], b[own]])
-        # A matrix exponential leaves rounding errors where a cascade has zeros.
-        back = np.abs(a[own, own.stop :]) > 100 * EPS * np.abs(a[own]).max()
+        back = np.abs(a[own, own.stop :]) > _ZERO * np.abs(a[own]).max()
         if back.any():
             culprits = listing(signals[own.stop + j] for j in np.flatnonzero(back.any(axis=0)))
             raise ModelError(
-                f"Stage {subsystem.name!r} hears {culprits} from downstream, so A is not a cascade in this "
+                f"Stage {subsystem.name!r} depends on {culprits} from downstream, so A is not a cascade in this "
                 "order. Reorder the states, or merge the stages."
             )
-        heard = [j for j in np.flatnonzero(rows.any(axis=0)) if not start <= j < len(a)]
-        parts.append(Subsystem.from_matrices(subsystem.name, a[own, own], rows[:, heard], states=subsystem.states))
-        connections.append(([signals[j] for j in heard], parts[-1]))
+        drivers = [j for j in np.flatnonzero(rows.any(axis=0)) if not start <= j < len(a)]
+        parts.append(Subsystem.from_matrices(subsystem.name, a[own, own], rows[:, drivers], states=subsystem.states))
+        connections.append(([signals[j] for j in drivers], parts[-1]))
         start = own.stop
     return parts, connections

@@ -6,7 +6,6 @@ import copy
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import networkx as nx
@@ -15,11 +14,10 @@ from numpy.typing import ArrayLike
 
 from cascadekit.errors import ArgumentError, ModelError
 from cascadekit.model import graphs, simulation
+from cascadekit.model.cascade import Cascade
 from cascadekit.model.internal_model import InternalModel
 from cascadekit.model.names import Signals, check_name, control_labels, signal_names
-from cascadekit.model.stage import Stage
-from cascadekit.model.subsystem import Immutable, Subsystem, check_dt
-from cascadekit.model.visitor import Visitor
+from cascadekit.model.subsystem import Subsystem, check_dt
 from cascadekit.model.wiring import Part, resolve
 from cascadekit.numerics.arrays import Array
 
@@ -44,7 +42,7 @@ def common_dt(named: Mapping[str, float | None]) -> float | None:
     return given[0][1] if given else None
 
 
-class Interconnection(Immutable):
+class Interconnection(Cascade):
     """An acyclic graph of subsystems, driven by the plant's inputs.
 
     Args:
@@ -53,7 +51,7 @@ class Interconnection(Immutable):
             name, the name of a state or an input, or a list of such signal names. The columns of a known
             stage's B follow the order of its connections.
         inputs: a count or a list of names.
-        sampled: the plant is continuous and seen through a hold, so each stage also hears all that lies
+        sampled: the plant is continuous and seen through a hold, so each stage also depends on all that lies
             upstream of what it is connected to.
         dt: the sample time, which a known subsystem or the data may supply instead.
         name: what an enclosing interconnection calls this one.
@@ -64,12 +62,6 @@ class Interconnection(Immutable):
       upper (h1), unknown <- pump
       lower (h2), unknown <- h1, pump
     """
-
-    name: str
-    inputs: tuple[str, ...]
-    stages: tuple[Stage, ...]
-    sampled: bool
-    dt: float | None
 
     def __init__(
         self,
@@ -104,7 +96,7 @@ class Interconnection(Immutable):
         """
         listed = _checked_parts(parts)
         first = listed[0]
-        if inputs is None and isinstance(first, Interconnection):
+        if inputs is None and isinstance(first, Cascade):
             inputs = first.inputs
         elif inputs is None:
             inputs = first.B.shape[1] if isinstance(first, Subsystem) and first.B is not None else 1
@@ -140,7 +132,7 @@ class Interconnection(Immutable):
     ) -> Interconnection:
         """Return the known plant x(k+1) = A x + B u, cut into `stages`: name → its states, in order.
 
-        Each stage hears the signals whose entries in its rows are not zero.
+        Each stage is driven by the signals whose entries in its rows are not zero.
         """
         whole = Subsystem.from_matrices(name, A, B)
         a, b = whole.matrices(None)
@@ -148,49 +140,9 @@ class Interconnection(Immutable):
         parts, connections = graphs.read_matrices(a, b, stages, names)
         return cls(parts, connections, names, dt=dt, name=name)
 
-    @cached_property
-    def subsystems(self) -> tuple[Subsystem, ...]:
-        """The subsystems in stage order: each after all that it hears, internal models last."""
-        return tuple(stage.subsystem for stage in self.stages)
-
-    @cached_property
-    def internal_models(self) -> tuple[InternalModel, ...]:
-        """The subsystems that run in the controller."""
-        return tuple(subsystem for subsystem in self.subsystems if isinstance(subsystem, InternalModel))
-
-    @cached_property
-    def states(self) -> tuple[str, ...]:
-        """The names of the stacked state x, those of internal models included."""
-        return tuple(state for subsystem in self.subsystems for state in subsystem.states)
-
-    @cached_property
-    def measured(self) -> tuple[str, ...]:
-        """The names of the states of the physical plant, with which x starts."""
-        return self.states[: len(self.states) - sum(model.size for model in self.internal_models)]
-
-    @cached_property
-    def sensors(self) -> tuple[str, ...]:
-        """The names of the states that a controller is given, in stage order."""
-        return tuple(sensor for subsystem in self.subsystems for sensor in subsystem.sensors)
-
-    @property
-    def whole_state(self) -> bool:
-        """Whether every stage is declared by its states, so that a controller needs no observer."""
-        return all(stage.internal or stage.subsystem.outputs is None for stage in self.stages)
-
-    @property
-    def known(self) -> bool:
-        """Whether every subsystem is known."""
-        return all(subsystem.known for subsystem in self.subsystems)
-
-    @cached_property
-    def graph(self) -> nx.DiGraph:
-        """A frozen graph whose nodes are the subsystems' names, in the form that `from_graph` reads."""
-        return graphs.write_graph(self.stages, self.inputs)
-
-    def accept(self, visitor: Visitor, argument: Any = None) -> Any:
+    def accept(self, visitor: Any, argument: Any = None) -> Any:
         """Let `visitor` walk the stages, and return its result. A synthesiser's argument is the data."""
-        if not isinstance(visitor, Visitor):
+        if isinstance(visitor, type) or not hasattr(visitor, "visit_plant"):
             raise ArgumentError(f"{visitor!r} is not a visitor. Give an instance of a subclass of Visitor.")
         return visitor.visit_plant(self, argument)
 
@@ -212,14 +164,6 @@ class Interconnection(Immutable):
             return self
         whole = Subsystem("+".join(s.name for s in self.stages if not s.internal), self.measured)
         return Interconnection.series([whole, *self.internal_models], self.inputs, dt=self.dt, name=self.name)
-
-    def matrices(self) -> tuple[Array, Array]:
-        """Return A and B of the stacked state, internal models included. Every subsystem must be known."""
-        size = len(self.states)
-        whole = np.zeros((size, size + len(self.inputs)))
-        for stage in self.stages:
-            whole[stage.rows, stage.columns] = stage.dynamics(self.dt)
-        return whole[:, :size], whole[:, size:]
 
     def to_statespace(self) -> control.StateSpace:
         """Return the physical plant, whose outputs are its states. Internal models are left out."""
@@ -264,8 +208,8 @@ class Interconnection(Immutable):
         counts = f"{len(self.stages)} stages, {len(self.states)} states"
         lines = [f"Interconnection {self.name!r}: {counts}, inputs {', '.join(self.inputs)}{timing}"]
         for stage in self.stages:
-            states, hears = ", ".join(stage.subsystem.states), ", ".join(stage.hears) or "nothing"
-            lines.append(f"  {stage.name} ({states}), {stage.kind} <- {hears}")
+            states, drivers = ", ".join(stage.subsystem.states), ", ".join(stage.hears) or "nothing"
+            lines.append(f"  {stage.name} ({states}), {stage.kind} <- {drivers}")
         return "\n".join(lines)
 
 

@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cascadekit.data.dataset import DataSet
 from cascadekit.errors import ArgumentError
+from cascadekit.model.cascade import Cascade
 from cascadekit.model.names import numbered
 from cascadekit.numerics.arrays import Array, generator, positive_count, real_matrix
 from cascadekit.progress import progress
 
-if TYPE_CHECKING:
-    from cascadekit.model.interconnection import Interconnection
-
 
 def experiment(
-    plant: Interconnection,
+    plant: Cascade,
     inputs: int | ArrayLike,
     initial: ArrayLike | None,
     measurement_noise: ArrayLike,

@@ -9,12 +9,12 @@ import numpy as np
 
 from cascadekit.model.internal_model import InternalModel
 from cascadekit.model.subsystem import Subsystem
-from cascadekit.numerics.arrays import Array, frozen
+from cascadekit.numerics.arrays import Array, StaysReadOnly, frozen
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
-    """A subsystem with what it hears: x_i(k+1) = F · [x; u][columns], where x stacks all states in order.
+class Stage(StaysReadOnly):
+    """A subsystem with the signals that drive it: x_i(k+1) = F · [x; u][columns], where x stacks all states in order.
 
     Attributes:
         subsystem: what was declared.

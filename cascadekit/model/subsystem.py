@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 
 from cascadekit.errors import ModelError
 from cascadekit.model.names import Signals, check_name, listing, numbered, signal_names
-from cascadekit.numerics.arrays import Array, frozen, positive_count, positive_number, real_matrix
+from cascadekit.numerics.arrays import Array, StaysReadOnly, frozen, positive_count, positive_number, real_matrix
 
 if TYPE_CHECKING:
     import control
 
 
-class Immutable:
+class Immutable(StaysReadOnly):
     """Base of objects whose attributes are set once, by `_set`, while they are built."""
 
     def _set(self, **attributes: Any) -> None:

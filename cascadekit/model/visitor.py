@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from cascadekit.model.interconnection import Interconnection
+from cascadekit.model.stage import Stage
 from cascadekit.progress import progress
-
-if TYPE_CHECKING:
-    from cascadekit.model.interconnection import Interconnection
-    from cascadekit.model.stage import Stage
 
 
 class Visitor(ABC):
@@ -27,7 +25,7 @@ class Visitor(ABC):
         return self.walk(plant, argument)
 
     def walk(self, plant: Interconnection, carried: Any) -> Any:
-        """Visit every stage after all the stages that it hears, and return what the last visit gave."""
+        """Visit every stage after all the stages that drive it, and return what the last visit gave."""
         for stage in progress(plant.stages, type(self).__name__):
             carried = self.visit_stage(stage, carried)
         return carried

@@ -3,22 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import networkx as nx
 import numpy as np
 
 from cascadekit.errors import ModelError
+from cascadekit.model.cascade import Cascade
 from cascadekit.model.internal_model import InternalModel
 from cascadekit.model.names import check_distinct, control_labels, listing
 from cascadekit.model.stage import Stage
 from cascadekit.model.subsystem import Subsystem
 from cascadekit.numerics.arrays import frozen
 
-if TYPE_CHECKING:
-    from cascadekit.model.interconnection import Interconnection
-
-Part: TypeAlias = "Subsystem | Interconnection"
+Part: TypeAlias = Subsystem | Cascade
 # One entry of a stage's w, as a weighted sum of named signals.
 Port: TypeAlias = dict[str, float]
 
@@ -26,7 +24,7 @@ Port: TypeAlias = dict[str, float]
 def resolve(
     parts: Sequence[Part], connections: Iterable[Any], inputs: tuple[str, ...], sampled: bool
 ) -> tuple[Stage, ...]:
-    """Return the stages in an order in which each comes after all that it hears."""
+    """Return the stages in an order in which each comes after all that drive it."""
     subsystems = [subsystem for part in parts for subsystem in _subsystems(part)]
     _check_names(subsystems, inputs)
     ports = _ports(parts, subsystems, connections, inputs)
@@ -34,17 +32,17 @@ def resolve(
     signals = [state for subsystem in ordered for state in subsystem.states] + list(inputs)
     position = {signal: index for index, signal in enumerate(signals)}
     owner = {state: subsystem for subsystem in ordered for state in subsystem.states}
-    reach: dict[str, set[str]] = {}
+    upstream: dict[str, set[str]] = {}
     stages = []
     for subsystem in ordered:
         feed = ports[subsystem.name]
         if sampled and not isinstance(subsystem, InternalModel):
-            heard = {signal for port in feed for signal in port}
-            for source in {owner[signal] for signal in heard if signal in owner}:
-                heard |= {*source.states, *reach[source.name]}
-            reach[subsystem.name] = heard
-            if subsystem.B is None or subsystem.B.shape[1] == len(heard) != len(feed):
-                feed = _plain(sorted(heard, key=position.__getitem__))
+            drivers = {signal for port in feed for signal in port}
+            for source in {owner[signal] for signal in drivers if signal in owner}:
+                drivers |= {*source.states, *upstream[source.name]}
+            upstream[subsystem.name] = drivers
+            if subsystem.B is None or subsystem.B.shape[1] == len(drivers) != len(feed):
+                feed = _plain(sorted(drivers, key=position.__getitem__))
         stages.append(_stage(subsystem, feed, position))
     unused = set(inputs).difference(*(stage.hears for stage in stages))
     if unused:
@@ -138,7 +136,7 @@ def _tracked(model: InternalModel, states: set[str]) -> list[Port]:
     return _plain(model.outputs)
 
 
-def _nested(inner: Interconnection, feed: list[Port]) -> dict[str, list[Port]]:
+def _nested(inner: Cascade, feed: list[Port]) -> dict[str, list[Port]]:
     """Return the ports of the stages of `inner`, with `feed` in place of its inputs."""
     ports = {}
     for stage in inner.stages:

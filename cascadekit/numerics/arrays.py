@@ -26,13 +26,31 @@ def frozen(array: Array) -> Array:
     return array
 
 
-class ReadOnlyArrays:
-    """Mixin for a frozen dataclass: its arrays become read-only copies."""
+class StaysReadOnly:
+    """Mixin for an object whose arrays are read-only: so are those of a copy, or of one that is unpickled."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _freeze_within(state)
+        vars(self).update(state)
+
+
+def _freeze_within(value: Any) -> None:
+    if isinstance(value, np.ndarray):
+        frozen(value)
+    elif isinstance(value, dict | list | tuple):
+        for item in value.values() if isinstance(value, dict) else value:
+            _freeze_within(item)
+
+
+class ReadOnlyArrays(StaysReadOnly):
+    """Mixin for a frozen dataclass: its arrays become read-only copies, in double precision."""
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if isinstance(value, np.ndarray):
-                vars(self)[name] = frozen(np.array(value, dtype=float, order="C"))
+                vars(self)[name] = frozen(
+                    np.array(value, dtype=complex if np.iscomplexobj(value) else float, order="C")
+                )
 
 
 def real_array(value: Any, what: str, error: type[CascadeError] = ArgumentError) -> Array:

@@ -14,6 +14,13 @@ from cascadekit.numerics.arrays import EPS, Array, real_matrix
 
 _TOLERANCE = 1e-10  # The search ends when no frequency beats the peak by this fraction.
 _INFLATION = 1e-6  # What the upper bound adds for that tolerance, and for rounding in the search.
+_NORM_HEADROOM, _BOUND_HEADROOM = 2.0, 1e3  # By how many rounding errors A may move and must stay stable.
+_BATCH_ENTRIES = 250_000  # A few megabytes of matrices.
+_POWER_STEPS = 4  # Any number gives a bound on the Perron root; a few make it tight.
+_MOST_DOUBLINGS, _GRAMIAN_TOLERANCE = 64, 1e-3  # The Gramians serve only for scaling.
+_GRID_POINTS, _GRID_BEYOND = 16, 10  # The first grid of frequencies, and the factor by which it passes the poles.
+_INFINITE = 1e-100  # A generalised eigenvalue α / β is infinite where |β / α| is below this.
+_MOST_LEVELS = 60  # The search converges quadratically, so this many steps mean that it has failed.
 
 
 class _System(NamedTuple):
@@ -32,7 +39,7 @@ def peak_gain(A: Any, B: Any, C: Any, D: Any = None, *, discrete: bool = True) -
     >>> round(peak_gain([[0.5]], [[1.0]], [[1.0]]), 9), peak_gain([[2.0]], [[1.0]], [[1.0]])
     (2.0, inf)
     """
-    return _peak(_checked(A, B, C, D, discrete), headroom=2.0)[0]
+    return _peak(_checked(A, B, C, D, discrete), _NORM_HEADROOM)[0]
 
 
 def peak_gain_bound(A: Any, B: Any, C: Any, D: Any = None, *, discrete: bool = True) -> float:
@@ -42,7 +49,7 @@ def peak_gain_bound(A: Any, B: Any, C: Any, D: Any = None, *, discrete: bool = T
     million. A must stay stable when its entries move by a thousand rounding errors.
     """
     try:
-        return _peak(_checked(A, B, C, D, discrete), headroom=1e3)[1] * (1 + _INFLATION)
+        return _peak(_checked(A, B, C, D, discrete), _BOUND_HEADROOM)[1] * (1 + _INFLATION)
     except SolveError:
         return math.inf
 
@@ -55,7 +62,7 @@ def _checked(A: Any, B: Any, C: Any, D: Any, discrete: bool) -> _System:
     if not len(a) == a.shape[1] == len(b) == c.shape[1] or d.shape != (len(c), b.shape[1]):
         raise ArgumentError(
             f"A, B, C and D have shapes {a.shape}, {b.shape}, {c.shape} and {d.shape}. "
-            "Give n × n, n × m, p × n and p × m matrices."
+            "Give n x n, n x m, p x n and p x m matrices."
         )
     return _System(a, b, c, d, discrete)
 
@@ -74,7 +81,7 @@ def _peak(system: _System, headroom: float) -> tuple[float, float]:
             return _climb(system, np.append(_first_guesses(system, poles), _slicot_frequency(system)))
     except (np.linalg.LinAlgError, FloatingPointError) as cause:
         raise SolveError(
-            f"The H∞ norm is beyond double precision ({cause}). Rescale the system, or split it into parts."
+            f"The H-infinity norm is beyond double precision ({cause}). Rescale the system, or split it into parts."
         ) from None
 
 
@@ -91,7 +98,7 @@ def _shifted(a: Array, frequencies: Array, discrete: bool) -> Array:
 
 def _batches(frequencies: Array, order: int) -> list[Array]:
     """Split the frequencies so that one matrix for each fits in a few megabytes."""
-    return np.array_split(frequencies, min(len(frequencies), 1 + len(frequencies) * order**2 // 250_000))
+    return np.array_split(frequencies, min(len(frequencies), 1 + len(frequencies) * order**2 // _BATCH_ENTRIES))
 
 
 def _stable_poles(system: _System, headroom: float) -> Array | None:
@@ -113,7 +120,7 @@ def _stable_poles(system: _System, headroom: float) -> Array | None:
             except np.linalg.LinAlgError:
                 return None
             perron = np.ones((len(batch), len(block), 1))
-            for _ in range(4):
+            for _ in range(_POWER_STEPS):
                 perron = growth @ perron + perron
             if headroom * EPS * (growth @ perron / perron).max() >= 1:
                 return None
@@ -121,17 +128,17 @@ def _stable_poles(system: _System, headroom: float) -> Array | None:
     return np.concatenate(found)
 
 
-def _reach(a: Array, b: Array) -> Array:
+def _gramian_sizes(a: Array, b: Array) -> Array:
     """Return the square root of the diagonal of the Gramian Σ Aᵏ B Bᵀ Aᵏᵀ, by doubling its factor.
 
     Far from normality, rounding makes the powers of A grow. The sum then stops early, which does for scaling.
     """
     factor = b.T
-    for step in range(64):
+    for step in range(_MOST_DOUBLINGS):
         later = factor @ a.T
         factor = np.asarray(np.linalg.qr(np.vstack([factor, later]), mode="r"))
         size = np.hypot.reduce(np.abs(factor), axis=0, initial=0.0)
-        if 2**step >= len(a) and ((np.abs(later) <= 1e-3 * size).all() or abs(a.trace()) > 2 * len(a)):
+        if 2**step >= len(a) and ((np.abs(later) <= _GRAMIAN_TOLERANCE * size).all() or abs(a.trace()) > 2 * len(a)):
             break
         a = a @ a
     return size
@@ -150,9 +157,9 @@ def _equilibrated(system: _System, poles: Array) -> _System:
         rate = np.exp(np.log(np.abs(poles)).mean())
         inverse = np.linalg.inv(np.eye(len(a)) - a / rate)
         a_step, b_step, c_step = 2 * inverse - np.eye(len(a)), inverse @ b, c @ inverse
-    reach, sight = _reach(a_step, b_step), _reach(a_step.T, c_step.T)
-    kept = (reach > 0) & (sight > 0)
-    scale = 2.0 ** np.round((np.log2(reach[kept]) - np.log2(sight[kept])) / 2)
+    reachable, observable = _gramian_sizes(a_step, b_step), _gramian_sizes(a_step.T, c_step.T)
+    kept = (reachable > 0) & (observable > 0)
+    scale = 2.0 ** np.round((np.log2(reachable[kept]) - np.log2(observable[kept])) / 2)
     a = a[np.ix_(kept, kept)] * scale / scale[:, None]
     return _System(a, b[kept] / scale[:, None], c[:, kept] * scale, d, discrete)
 
@@ -171,9 +178,9 @@ def _slicot_frequency(system: _System) -> float:
 def _first_guesses(system: _System, poles: Array) -> Array:
     """Return the frequencies of the poles and a coarse grid that spans them."""
     if system.discrete:
-        grid = np.geomspace(np.abs(1 - poles).min() / 10, np.pi, 16)
+        grid = np.geomspace(np.abs(1 - poles).min() / _GRID_BEYOND, np.pi, _GRID_POINTS)
     else:
-        grid = np.geomspace(np.abs(poles).min() / 10, np.abs(poles).max() * 10, 16)
+        grid = np.geomspace(np.abs(poles).min() / _GRID_BEYOND, np.abs(poles).max() * _GRID_BEYOND, _GRID_POINTS)
     return np.concatenate([[0.0], grid, _frequencies(poles, system.discrete)])
 
 
@@ -188,9 +195,9 @@ def _gains(system: _System, frequencies: Array) -> Array:
     for batch in _batches(frequencies, len(a)):
         shifted = _shifted(a, batch, discrete)
         x = np.linalg.solve(shifted, b[None])
-        sight = np.abs(np.linalg.solve(shifted.mT, c.T[None]).mT)
+        to_output = np.abs(np.linalg.solve(shifted.mT, c.T[None]).mT)
         residual = np.abs(b - shifted @ x) + rounding * ((np.abs(shifted) + np.abs(a)) @ np.abs(x))
-        error = 2 * sight @ residual + rounding * (np.abs(c) @ np.abs(x) + np.abs(d))
+        error = 2 * to_output @ residual + rounding * (np.abs(c) @ np.abs(x) + np.abs(d))
         found.append([np.linalg.norm(each, 2, axis=(1, 2)) for each in (c @ x + d, error)])
     return np.hstack(found)
 
@@ -210,7 +217,7 @@ def _crossings(system: _System, level: float) -> Array:
     if system.discrete:
         left[costate], right[costate] = -right[costate], left[costate].copy()
     alpha, beta = linalg.eigvals(left, right, homogeneous_eigvals=True)
-    finite = np.abs(beta) > 1e-100 * np.abs(alpha)
+    finite = np.abs(beta) > _INFINITE * np.abs(alpha)
     return _frequencies(alpha[finite] / beta[finite], system.discrete)
 
 
@@ -220,7 +227,7 @@ def _climb(system: _System, frequencies: Array) -> tuple[float, float]:
     The peak starts from python-control's, so this is an independent check that usually ends at once.
     """
     peak = ceiling = 0.0 if system.discrete else float(np.linalg.norm(system.d, 2))
-    for step in range(60):
+    for step in range(_MOST_LEVELS):
         gains, errors = _gains(system, frequencies)
         settled = step > 0 and gains.max() <= peak * (1 + _TOLERANCE)
         peak, ceiling = max(peak, float(gains.max())), max(ceiling, float((gains + errors).max()))

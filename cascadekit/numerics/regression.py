@@ -11,17 +11,23 @@ import numpy as np
 from scipy import special
 from scipy.linalg import lapack
 
-from cascadekit.numerics.arrays import EPS, Array
+from cascadekit.numerics.arrays import EPS, RANK_TOLERANCE, TINY, Array
 
-# With each signal of unit size, a direction this weak is rounding error.
-_RANK = 1e-13
 # A residual within this many rounding errors means that the data are exact.
 _EXACT = 100
+# Beyond this many entries it pays to sum squares, which are accurate above this size.
+_MANY_ENTRIES, _LEAST_SQUARE = 1000, 1e-250
+# A signal's low level is the one that it stays under for one sample in this many.
+_LOW_ONE_IN = 50
+# Keeps a jackknife finite where one block alone excites some direction.
+_RIDGE = 1e-6
+# The block size that LAPACK's workspace allows for.
+_QR_BLOCK = 32
 
 
 def triangle(matrix: Array) -> Array:
     """Return the upper triangular R with RᵀR = MᵀM, which has no more rows than columns."""
-    factored = lapack.dgeqrf(matrix, lwork=32 * matrix.shape[1])[0][: min(matrix.shape)]
+    factored = lapack.dgeqrf(matrix, lwork=_QR_BLOCK * matrix.shape[1])[0][: min(matrix.shape)]
     return np.where(np.arange(len(factored))[:, None] <= np.arange(matrix.shape[1]), factored, 0.0)
 
 
@@ -33,10 +39,10 @@ def compress(blocks: Iterable[Array]) -> Array:
 
 def column_norms(matrix: Array) -> Array:
     """Return the Euclidean norm of each column, without overflow."""
-    if matrix.size > 1000:
+    if matrix.size > _MANY_ENTRIES:
         with np.errstate(over="ignore", under="ignore"):
             squares = np.einsum("ij,ij->j", matrix, matrix)
-        if ((squares > 1e-250) & (squares < math.inf)).all():
+        if ((squares > _LEAST_SQUARE) & (squares < math.inf)).all():
             return np.sqrt(squares)
     return np.hypot.reduce(matrix, axis=0, initial=0.0)
 
@@ -104,7 +110,7 @@ def least_squares(factor: Array, regressors: int, samples: int, offset: bool) ->
         body = np.vstack([body, np.zeros((regressors - len(body), body.shape[1]))])
     d, y = body[:, :regressors], body[:, regressors:]
     left, values, right, _ = lapack.dgesvd(d / unit, full_matrices=0)
-    rank = int(np.count_nonzero(values > _RANK))
+    rank = int(np.count_nonzero(values > RANK_TOLERANCE))
     inverse = right[:rank] / values[:rank, None] / unit
     explained = y.T @ left[:, :rank]
     coefficients = explained @ inverse
@@ -136,7 +142,7 @@ def improves(smaller: Regression, larger: Regression, chance: float, worth: Arra
     extra = smaller.spare - larger.spare
     if extra < 1 or larger.spare < 1:
         return np.zeros(len(smaller.constant), dtype=bool)
-    before = np.maximum(column_norms(smaller.errors), 1e-300)
+    before = np.maximum(column_norms(smaller.errors), TINY)
     left = np.minimum((column_norms(larger.errors) / before) ** 2, 1.0)
     by_chance = special.betainc(worth * larger.spare / 2, extra / 2, left)
     return smaller.noisy & ((by_chance < chance) | ~larger.noisy)
@@ -144,7 +150,7 @@ def improves(smaller: Regression, larger: Regression, chance: float, worth: Arra
 
 def persistence(residuals: Array) -> Array:
     """Return each row's correlation with itself one sample later."""
-    unit = residuals / np.maximum(column_norms(residuals.T), 1e-300)[:, None]
+    unit = residuals / np.maximum(column_norms(residuals.T), TINY)[:, None]
     return (unit[:, 1:] * unit[:, :-1]).sum(axis=1)
 
 
@@ -154,7 +160,7 @@ def growth(levels: Iterable[Array], regressors: int) -> Array:
     for level in levels:
         moving = level[level > 0]
         if len(moving) > regressors:
-            low = max(regressors, len(moving) // 50)
+            low = max(regressors, len(moving) // _LOW_ONE_IN)
             grown = np.maximum(grown, level / np.partition(moving, low)[low])
     return grown
 
@@ -167,5 +173,5 @@ def jackknife_draws(grams: Sequence[Array], scores: Sequence[Array], weights: Ar
     Unlike the textbook covariance, this sees correlated residuals and an estimate that rests on one event.
     """
     eye = np.eye(len(grams[0]))
-    shifts = np.array([np.linalg.solve(eye * (1 + 1e-6) - g, s) for g, s in zip(grams, scores, strict=True)])
+    shifts = np.array([np.linalg.solve(eye * (1 + _RIDGE) - g, s) for g, s in zip(grams, scores, strict=True)])
     return np.tensordot(weights, shifts - shifts.mean(axis=0), axes=1) * math.sqrt(1 - 1 / len(grams))

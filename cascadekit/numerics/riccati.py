@@ -10,15 +10,16 @@ from scipy.linalg import lapack
 from slycot.exceptions import SlycotError
 
 from cascadekit.errors import SolveError
-from cascadekit.numerics.arrays import EPS, Array, spectral_radius
+from cascadekit.numerics.arrays import EPS, TINY, Array, spectral_radius
 from cascadekit.numerics.regression import column_norms, triangle
 from cascadekit.progress import progress
 
 # After this many doublings a step spans 16 samples and is still as accurate as a single one.
 _SAFE_DOUBLINGS = 4
-_MOST_DOUBLINGS = 40
-_MOST_STEPS = 80
-_SETTLED = 1e-6
+# That holds only while a doubling makes A grow by less than this factor.
+_SAFE_GROWTH = 1e6
+# Doubling, and then the recursion, each end after so many steps, or once no state's cost changes by this share.
+_MOST_DOUBLINGS, _MOST_STEPS, _SETTLED = 40, 80, 1e-6
 
 System = tuple[Array, Array, Array]
 
@@ -40,8 +41,8 @@ def small_riccati_gain(a: Array, b: Array, q: Array) -> Array:
     b, q = b / weak, q * weak**2
     try:
         cost = slycot.sb02od(size, width, a, b, (q + q.T) / 2, np.eye(width), "D")[0]
-        reach = b.T @ cost
-        _, gain, failed = lapack.dposv(np.eye(width) + reach @ b, -reach @ a)
+        weighted = b.T @ cost
+        _, gain, failed = lapack.dposv(np.eye(width) + weighted @ b, -weighted @ a)
         if not failed and spectral_radius(a + b @ gain) < 1:
             return gain / weak
     except SlycotError:
@@ -88,10 +89,10 @@ def _double(system: System) -> System:
     a, b, h = system
     width = b.shape[1]
     array = _array_step(system, h)
-    reach = np.hstack([b, a @ lapack.dtrtrs(array[:width, :width], b.T, trans=1)[0].T])
-    if reach.shape[1] > len(a):
-        reach = triangle(reach.T).T
-    return a @ (a + b @ _gain(array, width)), reach, array[width:, width:]
+    entry = np.hstack([b, a @ lapack.dtrtrs(array[:width, :width], b.T, trans=1)[0].T])
+    if entry.shape[1] > len(a):
+        entry = triangle(entry.T).T
+    return a @ (a + b @ _gain(array, width)), entry, array[width:, width:]
 
 
 def _doubling(system: System) -> tuple[System, Array]:
@@ -104,7 +105,7 @@ def _doubling(system: System) -> tuple[System, Array]:
         system = _double(system)
         if not np.abs(system[0]).max() < 1 / EPS**2:
             break
-        if count <= _SAFE_DOUBLINGS and np.abs(system[0]).max() < 1e6 * np.abs(lifted[0]).max():
+        if count <= _SAFE_DOUBLINGS and np.abs(system[0]).max() < _SAFE_GROWTH * np.abs(lifted[0]).max():
             lifted = system
         width = system[1].shape[1]
         previous, root = root, _array_step(system, np.eye(len(root)))[width:, width:]
@@ -116,5 +117,5 @@ def _doubling(system: System) -> tuple[System, Array]:
 def _change(previous: Array, root: Array) -> float:
     """Return how far the cost of any one state has changed, relative to the cost of that state."""
     before, after = column_norms(previous), column_norms(root)
-    floor = math.sqrt(EPS) * min(1.0, after.max()) + 1e-300
+    floor = math.sqrt(EPS) * min(1.0, after.max()) + TINY
     return float((np.abs(after - before) / (after + floor)).max())

@@ -10,9 +10,14 @@ from scipy.sparse import csgraph, csr_array
 from cascadekit.numerics.arrays import EPS, Array
 from cascadekit.progress import progress
 
-_QUICK_SQUARINGS = 20
-_BITS = 256
-# Enough to see a pole 1e-12 inside the circle decay.
+# In double precision, a matrix is squared at most so often, and only while its powers stay below this size.
+_QUICK_SQUARINGS, _MOST_GROWTH = 20, 1e30
+# Entries below this share of the norm would soon be subnormal, on which products are very slow.
+_NEGLIGIBLE = 1e-100
+# Double precision decides stability if the radius is further from 1 than this, plus twice what it moves by when
+# the entries move by so many rounding errors.
+_LEAST_CLEARANCE, _ROUNDINGS = 1e-12, 1000
+# In high precision, enough squarings to see a pole 1e-12 inside the circle decay.
 _MOST_SQUARINGS = 46
 
 
@@ -58,11 +63,10 @@ def radius_bound(matrices: Array, wanted: float) -> float:
         if not 0 < norm < math.inf:
             return norm
         log_bound += math.log(norm) / 2**count
-        if not 0 <= (log_bound - math.log(wanted)) * 2**count < math.log(1e30):
+        if not 0 <= (log_bound - math.log(wanted)) * 2**count < math.log(_MOST_GROWTH):
             break
         matrices = matrices / norm
-        # Entries too small to matter would soon be subnormal, on which products are very slow.
-        matrices[np.abs(matrices) < 1e-100] = 0.0
+        matrices[np.abs(matrices) < _NEGLIGIBLE] = 0.0
         matrices = matrices @ matrices
     return math.exp(log_bound)
 
@@ -74,28 +78,29 @@ def is_stable(a: Array, b: Array, gain: Array) -> bool:
     """
     with np.errstate(over="ignore", invalid="ignore"):
         loop, size = a + b @ gain, np.abs(a) + np.abs(b) @ np.abs(gain)
-        shake = 1000 * EPS * size * np.random.default_rng(0).standard_normal(a.shape)
+        shake = _ROUNDINGS * EPS * size * np.random.default_rng(0).standard_normal(a.shape)
         radii = spectral_radii(np.array([loop, loop + shake, loop - shake]))
     if not np.isfinite(radii).all():
         return False
-    if abs(1 - radii[0]) > 2 * np.ptp(radii) + 1e-12:
+    if abs(1 - radii[0]) > 2 * np.ptp(radii) + _LEAST_CLEARANCE:
         return bool(radii[0] < 1)
     return _powers_decay(a, b, gain)
 
 
 def _powers_decay(a: Array, b: Array, gain: Array) -> bool:
     """Square A + B K until its norm is below 1, or its trace shows a pole outside the circle."""
-    import flint
+    from cascadekit.numerics.fixed_point import FixedPoint
 
-    with flint.ctx.workprec(_BITS):
-        power = flint.arb_mat(a.tolist()) + flint.arb_mat(b.tolist()) * flint.arb_mat(gain.tolist())
-        for _ in progress(range(_MOST_SQUARINGS), "Checking stability"):
-            power = (power * power).mid()
-            trace = abs(float(power.trace()))
-            if trace > 2 * len(a):
-                return False
-            if trace < 1 and len(a) * max(abs(float(entry)) for entry in power.entries()) < 0.5:
-                return True
+    exact = FixedPoint.covering(a, b, gain)
+    power = exact.of(a) + exact.product(exact.of(b), exact.of(gain))
+    for _ in progress(range(_MOST_SQUARINGS), "Checking stability"):
+        power = exact.product(power, power)
+        largest = np.abs(exact.floats(power)).max()
+        trace = sum(int(power[i, i]) for i in range(len(a))) >> exact.bits
+        if abs(trace) > 2 * len(a) or largest == math.inf:
+            return False
+        if largest < 1 / (2 * len(a)):
+            return True
     return False
 
 
@@ -103,11 +108,9 @@ def transformed_loop(change: Array, a: Array, b: Array, gain: Array) -> Array:
     """Return T (A + B K) T⁻¹, computed in high precision.
 
     The blocks below its diagonal are what is left when large terms cancel, and the small-gain test rests on their size.
-    Tᵀ is block upper triangular, so pivoting stays within its blocks and exact zeros are kept.
     """
-    import flint
+    from cascadekit.numerics.fixed_point import FixedPoint
 
-    with flint.ctx.workprec(_BITS):
-        t, plant, entry, feedback = (flint.arb_mat(matrix.tolist()) for matrix in (change, a, b, gain))
-        loop = t.transpose().solve((t * (plant + entry * feedback)).transpose(), algorithm="approx")
-        return np.array([float(value) for value in loop.entries()]).reshape(a.shape).T
+    exact = FixedPoint.covering(change, a, b, gain)
+    loop = exact.of(a) + exact.product(exact.of(b), exact.of(gain))
+    return exact.floats(exact.product(exact.product(exact.of(change), loop), exact.inverse(change)))

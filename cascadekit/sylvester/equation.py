@@ -18,13 +18,23 @@ from scipy import linalg, special
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from cascadekit.errors import DataError, SolveError
-from cascadekit.numerics.arrays import EPS, Array
+from cascadekit.numerics.arrays import EPS, TINY, Array
 from cascadekit.sylvester.fit import RANK, WEAK, Fit, fit_data, measurement_bias
 from cascadekit.sylvester.schur import Schur, meeting_point, sketch, solve_known
 
 _SAMPLE = 48  # Eigenvalues of A₁ on which the rounding error of a large equation is estimated.
 _FEASIBLE = 1e-8  # The share of [Θ; C₁] that may lie outside the image of the data.
 _KRONECKER = 2000  # The most unknowns for which the least norm is found by one dense factorisation.
+_CONFIDENCE, _MOST_SIGMAS = 0.9998, 12  # How far the error of the fit is taken to move an eigenvalue.
+_ROUNDINGS = 10  # An error of up to this many rounding errors is only rounding.
+_SHIFTS = (0.0, 1.0, 3.0)  # The sizes of the changes that are tried in what the data leave free.
+_USELESS = 0.5  # A solution with this relative error is refused.
+_DRAW_WORK, _MOST_DRAWS = 1e6, 8  # The error is estimated from as many draws as this much arithmetic allows.
+_REAL_NOISE = 1e4  # A direction of the residual is noise once it is this many rounding errors.
+_ACCURATE = 1e-6  # The share of [Θ; C₁] by which the G of least norm may miss its equations.
+_REFINEMENTS = 3  # These make the small columns of a graded C₁ as accurate as the large ones.
+_LSQR_TOLERANCE, _LSQR_STEPS = 1e-12, 2000  # When the iterative search for that G ends,
+_LSQR_FAILED = (3, 6, 7)  # and scipy's codes for too ill-conditioned a problem, or too many steps.
 
 
 class SpectraMeet(SolveError):
@@ -51,16 +61,16 @@ class Solution:
 def _shared_eigenvalue(fit: Fit, a2: Schur, a1: Schur, bias: Array) -> complex | None:
     """Return an eigenvalue that the error of the fit, or rounding in A₁, could make common to A₁ and A₂."""
     spread = fit.inverse[np.linalg.norm(fit.inverse, axis=1) < 1 / WEAK, : len(fit.model)]
-    sigmas = min(special.stdtrit(max(fit.spare, 1), 0.9998), 12)
-    before = a2.turn.conj().T @ (a2.left @ sketch(np.hstack([np.diag(sigmas * fit.noise), 2 * bias]), 32))
-    point = meeting_point(a2.triangle, a1.triangle, before, sketch(spread.T, 32).T @ a2.right @ a2.turn)
+    sigmas = min(special.stdtrit(max(fit.spare, 1), _CONFIDENCE), _MOST_SIGMAS)
+    before = a2.turn.conj().T @ (a2.left @ sketch(np.hstack([np.diag(sigmas * fit.noise), 2 * bias])))
+    point = meeting_point(a2.triangle, a1.triangle, before, sketch(spread.T).T @ a2.right @ a2.turn)
     start = 0
     for rows in a1.members:
         block = a1.triangle[start : start + len(rows), start : start + len(rows)]
         start += len(rows)
         if point is None and len(rows) > 1:
-            anywhere = sketch(np.eye(len(rows)), 32)
-            rounding = 10 * EPS * np.abs(block).max()
+            anywhere = sketch(np.eye(len(rows)))
+            rounding = _ROUNDINGS * EPS * np.abs(block).max()
             point = meeting_point(block, a2.triangle, rounding * anywhere, anywhere.T)
     return point
 
@@ -74,7 +84,7 @@ def _separated_model(fit: Fit, a1: Schur, bias: Array) -> tuple[Array, Schur]:
     n, free = len(fit.model), fit.blind.shape[1]
     rng = np.random.default_rng(0)
     point = 0j
-    for size in (0.0, 1.0, 3.0) if free else (0.0,):
+    for size in _SHIFTS if free else (0.0,):
         model = fit.model + size * rng.normal(size=(n, free)) @ fit.blind.T / math.sqrt(n)
         a2 = Schur.of(model[:, :n], balance=False)
         shared = _shared_eigenvalue(fit, a2, a1, bias)
@@ -104,14 +114,14 @@ def _not_informative(fit: Fit) -> DataError:
     )
 
 
-def _share(a1: Schur, part: Array, whole: Array, rows: Array | None = None) -> float:
+def _relative(a1: Schur, part: Array, whole: Array, rows: Array | None = None) -> float:
     """Return the largest ratio of `part` to `whole` over the diagonal blocks of A₁, whose units may differ.
 
     `rows` gives the unit of each row.
     """
     if rows is not None:
         part, whole = part / rows[: len(part)], whole / rows
-    return float((a1.block_sizes(part) / np.maximum(a1.block_sizes(whole), 1e-300)).max())
+    return float((a1.block_sizes(part) / np.maximum(a1.block_sizes(whole), TINY)).max())
 
 
 def solve(fit: Fit, a1: Schur, c1: Array, *, least_norm: bool = False) -> Solution:
@@ -131,22 +141,22 @@ def solve(fit: Fit, a1: Schur, c1: Array, *, least_norm: bool = False) -> Soluti
         h = fit.inverse @ target
         if not np.isfinite(h).all():
             raise SolveError("The solution overflows. Rescale the states of A1, or make C1 smaller.")
-        outside = _share(a1, fit.blind @ (fit.blind.T @ target), target, fit.usual)
+        outside = _relative(a1, fit.blind @ (fit.blind.T @ target), target, fit.usual)
         if outside > _FEASIBLE:
             raise _not_informative(fit)
         error = outside + _relative_error(fit, a2, a1, bias, h, target)
-        if not error < 0.5:
+        if not error < _USELESS:
             raise DataError(
                 "The error of the solution would be as large as the solution: it needs a direction that the "
                 "data excite no more than their noise. Record more samples with a stronger, richer input, or "
                 "move the eigenvalues of A1 away from the plant's."
             )
         noise = math.sqrt(len(fit.weights)) * (fit.noise - fit.rounding)
-        noise_share = _share(a1, (fit.inverse[:, :n] * noise).T @ h, h) if noise.any() else 0.0
+        noise_share = _relative(a1, (fit.inverse[:, :n] * noise).T @ h, h) if noise.any() else 0.0
         theta, g = target[:n], fit.basis @ h
         if least_norm:
             theta, g = _least_norm(fit, a2, a1, target, h)
-            error += _share(a1, theta - target[:n], target, fit.usual)
+            error += _relative(a1, theta - target[:n], target, fit.usual)
     return Solution(theta * fit.scale[:n, None], g * fit.weights[:, None], error, noise_share, fit)
 
 
@@ -155,13 +165,15 @@ def _relative_error(fit: Fit, a2: Schur, a1: Schur, bias: Array, h: Array, targe
 
     On exact data, a large equation is sampled on part of the spectrum of A₁; all of it is known to be clear of A₂'s.
     """
-    if len(a1.matrix) > 4 * _SAMPLE and len(a1.members) == 1 and (fit.noise <= 10 * fit.rounding).all():
+    if len(a1.matrix) > 4 * _SAMPLE and len(a1.members) == 1 and (fit.noise <= _ROUNDINGS * fit.rounding).all():
         a1, basis = a1.leading(_SAMPLE)
         h, target = h @ basis, target @ basis
     rng = np.random.default_rng(0)
-    draws = int(np.clip(1e6 / target.size**1.5, 1, 8))
+    draws = int(np.clip(_DRAW_WORK / target.size**1.5, 1, _MOST_DRAWS))
     noises = (fit.noise[:, None] * rng.normal(size=bias.shape) + bias for _ in range(draws))
-    return math.hypot(*(_share(a1, solve_known(a2, a1, r @ h), target, fit.usual) for r in noises)) / math.sqrt(draws)
+    return math.hypot(*(_relative(a1, solve_known(a2, a1, r @ h), target, fit.usual) for r in noises)) / math.sqrt(
+        draws
+    )
 
 
 def _least_norm(fit: Fit, a2: Schur, a1: Schur, target: Array, h: Array) -> tuple[Array, Array]:
@@ -172,7 +184,7 @@ def _least_norm(fit: Fit, a2: Schur, a1: Schur, target: Array, h: Array) -> tupl
     n = len(fit.model)
     residual = fit.residual - fit.residual @ fit.basis @ fit.basis.T
     _, values, directions = linalg.svd(residual / fit.rounding[:, None], False, lapack_driver="gesvd")
-    extra = directions[values > 1e4].T
+    extra = directions[values > _REAL_NOISE].T
     if extra.size == 0:
         return target[:n], fit.basis @ h
     e = residual @ extra
@@ -183,7 +195,7 @@ def _least_norm(fit: Fit, a2: Schur, a1: Schur, target: Array, h: Array) -> tupl
         k = _least_norm_iterative(fit, e, a2, a1, h)
         theta = target[:n] - solve_known(a2, a1, e @ k)
         h = fit.inverse @ np.vstack([theta, target[n:]])
-    if not _share(a1, fit.factor @ h - np.vstack([theta, target[n:]]), target) <= 1e-6:
+    if not _relative(a1, fit.factor @ h - np.vstack([theta, target[n:]]), target) <= _ACCURATE:
         raise SolveError('The G of least norm cannot be found accurately. Use solution="least-squares".')
     return theta, fit.basis @ h + extra @ k
 
@@ -198,7 +210,7 @@ def _least_norm_dense(fit: Fit, e: Array, a1: Array, c1: Array) -> list[Array]:
     q, r, order = linalg.qr(equations.T / sizes, mode="economic", pivoting=True)
     rank = int((np.abs(r.diagonal()) > (RANK if fit.blind.size else 0)).sum())
     g = np.zeros(len(q))
-    for _ in range(3):  # Refinement makes the small columns of a graded C₁ as accurate as the large ones.
+    for _ in range(_REFINEMENTS):
         defect = ((rhs - equations @ g) / sizes)[order[:rank]]
         g += q[:, :rank] @ linalg.solve_triangular(r[:rank, :rank], defect, trans="T")
     return np.split(g.reshape(-1, len(a1)), [fit.rank])
@@ -213,8 +225,8 @@ def _least_norm_iterative(fit: Fit, e: Array, a2: Schur, a1: Schur, h: Array) ->
         rmatvec=lambda y: -(solve_known(a1, a2, y.reshape(h.shape).T @ spread) @ e).T.ravel(),
         dtype=float,
     )
-    k, stop = lsqr(operator, h.ravel(), damp=1.0, atol=1e-12, btol=1e-12, iter_lim=2000)[:2]
-    if stop in (3, 6, 7):
+    k, stop = lsqr(operator, h.ravel(), damp=1.0, atol=_LSQR_TOLERANCE, btol=_LSQR_TOLERANCE, iter_lim=_LSQR_STEPS)[:2]
+    if stop in _LSQR_FAILED:
         raise SolveError('The search for the G of least norm did not converge. Use solution="least-squares".')
     return k.reshape(shape)
 

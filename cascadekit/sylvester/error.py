@@ -11,6 +11,10 @@ from cascadekit.errors import ArgumentError, SolveError
 from cascadekit.numerics.arrays import EPS, Array, real_matrix
 from cascadekit.sylvester.schur import Schur, solve_known
 
+_DENSE = 400  # Up to this many unknowns, the operator is formed as a matrix.
+_SINGULAR = 1e100  # An inverse that amplifies this much is that of a singular operator.
+_ROUNDINGS = 100  # A separation of this many rounding errors is none.
+
 
 def encapsulated_noise(A2: Any, B2: Any, state_noise: Any, input_noise: Any = None, process_noise: Any = None) -> Array:
     """Return R₂ = A₂ΔX₋ − ΔX₊ + B₂ΔU₋ − D₋ (eq:Rdef), so that X̄₊ = A₂X̄₋ + B₂Ū₋ − R₂.
@@ -47,7 +51,7 @@ def error_bound(A1: Any, A2: Any, G: Any, R2: Any, X_minus: Any, A1_error: Any =
 def _separation(a1: Array, a2: Array) -> float:
     """Return σ_min(I ⊗ A₂ − A₁ᵀ ⊗ I), or raise where it is lost in rounding."""
     n1, n2 = len(a1), len(a2)
-    if n1 * n2 <= 400:
+    if n1 * n2 <= _DENSE:
         value = float(np.linalg.norm(np.kron(np.eye(n1), a2) - np.kron(a1.T, np.eye(n2)), -2))
     else:
         s1, s2 = Schur.of(a1), Schur.of(a2)
@@ -59,14 +63,14 @@ def _separation(a1: Array, a2: Array) -> float:
         )
         start = np.random.default_rng(0).normal(size=n1 * n2)
         with np.errstate(all="ignore"):
-            if not np.abs(inverse @ start).max() < 1e100:
+            if not np.abs(inverse @ start).max() < _SINGULAR:
                 value = 0.0
             else:
                 try:
                     value = 1 / svds(inverse, 1, v0=start, return_singular_vectors=False)[0]
                 except ArpackError:
-                    raise SolveError("σ_min of the Sylvester operator did not converge. Use a smaller study.") from None
-    if value <= 100 * EPS * (np.linalg.norm(a1) + np.linalg.norm(a2)):
+                    raise SolveError("The separation of A1 and A2 did not converge. Use a smaller study.") from None
+    if value <= _ROUNDINGS * EPS * (np.linalg.norm(a1) + np.linalg.norm(a2)):
         raise SolveError(
             "A1 and A2 share an eigenvalue, to within rounding error, so the error is not determined. "
             "Move the eigenvalues of A1, or rescale the states if their units differ widely."

@@ -11,11 +11,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special
 
-from cascadekit.numerics.arrays import EPS, Array
+from cascadekit.numerics.arrays import EPS, TINY, Array
 from cascadekit.numerics.regression import column_norms
 
 RANK = 1e-12  # Directions of the scaled data that are weaker than this count as not excited.
 WEAK = 1e-8  # The data need not rule out an eigenvalue in a direction that is weaker than this.
+_CAPS, _CAP_HEADROOM = (1e12, 1e8, 1e4, 1.0), 100  # The caps on growth, each tried if the log passes it this far.
+_DIGITS_GIVEN_UP = 6  # For equal weights, besides the one digit by which any cap may miss the best.
+_FIRST_VALUES, _FIRST_SPREAD = 3, 3  # A state's usual size is up to this many times that of its first few values.
+_LEAST_START = 1e-290  # Its first size is at least this share of its largest, so that their ratio is finite.
+_ROUNDINGS, _CLEAR_OF_ROUNDING = 10, 100  # The rounding errors in one equation, and how far an offset must pass them.
+_OFFSET_CHANCE = 1e-4  # The chance of finding an offset where there is none.
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,13 +68,13 @@ def fit_data(
         return fit_data(x_minus, x_plus, u_minus, True, least_norm=least_norm) if _shows_offset(fit) else fit
     regressor = np.vstack([x_minus, u_minus, np.ones((int(offset), x_minus.shape[1]))])
     growth = _growth(x_minus, x_plus)
-    caps = [cap for cap in (1e12, 1e8, 1e4, 1.0) if 100 * cap < growth.max()]
+    caps = [cap for cap in _CAPS if _CAP_HEADROOM * cap < growth.max()]
     fits = [_fit(regressor, x_plus, np.minimum(1, cap / growth), offset) for cap in (math.inf, *caps)]
     fits = [fit for fit in fits if fit.rank == max(other.rank for other in fits)]
     if len(fits) == 1:
         return fits[0]
     errors = np.array([_log_standard_errors(fit, fit.noise) for fit in fits])
-    floor = np.min([_log_standard_errors(fit, fit.rounding) for fit in fits], axis=0) + 6 * least_norm
+    floor = np.min([_log_standard_errors(fit, fit.rounding) for fit in fits], axis=0) + _DIGITS_GIVEN_UP * least_norm
     regret = (errors - np.maximum(errors.min(axis=0), floor)).max(axis=(1, 2))
     return fits[int(np.argmax(regret <= max(regret.min(), 0) + 1))]
 
@@ -76,7 +82,7 @@ def fit_data(
 def _first_size(state: Array) -> float:
     """Return the size of a state's first few values that are not zero."""
     size = np.abs(state)
-    return max(size[size > 0][:3].max(initial=1e-300), 1e-290 * size.max())
+    return max(size[size > 0][:_FIRST_VALUES].max(initial=TINY), _LEAST_START * size.max())
 
 
 def _growth(x_minus: Array, x_plus: Array) -> Array:
@@ -117,11 +123,11 @@ def _fit(regressor: Array, x_plus: Array, weights: Array, offset: bool) -> Fit:
         fitted = x_plus @ basis
         factor, inverse, model = left * values, (left / values).T, fitted / values @ left.T
     residual = x_plus - fitted @ basis.T if samples > len(inverse) else np.zeros(x_plus.shape)
-    rounding = (10 * EPS + dropped) * (1 + np.linalg.norm(model, axis=1))
+    rounding = (_ROUNDINGS * EPS + dropped) * (1 + np.linalg.norm(model, axis=1))
     noise = np.maximum(rounding, _deviation(residual, weights, samples - len(inverse)))
     usual = np.ones((rows, 1))
     first = linalg.norm(weights) * np.array([_first_size(state) for state in x_plus])
-    usual[:n, 0] = np.minimum(1, np.maximum(3 * first, np.abs(model[:, n : rows - offset]).max(axis=1)))
+    usual[:n, 0] = np.minimum(1, np.maximum(_FIRST_SPREAD * first, np.abs(model[:, n : rows - offset]).max(axis=1)))
     usual[:n][~x_plus.any(axis=1)] = 1
     return Fit(weights, scale, offset, basis, factor, inverse, blind, model, residual, rounding, noise, usual)
 
@@ -131,21 +137,21 @@ def _deviation(residual: Array, weights: Array, spare: int) -> Array:
     squares = residual**2
     variance = squares.sum(axis=1) / max(spare, 1)
     if weights.min() < 1:  # The kurtosis is 3 over the share of the columns that hold Gaussian noise.
-        kurtosis = (squares**2).mean(axis=1) / np.maximum(squares.mean(axis=1) ** 2, 1e-300)
+        kurtosis = (squares**2).mean(axis=1) / np.maximum(squares.mean(axis=1) ** 2, TINY)
         variance *= np.maximum(1, kurtosis / 3)
     return np.sqrt(variance)
 
 
 def _shows_offset(fit: Fit) -> bool:
-    """Test whether a constant explains more of some state's residual than chance would once in 10⁴."""
+    """Test whether a constant explains more of some state's residual than chance would."""
     constant = fit.weights - fit.basis @ (fit.weights @ fit.basis)
     if fit.spare < 2 or linalg.norm(constant) <= RANK * linalg.norm(fit.weights):
         return False
     constant /= linalg.norm(constant)
     explained = fit.residual @ constant
     rest = _deviation(fit.residual - np.outer(explained, constant), fit.weights, fit.spare - 1)
-    threshold = special.stdtrit(fit.spare - 1, 1 - 0.5e-4 / len(rest))
-    return bool((np.abs(explained) > np.maximum(threshold * rest, 100 * fit.rounding)).any())
+    threshold = special.stdtrit(fit.spare - 1, 1 - _OFFSET_CHANCE / 2 / len(rest))
+    return bool((np.abs(explained) > np.maximum(threshold * rest, _CLEAR_OF_ROUNDING * fit.rounding)).any())
 
 
 def measurement_bias(fit: Fit) -> Array:

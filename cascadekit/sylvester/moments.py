@@ -24,6 +24,8 @@ from cascadekit.sylvester.solver import warn_if_doubtful
 if TYPE_CHECKING:
     import control
 
+_SAME_ANGLE = 1e-12  # Frequencies this close differ by rounding error alone.
+
 
 @single_threaded()
 def match_moments(
@@ -111,12 +113,12 @@ def _angles(frequencies: Any, dt: float | None) -> Array:
     """Return the frequencies in rad/sample, with the Nyquist frequency as exactly π."""
     given = real_matrix(frequencies, "frequencies").ravel()
     angles = given * (dt or 1)
-    angles[np.abs(angles - math.pi) < 1e-12] = math.pi
+    angles[np.abs(angles - math.pi) < _SAME_ANGLE] = math.pi
     if len(angles) == 0 or angles.min() < 0 or angles.max() > math.pi:
         raise ArgumentError(
             f"frequencies is {given.tolist()}. Give at least one, each from 0 to the Nyquist frequency, "
             f"{math.pi / (dt or 1):.6g} rad/{'s' if dt else 'sample'}."
         )
-    if (np.diff(np.sort(angles)) <= 1e-12 * np.sort(angles)[1:]).any():
+    if (np.diff(np.sort(angles)) <= _SAME_ANGLE * np.sort(angles)[1:]).any():
         raise ArgumentError(f"frequencies is {given.tolist()}, which has a duplicate. Give each only once.")
     return angles

@@ -13,10 +13,20 @@ import numpy as np
 from scipy import optimize
 
 from cascadekit.errors import SolveError
-from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.arrays import TINY, Array
 from cascadekit.numerics.signal_generator import signal_generator
 
 _LIMIT = 12.0  # Each reflection coefficient is the tanh of a parameter no larger than this.
+_OFF_CIRCLE = 1e-9  # The plant may have poles on the unit circle, so its response is taken this far outside.
+_MOST_EVALUATIONS = 40  # The search for the poles only polishes a good start.
+_MATCHED = 1e-10  # The relative error that is allowed in the moments.
+_GAP_POINTS = 16  # The fit has so many points between each two frequencies,
+_WIDE_POINTS, _WIDE_WEIGHT = 80, 0.1  # and so many of this weight over all frequencies,
+_BELOW, _USUAL_LOWEST = 100, 0.1  # from this factor below the lowest one given, or below this in rad/sample.
+_FASTEST = 0.1  # A pole nearer the origin counts as this near, so that its rate is finite.
+_ON_CIRCLE = 1e-3  # A pole is on the circle if its rate is below this share of its distance from the angles.
+_RATES = (1e-9, 0.01)  # The bounds on the least rate of decay that is asked of the model.
+_LEAST_DIVISOR = 1e-12  # Keeps a reflection coefficient finite for real poles at 1 and −1.
 
 
 def interpolating_model(angles: Array, moments: Array, a: Array, b: Array, c: Array) -> tuple[Array, Array, Array]:
@@ -27,10 +37,10 @@ def interpolating_model(angles: Array, moments: Array, a: Array, b: Array, c: Ar
     p, m = len(c), b.shape[1]
     values = moments.reshape(p, -1, m).transpose(1, 0, 2).reshape(-1, p * m)
     grid, weights = _grid(angles)
-    points = (1 + 1e-9) * np.exp(1j * grid)  # Just off the circle, on which the plant may have poles.
+    points = (1 + _OFF_CIRCLE) * np.exp(1j * grid)
     response = np.array([(c @ np.linalg.solve(z * np.eye(len(a)) - a, b)).ravel() for z in points])
     size = np.linalg.norm(response, axis=1)
-    weights = weights / np.maximum(size, max(np.linalg.norm(values, axis=1).max(), np.median(size), 1e-300))
+    weights = weights / np.maximum(size, max(np.linalg.norm(values, axis=1).max(), np.median(size), TINY))
     radius = _radius(np.linalg.eigvals(a), angles)
     everywhere = np.concatenate([np.exp(1j * angles), points])
 
@@ -46,13 +56,15 @@ def interpolating_model(angles: Array, moments: Array, a: Array, b: Array, c: Ar
 
     starts = _fitted_poles(angles, values, points, response, weights), _damped_poles(angles)
     searches = [
-        optimize.least_squares(misfit, _parameters(poles / radius), bounds=(-_LIMIT, _LIMIT), max_nfev=40)
+        optimize.least_squares(
+            misfit, _parameters(poles / radius), bounds=(-_LIMIT, _LIMIT), max_nfev=_MOST_EVALUATIONS
+        )
         for poles in starts
     ]
     ranked = [search.x for search in sorted(searches, key=lambda search: search.cost)]
     for parameters in [*ranked, _parameters(starts[1] / radius)]:
         h, steady, _ = outputs(parameters)
-        if np.abs(steady @ h - values).max() <= 1e-10 * np.abs(values).max():
+        if np.abs(steady @ h - values).max() <= _MATCHED * np.abs(values).max():
             f, g = _realisation(parameters)
             h = h.reshape(-1, p, m)
             if m <= p:
@@ -70,9 +82,9 @@ def _as_moments(values: Array, angles: Array) -> Array:
 def _grid(angles: Array) -> tuple[Array, Array]:
     """Return angles and weights for the fit: the gaps between `angles` count most, all else a little."""
     ordered = np.sort(angles)
-    between = np.linspace(ordered[:-1], ordered[1:], 18)[1:-1].ravel()
-    wide = np.geomspace(ordered[ordered > 0].min(initial=0.1) / 100, np.pi, 80)
-    return np.append(between, wide), np.append(np.ones(len(between)), np.full(len(wide), 0.1))
+    between = np.linspace(ordered[:-1], ordered[1:], _GAP_POINTS + 2)[1:-1].ravel()
+    wide = np.geomspace(ordered[ordered > 0].min(initial=_USUAL_LOWEST) / _BELOW, np.pi, _WIDE_POINTS)
+    return np.append(between, wide), np.append(np.ones(len(between)), np.full(len(wide), _WIDE_WEIGHT))
 
 
 def _radius(poles: Array, angles: Array) -> float:
@@ -80,9 +92,9 @@ def _radius(poles: Array, angles: Array) -> float:
 
     An unstable pole counts as its mirror image. One on the circle counts by its distance from the angles.
     """
-    rates = np.abs(np.log(np.maximum(np.abs(poles), 0.1)))
+    rates = np.abs(np.log(np.maximum(np.abs(poles), _FASTEST)))
     gaps = np.abs(np.abs(np.angle(poles))[:, None] - angles).min(axis=1)
-    return math.exp(-np.clip(np.where(rates > 1e-3 * gaps, rates / 2, gaps / 100).min(), 1e-9, 0.01))
+    return math.exp(-np.clip(np.where(rates > _ON_CIRCLE * gaps, rates / 2, gaps / _BELOW).min(), *_RATES))
 
 
 def _damped_poles(angles: Array) -> Array:
@@ -111,7 +123,7 @@ def _parameters(poles: Array) -> Array:
     poles = poles / np.maximum(np.abs(poles), 1) ** 2
     real = np.sort(poles[poles.imag == 0].real)
     pairs = [(z, z.conjugate()) for z in poles[poles.imag > 0]] + list(zip(real[::2], real[1::2], strict=False))
-    reflections = [k.real for x, y in pairs for k in (-(x + y) / max(1 + (x * y).real, 1e-12), x * y)]
+    reflections = [k.real for x, y in pairs for k in (-(x + y) / max(1 + (x * y).real, _LEAST_DIVISOR), x * y)]
     limit = math.tanh(_LIMIT - 1)
     return np.arctanh(np.clip(np.append(reflections, -real[len(real) // 2 * 2 :]), -limit, limit))
 

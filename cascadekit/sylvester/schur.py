@@ -13,6 +13,9 @@ from scipy.sparse import csgraph
 from cascadekit.numerics.arrays import Array
 
 _REAL = 1e-8  # An eigenvalue whose imaginary part is a smaller share than this may be real.
+_LEAF_ROWS, _LEAF_COLUMNS = 128, 32  # An equation up to this size is quicker to solve whole than by halves.
+_SKETCH = 32  # This many random columns estimate a norm well enough,
+_SKETCH_WORK = 1e7  # and fewer are used where they would cost more arithmetic than this.
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,11 +88,11 @@ def solve_known(a2: Schur, a1: Schur, rhs: Array) -> Array:
 def _substitute(t2: Array, t1: Array, rhs: Array) -> Array:
     """Solve T₂Y − YT₁ = rhs for upper triangular T₁ and T₂, by halves so that most work is in products."""
     rows, columns = rhs.shape
-    if rows > 128:
+    if rows > _LEAF_ROWS:
         k = rows // 2
         low = _substitute(t2[k:, k:], t1, rhs[k:])
         return np.vstack([_substitute(t2[:k, :k], t1, rhs[:k] - t2[:k, k:] @ low), low])
-    if columns > 32:
+    if columns > _LEAF_COLUMNS:
         k = columns // 2
         first = _substitute(t2, t1[:k, :k], rhs[:, :k])
         return np.hstack([first, _substitute(t2, t1[k:, k:], rhs[:, k:] + first @ t1[:k, k:])])
@@ -110,7 +113,7 @@ def _resolve(triangle: Array, points: Array, rhs: Array) -> Array:
     return np.vstack([_resolve(triangle[:k, :k], points, rhs[:k] - triangle[:k, k:] @ low), low])
 
 
-def sketch(matrix: Array, columns: int) -> Array:
+def sketch(matrix: Array, columns: int = _SKETCH) -> Array:
     """Return `matrix` with at most that many columns, mixed so that M Mᴴ is kept on average."""
     if matrix.shape[1] <= columns:
         return matrix
@@ -125,7 +128,7 @@ def meeting_point(triangle: Array, other: Array, before: Array, after: Array) ->
     eigenvalues, this holds for defective matrices too.
     """
     points = other.diagonal()[other.diagonal().imag >= -_REAL * np.abs(other.diagonal())]
-    before = sketch(before, int(np.clip(1e7 / (len(points) * triangle.size), 1, 32)))
+    before = sketch(before, int(np.clip(_SKETCH_WORK / (len(points) * triangle.size), 1, _SKETCH)))
     response = after @ _resolve(triangle, np.repeat(points, before.shape[1]), np.tile(before, len(points)))
-    reach = np.nan_to_num((np.abs(response) ** 2).sum(axis=0).reshape(len(points), -1).sum(axis=1), nan=np.inf)
-    return complex(points[reach.argmax()]) if reach.max() >= 1 else None
+    gains = np.nan_to_num((np.abs(response) ** 2).sum(axis=0).reshape(len(points), -1).sum(axis=1), nan=np.inf)
+    return complex(points[gains.argmax()]) if gains.max() >= 1 else None

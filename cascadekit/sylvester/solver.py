@@ -12,16 +12,19 @@ import numpy as np
 
 from cascadekit.data.dataset import DataSet, check_data
 from cascadekit.errors import ArgumentError, DataError, DataWarning, SolveError
-from cascadekit.numerics.arrays import Array, check_choice, frozen, positive_count, real_matrix
+from cascadekit.numerics.arrays import Array, StaysReadOnly, check_choice, frozen, positive_count, real_matrix
 from cascadekit.numerics.threads import single_threaded
 from cascadekit.progress import progress
 from cascadekit.sylvester.equation import Solution, solve
 from cascadekit.sylvester.fit import Fit, fit_data
 from cascadekit.sylvester.schur import Schur
 
+# A solution gets a warning where this share of it rests on noise, or where its relative error is above this.
+_MOSTLY_NOISE, _LARGE_ERROR = 0.5, 0.1
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SylvesterSolution:
+class SylvesterSolution(StaysReadOnly):
     """The solution of A₂Θ − ΘA₁ = −B₂C₁, and how well the data support it.
 
     Attributes:
@@ -60,7 +63,7 @@ class SylvesterSolution:
     def __repr__(self) -> str:
         blind = " (rounding only: no spare samples show the noise)" * (len(self.window) <= self.rank)
         return (
-            f"Sylvester solution from data, {self.theta.shape[0]} × {self.theta.shape[1]}, {self.solution}\n"
+            f"Sylvester solution from data, {self.theta.shape[0]} x {self.theta.shape[1]}, {self.solution}\n"
             f"  samples          {self.window[0]} to {self.window[-1]}{', with an offset' * self.offset}\n"
             f"  rank             {self.rank} of {self.full_rank}, condition number {self.condition:.3g}\n"
             f"  norm of G        {self.norm:.4g}\n"
@@ -131,9 +134,9 @@ def is_informative(A1: Any, C1: Any, data: DataSet) -> bool:
 
 def warn_if_doubtful(found: Solution) -> None:
     """Warn the caller of a public function where noise may have moved the solution by a tenth or more."""
-    if found.noise_share > 0.5:
+    if found.noise_share > _MOSTLY_NOISE:
         cause = "rests on variation of the states that is no larger than their noise, and may be far off"
-    elif found.error > 0.1:
+    elif found.error > _LARGE_ERROR:
         cause = f"has an estimated error of {found.error:.0%} from noise"
     else:
         return

@@ -1,0 +1,72 @@
+"""Stages in order, and what follows from that order alone."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import networkx as nx
+import numpy as np
+
+from cascadekit.model import graphs
+from cascadekit.model.internal_model import InternalModel
+from cascadekit.model.stage import Stage
+from cascadekit.model.subsystem import Immutable, Subsystem
+from cascadekit.numerics.arrays import Array
+
+
+class Cascade(Immutable):
+    """The part of an `Interconnection` that wiring and simulation read: its stages and its stacked state."""
+
+    name: str
+    inputs: tuple[str, ...]
+    stages: tuple[Stage, ...]
+    sampled: bool
+    dt: float | None
+
+    @cached_property
+    def subsystems(self) -> tuple[Subsystem, ...]:
+        """The subsystems in stage order: each after all that drive it, internal models last."""
+        return tuple(stage.subsystem for stage in self.stages)
+
+    @cached_property
+    def internal_models(self) -> tuple[InternalModel, ...]:
+        """The subsystems that run in the controller."""
+        return tuple(subsystem for subsystem in self.subsystems if isinstance(subsystem, InternalModel))
+
+    @cached_property
+    def states(self) -> tuple[str, ...]:
+        """The names of the stacked state x, those of internal models included."""
+        return tuple(state for subsystem in self.subsystems for state in subsystem.states)
+
+    @cached_property
+    def measured(self) -> tuple[str, ...]:
+        """The names of the states of the physical plant, with which x starts."""
+        return self.states[: len(self.states) - sum(model.size for model in self.internal_models)]
+
+    @cached_property
+    def sensors(self) -> tuple[str, ...]:
+        """The names of the states that a controller is given, in stage order."""
+        return tuple(sensor for subsystem in self.subsystems for sensor in subsystem.sensors)
+
+    @property
+    def whole_state(self) -> bool:
+        """Whether every stage is declared by its states, so that a controller needs no observer."""
+        return all(stage.internal or stage.subsystem.outputs is None for stage in self.stages)
+
+    @property
+    def known(self) -> bool:
+        """Whether every subsystem is known."""
+        return all(subsystem.known for subsystem in self.subsystems)
+
+    @cached_property
+    def graph(self) -> nx.DiGraph:
+        """A frozen graph whose nodes are the subsystems' names, in the form that `from_graph` reads."""
+        return graphs.write_graph(self.stages, self.inputs)
+
+    def matrices(self) -> tuple[Array, Array]:
+        """Return A and B of the stacked state, internal models included. Every subsystem must be known."""
+        size = len(self.states)
+        whole = np.zeros((size, size + len(self.inputs)))
+        for stage in self.stages:
+            whole[stage.rows, stage.columns] = stage.dynamics(self.dt)
+        return whole[:, :size], whole[:, size:]
