@@ -78,7 +78,7 @@ def small_gain(first: Any, second: Any) -> SmallGain:
     if (first.ninputs, first.noutputs) != (second.noutputs, second.ninputs):
         raise ArgumentError(
             f"first is {first.noutputs} x {first.ninputs} and second is {second.noutputs} x "
-            f"{second.ninputs} (outputs × inputs). Give each as many inputs as the other has outputs."
+            f"{second.ninputs} (outputs x inputs). Give each as many inputs as the other has outputs."
         )
     try:
         discrete = bool(control.common_timebase(first.dt, second.dt))

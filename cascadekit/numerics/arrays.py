@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -28,6 +29,10 @@ def frozen(array: Array) -> Array:
 
 class StaysReadOnly:
     """Mixin for an object whose arrays are read-only: so are those of a copy, or of one that is unpickled."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        # What is cached is computed again when it is needed; python-control's systems cannot be pickled.
+        return {k: v for k, v in vars(self).items() if not isinstance(getattr(type(self), k, None), cached_property)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         _freeze_within(state)

@@ -228,3 +228,14 @@ def test_misuse_is_refused():
     assert "NOT stable" in str(study)
     with pytest.raises(ck.CascadeError, match="no bound"):
         study.trajectory_bound(np.ones(8), np.zeros((8, 20)))
+
+
+def test_an_edited_gain_has_no_signal_to_noise_verdict():
+    plant, model = paper_chain(2)
+    data = model.simulate(40, measurement_noise=1e-7, seed=0)
+    design = ck.Forwarding.as_published(ck.RobustLMI()).synthesise(plant, data)
+    assert [stage.snr_holds for stage in ck.noise_study(design, model, data).stages] == [True, True]
+    study = ck.noise_study(dataclasses.replace(design, gain=-design.gain), model, data)
+    assert not study.stable
+    assert [stage.snr_holds for stage in study.stages] == [None, None]
+    assert "edited" in str(study)

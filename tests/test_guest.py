@@ -1,0 +1,120 @@
+"""The library inside another program: threads, consoles, copies, and the settings that a process shares."""
+
+import ast
+import copy
+import pickle
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import control
+import flint
+import numpy as np
+import pytest
+from chain import paper_chain, stabilises
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import cascadekit as ck
+from cascadekit.extend import Synthesiser
+
+
+@pytest.fixture(scope="module")
+def results():
+    """One of each thing that a user can be handed, with its lazy attributes read."""
+    plant, model = paper_chain(2)
+    data = model.simulate(40, measurement_noise=1e-6, seed=0)
+    design = ck.Forwarding(stage=ck.RobustLMI()).synthesise(plant, data)
+    check, study, diagnosis = ck.verify(design, model), ck.noise_study(design, model, data), ck.diagnose(plant, data)
+    solution = ck.solve_sylvester([[3.0]], np.ones((4, 1)), paper_chain(1)[1].simulate(20, seed=0))
+    assert design.poles.size
+    lag = control.tf(0.2, [1, 1])
+    return {
+        "model": model,
+        "subsystem": model.subsystems[0],
+        "stage": model.stages[1],
+        "data": data,
+        "design": design,
+        "limited design": design.with_limits((-1e3, 1e3)),
+        "fitted model": design.model,
+        "record": design.stages[1],
+        "operating point": design.operating_point,
+        "verification": check,
+        "stage small gain": check.small_gain,
+        "study": study,
+        "stage noise": study.stages[1],
+        "loop": study.loop,
+        "diagnosis": diagnosis,
+        "stage diagnosis": diagnosis.stages[0],
+        "certificate": ck.certify(design, data, ck.NoiseBound(1e-6)),
+        "no certificate": ck.certify(design, data, ck.NoiseBound(0.1)),
+        "solution": solution,
+        "small gain": ck.small_gain(lag, lag),
+    }
+
+
+def test_every_result_prints_in_ascii(results):
+    assert [name for name, result in results.items() if not f"{result} {result!r}".isascii()] == []
+
+
+def test_no_message_in_the_source_needs_more_than_ascii():
+    """Docstrings keep their symbols, as do pictures and pages. Readers know the spellings of units."""
+    package, faults = Path(ck.__file__).parent, set()
+    for path in package.rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
+        texts = [node.value for node in nodes if isinstance(node, ast.Constant) and node not in docstrings]
+        if any(isinstance(text, str) and " " in text and not text.isascii() for text in texts):
+            faults.add(path.relative_to(package).as_posix())
+    assert {fault for fault in faults if not fault.startswith(("plotting/", "report"))} == set()
+
+
+def arrays_within(value, seen):
+    if isinstance(value, np.ndarray):
+        yield value
+    elif id(value) not in seen:
+        seen.add(id(value))
+        items = vars(value) if type(value).__module__.startswith("cascadekit") and hasattr(value, "__dict__") else value
+        if isinstance(items, dict | list | tuple):
+            for item in items.values() if isinstance(items, dict) else items:
+                yield from arrays_within(item, seen)
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda result: pickle.loads(pickle.dumps(result))])
+def test_copies_keep_their_arrays_read_only(results, duplicate):
+    found = {name: list(arrays_within(duplicate(result), set())) for name, result in results.items()}
+    assert len(found["design"]) > 20
+    assert [name for name, arrays in found.items() if any(array.flags.writeable for array in arrays)] == []
+
+
+def test_high_precision_neither_reads_nor_sets_that_of_flint():
+    model = paper_chain(40)[1]
+    design = ck.StructuredLQR().synthesise(model)
+    assert stabilises(model, design.gain)
+    seen = set()
+    with flint.ctx.workprec(8), ThreadPoolExecutor(2) as pool:
+        jobs = [pool.submit(ck.verify, design, model) for _ in range(2)]
+        while not all(job.done() for job in jobs):
+            seen.add(flint.ctx.prec)
+            threading.Event().wait(0.01)
+    assert seen == {8}
+    assert all(job.result().stable for job in jobs)
+
+
+def test_blas_is_limited_only_while_no_other_thread_is_at_work():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    class Watching(Synthesiser):
+        def solve(self, problem):
+            during.append(threads())
+            return ck.StructuredLQR().solve(problem)
+
+    model, during = paper_chain(2)[1], []
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        Watching().synthesise(model)
+        assert threads() == before
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(Watching().synthesise, model).result()
+            Watching().synthesise(model)
+    assert during == [{1}, before, before]
