@@ -31,3 +31,13 @@ def pole_text(pole: complex) -> str:
     ('0.5 +/- 0.25j', '1')
     """
     return f"{pole.real:.4g} +/- {abs(pole.imag):.4g}j" if pole.imag else f"{pole.real:.4g}"
+
+
+def duration(samples: float, dt: float | None) -> str:
+    """Return a number of samples in seconds, where there is a sample time.
+
+    >>> duration(3, 0.5), duration(3, None), duration(1, None), duration(12345, 2.0)
+    ('1.5 s', '3 samples', '1 sample', '24690 s')
+    """
+    value, unit = (samples, "sample" if samples == 1 else "samples") if dt is None else (samples * dt, "s")
+    return f"{float(f'{value:.4g}'):.10g} {unit}"

@@ -11,7 +11,10 @@ import numpy as np
 
 from cascadekit.analysis.stage_loop import StageLoop, StageSmallGain, small_gain_text
 from cascadekit.design.design import Design, check_design
-from cascadekit.design.matching import aligned_matrices
+from cascadekit.design.loop import Loop
+from cascadekit.design.margins import Margins, loop_margins
+from cascadekit.design.systems import loop_system
+from cascadekit.errors import ArgumentError
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import Array, frozen
 from cascadekit.numerics.norms import peak_gain
@@ -24,7 +27,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Verification:
-    """How a design behaves on a model. The norms are computed when first read, and are inf if it is unstable.
+    """How a design behaves on a model. Norms and margins are computed when first read; a norm is inf if unstable.
 
     Attributes:
         stable: whether every closed-loop pole is inside the unit circle. Where rounding error could decide
@@ -33,9 +36,10 @@ class Verification:
     """
 
     design: Design
-    model: Interconnection
+    model: Interconnection | control.LTI
     stable: bool
     poles: Array
+    _loop: Loop
 
     @property
     def radius(self) -> float:
@@ -50,12 +54,17 @@ class Verification:
     @cached_property
     def closed_loop(self) -> control.StateSpace:
         """The loop as `Design.closed_loop` describes it."""
-        return self.design.closed_loop(self.model)
+        return loop_system(self._loop)
+
+    @cached_property
+    def margins(self) -> Margins:
+        """The figures of `Design.margins`, on this model."""
+        return loop_margins(self._loop, self.poles, self.stable, self.design.constant_references)
 
     @cached_property
     def disturbance_gain(self) -> float:
-        """The H∞ norm from a disturbance at the plant's inputs to its states."""
-        return self._norm(self.closed_loop.C[: len(self.design.plant.measured)], None)
+        """The H∞ norm from a disturbance at the plant's inputs to its sensors."""
+        return self._norm(self._loop.matrices()[2][: len(self.design.law.sensors)], None)
 
     @cached_property
     def sensitivity_peak(self) -> float:
@@ -63,16 +72,22 @@ class Verification:
 
         Each input's gain may change by any factor between M/(M+1) and M/(M−1) without loss of stability.
         """
-        return self._norm(self.design.gain, np.eye(len(self.design.gain)))
+        return self._norm(self._loop.gain, np.eye(len(self.design.gain)))
 
     @cached_property
     def small_gain(self) -> StageSmallGain | None:
         """The paper's small-gain test in the design's coordinates ζ, with its factors.
 
         It is only sufficient, and grows conservative with the length of the chain: `stable` is the verdict.
-        It is None for a gain that was found in one piece, such as that of `StructuredLQR` or `Monolithic`.
+        It is None for a gain that was found in one piece, such as that of `StructuredLQR` or `Monolithic`,
+        with an observer, and on a model whose states are not the design's.
         """
-        return StageLoop.of(self.design, *aligned_matrices(self.design.plant, self.model)).small_gain()
+        return StageLoop.of(self.design, self._loop.A, self._loop.B).small_gain() if self._same_states else None
+
+    @property
+    def _same_states(self) -> bool:
+        plant = self._loop.plant
+        return self.design.observer is None and np.array_equal(plant.C, np.eye(len(plant.A)))
 
     @property
     def small_gain_margin(self) -> float | None:
@@ -80,8 +95,7 @@ class Verification:
         return None if self.small_gain is None else self.small_gain.margin
 
     def _norm(self, c: Array, d: Array | None) -> float:
-        loop = self.closed_loop
-        return peak_gain(loop.A, loop.B[:, -len(self.design.gain) :], c, d) if self.stable else math.inf
+        return peak_gain(self._loop.closed, self._loop.B, c, d) if self.stable else math.inf
 
     def __bool__(self) -> bool:
         return self.stable
@@ -96,17 +110,37 @@ class Verification:
             ["slowest poles", ", ".join(map(pole_text, self.poles[self.poles.imag >= 0][:4]))],
         ]
         if self.stable:
-            rows.append(["gain from input disturbance to states", f"{self.disturbance_gain:.4g}"])
+            measured = "states" if self._same_states else "sensors"
+            rows.append([f"gain from input disturbance to {measured}", f"{self.disturbance_gain:.4g}"])
             rows.append(["sensitivity peak at the inputs", f"{self.sensitivity_peak:.4g}"])
-            rows.append(["small-gain test", small_gain_text(self.small_gain)])
+            rows += self.margins.rows()[1:]
+            rows += [["small-gain test", small_gain_text(self.small_gain)]] if self._same_states else []
         return "\n".join([f"The loop is {'stable' if self.stable else 'NOT stable'} on this model.", *table(rows)])
 
 
-def verify(design: Design, model: Interconnection) -> Verification:
-    """Close the loop of `design` around `model`, an interconnection of known subsystems.
+def verify(design: Design, model: Interconnection | control.LTI) -> Verification:
+    """Close the linear loop of `design` around `model`, which may have more states than the design knows of.
 
-    They are matched by name and size. The model may have couplings that the design's plant does not declare,
-    and need not list the design's internal models.
+    Args:
+        design: what a synthesis returned.
+        model: an interconnection of known subsystems, matched by the names of its states, or else by the names
+            and sizes of its stages. It may have couplings that the design's plant does not declare, and need
+            not list the design's internal models. Or a python-control StateSpace or TransferFunction without
+            feedthrough, matched by the names of its inputs and its outputs or states, or in order where it has
+            only default names. A continuous one is sampled with a zero-order hold.
+
+    Returns:
+        The verdict `stable`, with the poles, norms and margins.
+
+    >>> import control
+    >>> import cascadekit as ck
+    >>> tank = ck.Interconnection.from_matrices([[0.9]], [[0.1]], {"tank": ["h"]}, dt=1.0)
+    >>> design = ck.Forwarding(decay=0.5).synthesise(tank)
+    >>> verify(design, control.tf(1, [9.5, 1])).stable, verify(design, control.tf(0.1, [1, -0.9] + [0] * 4, 1.0)).stable
+    (True, False)
     """
-    a, b = aligned_matrices(check_design(design).plant, model)
-    return Verification(design, model, is_stable(a, b, design.gain), frozen(loop_poles(a + b @ design.gain)))
+    check_design(design)
+    if model is None:
+        raise ArgumentError("The model is None. Give an Interconnection of known subsystems, or design.model.")
+    loop = design.loop(model)
+    return Verification(design, model, is_stable(loop.A, loop.B, loop.gain), frozen(loop_poles(loop.closed)), loop)

@@ -4,16 +4,21 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
-from cascadekit.design.feedback import state_feedback
+import numpy as np
+
+from cascadekit.design.feedback import output_feedback, state_feedback
 from cascadekit.design.law import ControlLaw
-from cascadekit.design.loop import Loop
+from cascadekit.design.loop import LinearPlant, Loop
+from cascadekit.design.margins import Margins, loop_margins
 from cascadekit.design.matching import aligned_plant
-from cascadekit.design.parts import OperatingPoint, Robustness, StageRecord, recorded_structure
+from cascadekit.design.parts import Observer, OperatingPoint, Robustness, StageRecord, recorded_structure
 from cascadekit.design.saturation import antiwindup_gain
+from cascadekit.identification.sensor_summary import SensorFit
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import Array, ReadOnlyArrays, frozen
-from cascadekit.numerics.stability import loop_poles
+from cascadekit.numerics.stability import is_stable, loop_poles
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +37,13 @@ class DesignCore(ReadOnlyArrays):
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     limits: Array | None = None
+    observer: Observer | None = None
+    sensor_fits: tuple[SensorFit, ...] = ()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.observer is not None:
+            self.observer.check(self.plant, self.gain)
 
     @property
     def dt(self) -> float | None:
@@ -39,26 +51,72 @@ class DesignCore(ReadOnlyArrays):
         return self.plant.dt
 
     @cached_property
-    def model(self) -> Interconnection:
-        """The plant as fitted to the data, in deviations from the operating point."""
+    def realisation(self) -> Interconnection:
+        """The fitted plant with every state, in deviations, and then the internal models that run."""
+        if self.observer is not None:
+            model = self.observer.model
+            return model if model.dt == self.dt else model.with_dt(self.dt)
         structure = recorded_structure(self.plant, len(self.stages))
         return structure.with_dynamics([stage.dynamics for stage in self.stages])
 
+    @property
+    def model(self) -> Any:
+        """The plant as fitted to the data, in deviations from the operating point.
+
+        With an observer it is a python-control StateSpace from the inputs to the sensors, and otherwise an
+        Interconnection. `to_statespace()` gives the former from either.
+        """
+        if self.observer is None:
+            return self.realisation
+        from cascadekit.design.plant_system import plant_system
+
+        return plant_system(self.realisation)
+
+    @cached_property
+    def regulator_poles(self) -> Array:
+        """The poles that `gain` gives the fitted plant, slowest first."""
+        a, b = self.realisation.matrices()
+        return frozen(loop_poles(a + b @ self.gain))
+
     @cached_property
     def poles(self) -> Array:
-        """The closed-loop poles on the fitted plant, slowest first."""
-        a, b = self.model.matrices()
-        return frozen(loop_poles(a + b @ self.gain))
+        """The closed-loop poles on the fitted plant, slowest first.
+
+        They are the regulator's and the observer's, which are found more accurately apart than together.
+        """
+        if self.observer is None:
+            return self.regulator_poles
+        poles = np.concatenate([self.regulator_poles, loop_poles(self.observer.error_dynamics())])
+        return frozen(poles[np.argsort(-np.abs(poles), kind="stable")])
+
+    @cached_property
+    def margins(self) -> Margins:
+        """The sensitivity peak, the gain, phase and delay margins and the settling time, on the fitted plant."""
+        loop = self.loop()
+        stable = abs(self.poles[0]) < 1 or is_stable(loop.A, loop.B, loop.gain)
+        return loop_margins(loop, self.poles, stable, self.constant_references)
+
+    @property
+    def constant_references(self) -> list[int]:
+        """The places of the references that are followed at frequency 0, as set-points."""
+        models = [model for model in self.plant.internal_models for _ in model.outputs]
+        return [place for place, model in enumerate(models) if 0 in model.frequencies]
 
     @cached_property
     def law(self) -> ControlLaw:
         """All that the controller computes, in state-space form."""
-        law = state_feedback(self.plant, self.gain, self.operating_point)
+        if self.observer is None:
+            law = state_feedback(self.plant, self.gain, self.operating_point)
+        else:
+            law = output_feedback(self.plant, self.gain, self.operating_point, self.observer)
         if self.limits is None:
             return law
-        antiwindup = antiwindup_gain(self.model, self.gain, self.poles)
+        internal = antiwindup_gain(self.realisation, self.gain, self.regulator_poles)
+        antiwindup = np.vstack([law.E[: len(law.E) - len(internal)], internal])
         return replace(law, E=antiwindup, lower=self.limits[:, 0], upper=self.limits[:, 1])
 
-    def loop(self, model: Interconnection | None = None) -> Loop:
+    def loop(self, model: object = None) -> Loop:
         """Return the matrices of the linear loop around `model`, or around the fitted plant."""
-        return Loop(self.law, aligned_plant(self.plant, self.model if model is None else model))
+        if model is None and self.observer is not None:
+            return Loop(self.law, LinearPlant.of(self.realisation))
+        return Loop(self.law, aligned_plant(self.plant, self.law.sensors, self.realisation if model is None else model))

@@ -24,13 +24,14 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design(DesignCore):
-    """A controller u = gain · x, with the evidence that it rests on. Print it for a summary.
+    """A controller u = gain · x, for a measured or estimated x, with its evidence. Print it for a summary.
 
     Attributes:
         plant: the structure that was declared, with the sample time of the data.
-        gain: m × n, in the user's units, for x stacked in stage order. It acts on deviations from the
+        gain: m × n, in the user's units, for the states x of `realisation`. It acts on deviations from the
             operating point. The states of an internal model come last.
-        stages: one record for each stage of `model`, in order. `Monolithic` merges the plant into one.
+        stages: one record for each stage of `realisation`, in order. `Monolithic` merges the plant into one, and
+            `tune` keeps none.
         operating_point: the equilibrium that the controller holds; zero unless `offset`.
         offset: whether the data were taken to be in absolute units, with an unknown constant in each stage.
         method: the synthesiser's name.
@@ -40,13 +41,15 @@ class Design(DesignCore):
         warnings: the text of every warning that the synthesis gave.
         notes: what else a user should know about the data.
         limits: None, or m × 2 lower and upper bounds on the inputs; see `with_limits`.
+        observer: None where the whole state is measured, and otherwise the estimator of x.
+        sensor_fits: for a plant that was fitted from its sensors, what was found for each.
     """
 
     @property
     def controller(self) -> control.StateSpace:
         """The linear controller, in deviations from the operating point and without limits.
 
-        Its inputs are the measured states and then the references; its outputs are the plant's inputs.
+        Its inputs are the sensors in stage order and then the references; its outputs are the plant's inputs.
         """
         return linear_system(self.law)
 
@@ -59,11 +62,11 @@ class Design(DesignCore):
         """Return a new plain object whose `step` method runs the absolute controller in any loop."""
         return Stepper(self.law)
 
-    def closed_loop(self, model: Interconnection | None = None) -> control.StateSpace:
-        """Return the linear loop around `model`, or around the fitted plant.
+    def closed_loop(self, model: Interconnection | control.LTI | None = None) -> control.StateSpace:
+        """Return the linear loop around `model`, or around the fitted plant. `verify` says what a model may be.
 
         Its inputs are the references and then a disturbance `<input>_d` added to each plant input. Its
-        outputs are the measured states and then the controller's outputs.
+        outputs are the sensors and then the controller's outputs.
         """
         return loop_system(self.loop(model))
 
@@ -74,7 +77,7 @@ class Design(DesignCore):
         Warns where clipping can set a loop around a stable plant oscillating.
         """
         limited = replace(self, limits=checked_limits(self.plant, self.operating_point, limits))
-        risk = saturation_risk(self.model, self.gain, self.poles)
+        risk = saturation_risk(self.realisation, self.gain, self.regulator_poles)
         if risk is None or risk[0] in self.warnings + self.notes:
             return limited
         text, avoidable = risk
@@ -84,7 +87,7 @@ class Design(DesignCore):
         return replace(limited, warnings=(*self.warnings, text))
 
     def summary(self) -> str:
-        """Return the control law, the poles, the fit of each stage and every warning, as text."""
+        """Return the control law, the poles, the fit, the margins and every warning, as text."""
         return summary.describe(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -100,7 +103,8 @@ class Design(DesignCore):
         return self.summary()
 
     def __repr__(self) -> str:
-        size = f"{len(self.stages)} stages, gain {self.gain.shape[0]} × {self.gain.shape[1]}"
+        size = f"{len(self.realisation.stages)} stages, gain {self.gain.shape[0]} x {self.gain.shape[1]}"
+        size += "" if self.observer is None else " with an observer"
         alarms = f", {len(self.warnings)} warning(s)" if self.warnings else ""
         return f"Design({self.method}: {size}, pole radius {np.abs(self.poles).max():.4g}{alarms})"
 

@@ -5,44 +5,56 @@ from __future__ import annotations
 import json
 import math
 import os
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cascadekit.design.core import DesignCore
-from cascadekit.design.parts import OperatingPoint, Robustness, StageRecord, recorded_structure
+from cascadekit.design.matrix_json import plain, read_array, row_count, signed
+from cascadekit.design.parts import Observer, OperatingPoint, Robustness, StageRecord, recorded_structure
+from cascadekit.design.plant_json import plant_content, read_plant
 from cascadekit.errors import ArgumentError, CascadeError, DataError, FileError
 from cascadekit.files import write_atomically
 from cascadekit.identification.fit import Ranks
+from cascadekit.identification.sensor_summary import SensorFit
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.model.internal_model import InternalModel
 from cascadekit.model.stage import Stage
-from cascadekit.model.subsystem import Subsystem
 from cascadekit.numerics.arrays import Array
 
-FORMAT_VERSION = 1
+FORMAT_VERSIONS = (1, 2)
 _MOST_BYTES = 2**30
 
 
 def write(design: DesignCore, path: str | os.PathLike[str]) -> None:
-    """Save `design`. Python prints each float with the digits that read back to the same bits."""
-    plant = design.plant
+    """Save `design` in the earliest format that holds it, so that as many versions as possible can open it.
+
+    Python prints each float with the digits that read back to the same bits.
+    """
+    plant, robustness = design.plant, asdict(design.robustness)
+    peak = robustness.pop("peak")
+    whole_state = plant.whole_state and design.observer is None and not design.sensor_fits
+    version = 1 if whole_state and peak is None else 2
     content = {
-        "format_version": FORMAT_VERSION,
-        "gain": design.gain,
-        "states": plant.states,
+        "format_version": version,
+        "gain": design.gain.tolist(),
+        "states": design.realisation.states,
         "inputs": plant.inputs,
         "dt": plant.dt,
         "operating_point": asdict(design.operating_point),
         "limits": design.limits,
         **{key: getattr(design, key) for key in ("offset", "method", "decay", "samples", "warnings", "notes")},
-        "robustness": asdict(design.robustness),
-        "plant": {"name": plant.name, "sampled": plant.sampled, "stages": list(map(_declared, plant.stages))},
+        "robustness": robustness,
+        "plant": plant_content(plant),
         "stages": [asdict(stage) for stage in design.stages],
     }
-    lines = (f" {json.dumps(key)}: {json.dumps(_plain(value), allow_nan=False)}" for key, value in content.items())
+    if version > 1:
+        robustness["peak"] = signed(peak)
+        content["observer"] = None if design.observer is None else _observer_content(design.observer)
+        content["sensor_fits"] = [_fit_content(fit) for fit in design.sensor_fits]
+    texts = {key: json.dumps(plain(value, sparse=version > 1), allow_nan=False) for key, value in content.items()}
+    lines = (f" {json.dumps(key)}: {text}" for key, text in texts.items())
     write_atomically(_checked_path(path), ("{\n" + ",\n".join(lines) + "\n}\n").encode())
 
 
@@ -52,23 +64,14 @@ def _checked_path(path: object) -> Path:
     return Path(path)
 
 
-def _plain(value: Any) -> Any:
-    """Return `value` in JSON's types. JSON has no infinity, so null stands for an unbounded number."""
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist() if np.isfinite(value).all() else _plain(value.tolist())
-    if isinstance(value, dict):
-        return {key: _plain(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(entry) for entry in value]
-    return None if isinstance(value, float) and math.isinf(value) else value
+def _observer_content(observer: Observer) -> dict[str, Any]:
+    arrays = {field.name: getattr(observer, field.name) for field in fields(observer)}
+    return arrays | {"model": plant_content(observer.model), "loads": observer.load_entry.shape[1]}
 
 
-def _declared(stage: Stage) -> dict[str, Any]:
-    subsystem = stage.subsystem
-    if isinstance(subsystem, InternalModel):
-        return {"name": stage.name, "outputs": subsystem.outputs, "frequencies": subsystem.frequencies}
-    known = {"dynamics": stage.dynamics(None), "dt": subsystem.dt} if subsystem.known else {}
-    return {"name": stage.name, "states": subsystem.states, "hears": stage.hears, **known}
+def _fit_content(fit: SensorFit) -> dict[str, Any]:
+    unbounded = {"steady_gain": [signed(gain) for gain in fit.steady_gain], "held_out_fit": signed(fit.held_out_fit)}
+    return asdict(fit) | unbounded
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -86,50 +89,56 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             f"{path} is not a saved design: it is not JSON with a format_version, or it is cut short. "
             "Give a file that Design.save wrote."
         ) from None
-    if version != FORMAT_VERSION:
+    if version not in FORMAT_VERSIONS:
         raise DataError(
-            f"{path} has format_version {version!r}, and this cascadekit reads version {FORMAT_VERSION}. "
+            f"{path} has format_version {version!r}, and this cascadekit reads up to {FORMAT_VERSIONS[-1]}. "
             "Upgrade cascadekit, or restore the file if it was edited."
         )
     try:
         return _fields(content)
-    except (CascadeError, KeyError, TypeError, ValueError, OverflowError) as cause:
+    except (CascadeError, LookupError, TypeError, ValueError, OverflowError, AttributeError) as cause:
         what = f"it lacks {cause}" if isinstance(cause, KeyError) else str(cause).rstrip(".")
         raise DataError(f"The design in {path} is damaged: {what}. Restore the file, or design again.") from None
 
 
 def _fields(content: dict[str, Any]) -> dict[str, Any]:
-    plant = _plant(content)
-    if list(plant.states) != content["states"]:
+    plant, later = read_plant(content["plant"], content["inputs"], content["dt"]), content["format_version"] > 1
+    observer = _observer(content["observer"], plant) if later and content["observer"] is not None else None
+    realised, sensors = (plant, plant.measured) if observer is None else (observer.model, plant.sensors)
+    if list(realised.states) != content["states"]:
         raise ValueError("its states are not those of its stages")
     width, point, robustness = len(plant.inputs), content["operating_point"], content["robustness"]
-    stages = recorded_structure(plant, len(content["stages"])).stages
+    count = len(content["stages"])
+    stages = () if observer is not None and not count else recorded_structure(realised, count).stages
+    if count != len(stages):
+        raise ValueError("it does not have one record for each stage")
+    gain = read_array(content, "gain", width, len(realised.states))
+    if observer is not None:
+        observer.check(plant, gain)
+    peak = _optional(robustness["peak"]) if later else None
     radius = math.inf if robustness["radius"] is None else float(robustness["radius"])
     return {
         "plant": plant,
-        "gain": _array(content, "gain", width, len(plant.states)),
+        "gain": gain,
         "stages": tuple(_record(*pair, width) for pair in zip(content["stages"], stages, strict=True)),
-        "operating_point": OperatingPoint(_array(point, "state", len(plant.measured)), _array(point, "input", width)),
+        "operating_point": OperatingPoint(read_array(point, "state", len(sensors)), read_array(point, "input", width)),
         "offset": bool(content["offset"]),
         "method": str(content["method"]),
-        "decay": None if content["decay"] is None else float(content["decay"]),
+        "decay": _optional(content["decay"]),
         "samples": int(content["samples"]),
         "robustness": Robustness(
-            str(robustness["cause"]), int(robustness["trials"]), int(robustness["unstable"]), radius
+            str(robustness["cause"]), int(robustness["trials"]), int(robustness["unstable"]), radius, peak
         ),
         "warnings": tuple(map(str, content["warnings"])),
         "notes": tuple(map(str, content["notes"])),
         "limits": None if content["limits"] is None else _limits(content["limits"], width),
+        "observer": observer,
+        "sensor_fits": tuple(_fit(entry, plant) for entry in content["sensor_fits"]) if later else (),
     }
 
 
-def _array(content: dict[str, Any], key: str, *shape: int) -> Array:
-    array = np.array(content[key], dtype=float)
-    if array.size == math.prod(shape) == 0:
-        return array.reshape(shape)
-    if array.shape != shape or not np.isfinite(array).all():
-        raise ValueError(f"its {key!r} is not {' × '.join(map(str, shape))} finite numbers")
-    return array
+def _optional(value: Any) -> float | None:
+    return None if value is None else float(value)
 
 
 def _limits(rows: Any, width: int) -> Array:
@@ -140,35 +149,43 @@ def _limits(rows: Any, width: int) -> Array:
     return limits
 
 
-def _plant(content: dict[str, Any]) -> Interconnection:
-    parts: list[Subsystem] = []
-    connections = []
-    for entry in content["plant"]["stages"]:
-        if "frequencies" in entry:
-            parts.append(InternalModel(entry["name"], entry["outputs"], entry["frequencies"]))
-            continue
-        part = Subsystem(entry["name"], entry["states"])
-        if "dynamics" in entry:
-            a, b = np.hsplit(_array(entry, "dynamics", part.size, part.size + len(entry["hears"])), [part.size])
-            part = Subsystem.from_matrices(part.name, a, b, states=part.states, dt=entry["dt"])
-        parts.append(part)
-        connections.append((list(entry["hears"]), part))
-    name, sampled = content["plant"]["name"], bool(content["plant"]["sampled"])
-    return Interconnection(parts, connections, content["inputs"], sampled=sampled, dt=content["dt"], name=name)
+def _observer(entry: dict[str, Any], plant: Interconnection) -> Observer:
+    model = read_plant(entry["model"], plant.inputs, plant.dt)
+    size, loads, width, sensors = len(model.measured), int(entry["loads"]), len(plant.inputs), len(plant.sensors)
+    shapes = {
+        "load_entry": (size, loads),
+        "gain": (size + loads, sensors),
+        "load_feedback": (width, loads),
+        "feedforward": (width, sum(len(part.outputs) for part in plant.internal_models)),
+        "noise": (sensors,),
+    }
+    return Observer(model, **{key: read_array(entry, key, *shape) for key, shape in shapes.items()})
+
+
+def _fit(entry: dict[str, Any], plant: Interconnection) -> SensorFit:
+    gains = np.array([float(gain) for gain in entry["steady_gain"]])
+    if entry["sensor"] not in plant.sensors or len(gains) != len(plant.inputs):
+        raise ValueError("its 'sensor_fits' are not for the sensors and inputs of its plant")
+    counts = {key: int(entry[key]) for key in ("order", "delay", "horizon")}
+    figures: dict[str, Any] = counts | {
+        "noise": float(entry["noise"]),
+        "held_out_fit": _optional(entry["held_out_fit"]),
+    }
+    return SensorFit(str(entry["stage"]), entry["sensor"], steady_gain=gains, **figures)
 
 
 def _record(entry: dict[str, Any], stage: Stage, width: int) -> StageRecord:
-    moved = len(entry["modes"])
+    moved = row_count(entry, "modes")
     return StageRecord(
         name=stage.name,
-        gain=_array(entry, "gain", width, moved),
-        modes=_array(entry, "modes", moved, stage.size),
-        transform=_array(entry, "transform", moved, stage.rows.start),
+        gain=read_array(entry, "gain", width, moved),
+        modes=read_array(entry, "modes", moved, stage.size),
+        transform=read_array(entry, "transform", moved, stage.rows.start),
         status=str(entry["status"]),
-        alpha=None if entry["alpha"] is None else float(entry["alpha"]),
-        dynamics=_array(entry, "dynamics", stage.size, len(stage.columns)),
+        alpha=_optional(entry["alpha"]),
+        dynamics=read_array(entry, "dynamics", stage.size, len(stage.columns)),
         estimator=str(entry["estimator"]),
         ranks=Ranks(*map(int, entry["ranks"])),
         conditioning=float(entry["conditioning"]),
-        residual=_array(entry, "residual", stage.size),
+        residual=read_array(entry, "residual", stage.size),
     )

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
+from cascadekit.model.names import control_labels
 from cascadekit.numerics.arrays import Array, ReadOnlyArrays
 
 
@@ -55,3 +57,17 @@ class ControlLaw(ReadOnlyArrays):
         wanted = self.input0 + self.D @ v + self.C @ state
         applied = np.clip(wanted, self.lower, self.upper)
         return applied, self.A @ state + self.B @ v + self.E @ (applied - wanted)
+
+
+def distinct_names(names: Iterable[str]) -> tuple[str, ...]:
+    """Return `names`, with underscores before any that python-control could not tell from a later one.
+
+    >>> distinct_names(["a.b", "c", "a_b"])
+    ('_a.b', 'c', 'a_b')
+    """
+    kept: dict[str, str] = {}
+    for name in reversed(list(names)):
+        while (label := control_labels([name])[0]) in kept:
+            name = f"_{name}"
+        kept[label] = name
+    return tuple(reversed(kept.values()))

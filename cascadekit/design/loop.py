@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cascadekit.design.law import ControlLaw
+from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import Array
 
 
@@ -20,6 +21,13 @@ class LinearPlant(NamedTuple):
     C: Array
     states: tuple[str, ...]
     dt: float | None
+
+    @classmethod
+    def of(cls, model: Interconnection) -> LinearPlant:
+        """Return the physical part of a known `model`, from its inputs to its sensors."""
+        (a, b), size = model.matrices(), len(model.measured)
+        sensors = [column for stage in model.stages for column in stage.sensor_columns]
+        return cls(a[:size, :size], b[:size], np.eye(size)[sensors], model.measured, model.dt)
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,19 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from cascadekit.design.loop import LinearPlant
+from cascadekit.design.system_matching import aligned_system
 from cascadekit.errors import ModelError
 from cascadekit.model.interconnection import Interconnection, check_plant
-from cascadekit.model.names import listing
+from cascadekit.model.names import listing, numbered
 from cascadekit.numerics.arrays import Array
 
 
 def aligned_matrices(plant: Interconnection, model: Interconnection) -> tuple[Array, Array]:
     """Return A and B of `model` for the stacked state of `plant`, with the internal models of `plant`."""
-    physical, size, measured = aligned_plant(plant, model), len(plant.states), len(plant.measured)
+    size, measured = len(plant.states), len(plant.measured)
+    physical = aligned_plant(plant, plant.measured, check_plant(model, "model"))
+    if len(physical.A) != measured:
+        raise ModelError(
+            f"The design has {measured} states but the model has {len(physical.A)}. Give a model with the same "
+            "states; `verify` takes one with more."
+        )
     whole = np.zeros((size, size + len(plant.inputs)))
     whole[:measured, :measured], whole[:measured, size:] = physical.A, physical.B
     for stage in plant.stages:
@@ -24,23 +32,40 @@ def aligned_matrices(plant: Interconnection, model: Interconnection) -> tuple[Ar
     return whole[:, :size], whole[:, size:]
 
 
-def aligned_plant(plant: Interconnection, model: Interconnection) -> LinearPlant:
-    """Return `model` with its signals in the order of those of `plant`.
+def aligned_plant(plant: Interconnection, sensors: tuple[str, ...], model: object) -> LinearPlant:
+    """Return `model` from the inputs of `plant` to `sensors`. A model with no other state gets their order too."""
+    aligned = (_aligned_model if isinstance(model, Interconnection) else aligned_system)(plant, sensors, model)
+    places = aligned.C.argmax(axis=1) if aligned.C.size else np.zeros(0, int)
+    if not np.array_equal(aligned.C[:, places], np.eye(len(aligned.A))):
+        return aligned
+    return LinearPlant(aligned.A[np.ix_(places, places)], aligned.B[places], np.eye(len(places)), sensors, aligned.dt)
 
-    States are matched by their own names where both use the same, and otherwise by the names and sizes of
-    their stages. The couplings of `model` need not be those that `plant` declares.
+
+def _aligned_model(plant: Interconnection, sensors: Sequence[str], model: Any) -> LinearPlant:
+    """Match sensors to states by their own names where the model has them all, and otherwise stage by stage.
+
+    The couplings of `model` need not be those that `plant` declares.
     """
-    model = check_plant(model, "model").with_dt(plant.dt, "the design")
+    model = model.with_dt(plant.dt, "the design")
     if len(model.inputs) != len(plant.inputs):
         raise ModelError(
             f"The design has {len(plant.inputs)} inputs but the model has {len(model.inputs)}. "
             "Give a model of the same plant."
         )
-    states, inputs = _state_order(plant, model), _order(plant.inputs, model.inputs)
-    a, b = model.matrices()
-    return LinearPlant(
-        a[np.ix_(states, states)], b[np.ix_(states, inputs)], np.eye(len(states)), plant.measured, model.dt
-    )
+    named = _named_states(model, sensors)
+    found = sensors if set(sensors) <= named else _stage_sensors(plant, model)
+    places = {state: place for place, state in enumerate(model.measured)}
+    physical, rows = LinearPlant.of(model), np.eye(len(places))[[places[state] for state in found]]
+    return physical._replace(B=physical.B[:, _order(plant.inputs, model.inputs)], C=rows)
+
+
+def _named_states(model: Interconnection, sensors: Sequence[str]) -> set[str]:
+    """Return the states that a name identifies. Mere numbers do not say which of a larger stage is the sensor."""
+    named, wanted = set(model.measured), set(sensors)
+    for part in model.subsystems:
+        if part.states == numbered(part.name, part.size) and not wanted >= set(part.states):
+            named -= set(part.states) - set(part.outputs or ())
+    return named
 
 
 def _order(wanted: Sequence[str], given: Sequence[str]) -> list[int]:
@@ -53,22 +78,20 @@ def _order(wanted: Sequence[str], given: Sequence[str]) -> list[int]:
     return list(range(len(wanted)))
 
 
-def _state_order(plant: Interconnection, model: Interconnection) -> list[int]:
-    if set(plant.measured) == set(model.measured):
-        return _order(plant.measured, model.measured)
-    wanted, given = ({s.name: s for s in whole.stages if not s.internal} for whole in (plant, model))
+def _stage_sensors(plant: Interconnection, model: Interconnection) -> list[str]:
+    """Return the sensors of `model` that stand for those of `plant`, by the names and sizes of their stages."""
+    wanted, given = ({s.name: s.subsystem.sensors for s in whole.stages if not s.internal} for whole in (plant, model))
     if wanted.keys() != given.keys():
         raise ModelError(
             f"The design has the stages {listing(wanted)} but the model has {listing(given)}. "
-            "Give the model's subsystems the same names."
+            "Give the model's subsystems the same names, or name a state after each of the design's sensors."
         )
-    order = []
-    for name, stage in wanted.items():
-        if given[name].size != stage.size:
+    found = []
+    for name, sensors in wanted.items():
+        if len(given[name]) != len(sensors):
             raise ModelError(
-                f"Stage {name!r} has {stage.size} states in the design but {given[name].size} in the model. "
-                "Give a model of the same plant."
+                f"Stage {name!r} has {len(sensors)} states in the design but {len(given[name])} in the model. "
+                f"Give a model of the same plant, with `outputs` or states named {listing(sensors)}."
             )
-        within = _order(stage.subsystem.states, given[name].subsystem.states)
-        order += [given[name].rows.start + index for index in within]
-    return order
+        found += [given[name][index] for index in _order(sensors, given[name])]
+    return found

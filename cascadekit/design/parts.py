@@ -4,6 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from cascadekit.design.loop import LinearPlant
+from cascadekit.errors import ModelError
 from cascadekit.identification.fit import Ranks
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import Array, ReadOnlyArrays
@@ -58,11 +62,75 @@ class StageRecord(ReadOnlyArrays):
 class OperatingPoint(ReadOnlyArrays):
     """The equilibrium that the controller holds: u = input + gain · (x − state).
 
-    `state` covers the measured states; those of an internal model rest at zero.
+    `state` has one entry for each sensor. All other states are deviations, which rest at zero.
     """
 
     state: Array
     input: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Observer(ReadOnlyArrays):
+    """The estimator of a design whose sensors y are not the whole state, and the gains that go with it.
+
+    In deviations, the plant is x(k+1) = A x + B u + load_entry · d and y = C x, with constant loads d. Each sample
+
+        [x̂; d̂]  = [x; d] + gain (y − C x)
+        wanted = u₀ + design.gain [x̂; η] + load_feedback · d̂ + feedforward (r − r₀)
+
+    and the next [x; d] is the model's step from [x̂; d̂] with the clipped input.
+
+    Attributes:
+        model: the known plant with all its n states, followed by the internal models that run, whose state is η.
+        load_entry: n × loads. There may be no loads.
+        gain: (n + loads) × sensors.
+        load_feedback: inputs × loads.
+        feedforward: inputs × references, for the references of the declared plant.
+        noise: the standard deviation of each sensor.
+    """
+
+    model: Interconnection
+    load_entry: Array
+    gain: Array
+    load_feedback: Array
+    feedforward: Array
+    noise: Array
+
+    def matrices(self) -> tuple[Array, Array, Array]:
+        """Return A, B and C for the state [x; d]."""
+        plant, (size, loads) = LinearPlant.of(self.model), self.load_entry.shape
+        a = np.block([[plant.A, self.load_entry], [np.zeros((loads, size)), np.eye(loads)]])
+        return a, np.pad(plant.B, [(0, loads), (0, 0)]), np.pad(plant.C, [(0, 0), (0, loads)])
+
+    def error_dynamics(self) -> Array:
+        """Return the matrix by which the error of the estimate moves on."""
+        a, _, c = self.matrices()
+        return a - a @ self.gain @ c
+
+    def check(self, plant: Interconnection, gain: Array) -> None:
+        """Raise unless this observer suits the declared `plant`, and `gain` suits its model."""
+        model = self.model
+        if not model.known or (model.sensors, model.inputs) != (plant.sensors, plant.inputs):
+            raise ModelError("The observer's model must be known, with the plant's sensors and inputs in their order.")
+        model.with_dt(plant.dt, "the design")
+        declared, running = ([name for part in p.internal_models for name in part.outputs] for p in (plant, model))
+        if not set(running) <= set(declared) <= set(plant.sensors):
+            raise ModelError("A tracked signal is not a sensor, or has no reference. Track only sensors of the plant.")
+        size, loads, width = len(model.measured), np.shape(self.load_entry)[-1], len(plant.inputs)
+        for what, array, shape in (
+            ("observer's load_entry", self.load_entry, (size, loads)),
+            ("observer's gain", self.gain, (size + loads, len(plant.sensors))),
+            ("observer's load_feedback", self.load_feedback, (width, loads)),
+            ("observer's feedforward", self.feedforward, (width, len(declared))),
+            ("observer's noise", self.noise, (len(plant.sensors),)),
+            ("gain", gain, (width, len(model.states))),
+        ):
+            if np.shape(array) != shape:
+                raise ModelError(f"The {what} has shape {np.shape(array)}. Give {shape}.")
+
+    def __repr__(self) -> str:
+        size, loads = self.load_entry.shape
+        return f"Observer({size} states and {loads} load(s) from {len(self.noise)} sensor(s))"
 
 
 @dataclass(frozen=True)
@@ -73,12 +141,14 @@ class Robustness:
         cause: "noise" where the residuals show any, else "rounding".
         trials, unstable: how many plants were tried, and how many of their loops were unstable.
         radius: a pole radius that 95% of those loops stayed within.
+        peak: a sensitivity peak that 90% of those loops stayed within, where that was worked out.
     """
 
     cause: str
     trials: int
     unstable: int
     radius: float
+    peak: float | None = None
 
     @property
     def fragile(self) -> bool:

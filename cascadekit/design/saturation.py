@@ -57,7 +57,8 @@ def saturation_risk(model: Interconnection, gain: Array, poles: Array) -> tuple[
     """Return what clipping can do to this loop, if it can do harm, and whether another gain would avoid that.
 
     Clipping acts like a loss of gain, so the loop is tried with only a share of the wanted input applied.
-    This is the describing-function test: a guide, not a proof.
+    This is the describing-function test: a guide, not a proof. An observer is told the clipped input, so its
+    error dies out whatever the share, and `model` with its `gain` decides alone.
     """
     (a, b), size = model.matrices(), len(model.measured)
     windup = np.vstack([np.zeros((size, b.shape[1])), antiwindup_gain(model, gain, poles)])

@@ -7,12 +7,22 @@ import math
 import numpy as np
 
 from cascadekit.design.core import DesignCore
+from cascadekit.design.parts import Observer
+from cascadekit.identification.sensor_summary import table_rows
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.stability import loop_poles
 from cascadekit.text import paragraphs, pole_text, table
 
 _MOST_ROWS = 24
 _MOST_POLES = 4
+_NO_GAIN = (
+    "The gain is zero, as the fitted model is stable enough without feedback. That does not show that the plant "
+    "is. For a controller that acts, give a smaller decay, or use tune."
+)
+_HELD_OUT = (
+    "Gains are steady-state gains. The held-out fit is for data that the fit did not see: 100% is perfect, and "
+    "0% is no better than predicting no change."
+)
 
 
 def describe(design: DesignCore) -> str:
@@ -21,11 +31,13 @@ def describe(design: DesignCore) -> str:
     timing = "" if design.dt is None else f", sample time {design.dt:g} s"
     sections = {
         "Warnings": paragraphs(design.warnings, "  ! "),
-        "Control law": _law(design),
+        "Control law": _law(design) if design.observer is None else _observer_law(design, design.observer),
+        "Fitted model": _sensor_fits(design),
         "Poles of the fitted plant": _poles(design),
-        "Stages": _stages(design),
+        "Stages": _stages(design) if design.observer is None else [],
         "Robustness (an estimate; certify gives a proof)": paragraphs([_robustness(design)]),
         "Notes": paragraphs(design.notes, "  - "),
+        "Margins on the fitted plant": _margins(design),
     }
     blocks = ["\n".join([title, *lines]) for title, lines in sections.items() if lines]
     return "\n\n".join([f"{design.method}, from {source}{timing}", *blocks])
@@ -42,16 +54,47 @@ def _law(design: DesignCore) -> list[str]:
         for name, rest in zip(plant.inputs, point.input, strict=True)
     ]
     lines += table(rows) + _more(len(plant.states), "states: see design.gain")
+    return lines + _tracking_and_limits(design)
+
+
+def _observer_law(design: DesignCore, observer: Observer) -> list[str]:
+    plant, point, (size, loads) = design.plant, design.operating_point, observer.load_entry.shape
+    estimated = f"{size} state(s)" + (f" and {loads} constant load(s)" if loads else "")
+    lines = paragraphs([f"An observer estimates {estimated} from the sensors, and a gain acts on the estimates."])
+    rows = [["signal", "operating point"]]
+    for names, rests in (plant.inputs, point.input), (plant.sensors[:_MOST_ROWS], point.state[:_MOST_ROWS]):
+        rows += [[name, f"{rest:.6g}"] for name, rest in zip(names, rests, strict=True)]
+    return lines + table(rows) + _more(len(plant.sensors), "sensors") + _tracking_and_limits(design)
+
+
+def _tracking_and_limits(design: DesignCore) -> list[str]:
+    plant, lines = design.plant, []
     for model in plant.internal_models:
         frequencies = ", ".join(f"{frequency:g}" for frequency in model.frequencies)
         unit = "rad/sample" if design.dt is None else "rad/s"
         tracking = f"{', '.join(model.outputs)} follows {', '.join(model.references)} at {frequencies} {unit}"
-        lines.append(f"  The states of {model.name!r} run in the controller: {tracking}.")
+        where = f"The states of {model.name!r} run in the controller: " if design.observer is None else ""
+        lines.append(f"  {where}{tracking}.")
     if design.limits is not None:
         for name, (lower, upper) in zip(plant.inputs, design.limits, strict=True):
             lines.append(f"  {name} is kept within {lower:g} to {upper:g}.")
-    if not design.gain.any():
-        lines.append("  The gain is zero, as the plant needs no feedback. Give a smaller decay to speed it up.")
+    if not (design.law.C.any() or design.law.D.any()):
+        lines += paragraphs([_NO_GAIN])
+    return lines
+
+
+def _sensor_fits(design: DesignCore) -> list[str]:
+    if not design.sensor_fits:
+        return []
+    rows = table_rows(design.sensor_fits[:_MOST_ROWS], design.plant.inputs, design.dt)
+    lines = table(rows) + _more(len(design.sensor_fits), "sensors: see design.sensor_fits")
+    return lines + (paragraphs([_HELD_OUT]) if any(fit.held_out_fit is not None for fit in design.sensor_fits) else [])
+
+
+def _margins(design: DesignCore) -> list[str]:
+    lines = table(design.margins.rows())
+    if len(design.plant.inputs) > 1:
+        lines.append("  The gain, phase and delay margins are those of the worst input, changed alone.")
     return lines
 
 
@@ -61,8 +104,8 @@ def _more(count: int, what: str) -> list[str]:
 
 def _poles(design: DesignCore) -> list[str]:
     rows = [["", "radius", "time constant", "slowest poles"]]
-    physical = slice(len(design.plant.measured))
-    open_loop = loop_poles(design.model.matrices()[0][physical, physical])
+    physical = slice(len(design.realisation.measured))
+    open_loop = loop_poles(design.realisation.matrices()[0][physical, physical])
     for label, poles in ("open loop", open_loop), ("closed loop", design.poles):
         shown = [pole_text(pole) for pole in poles[poles.imag >= 0][:_MOST_POLES]]
         rows.append([label, f"{abs(poles[0]):.5g}", _time_constant(poles, design.dt), ", ".join(shown)])
@@ -88,10 +131,17 @@ def _stages(design: DesignCore) -> list[str]:
 
 def _robustness(design: DesignCore) -> str:
     found = design.robustness
+    if not found.trials:
+        return "The loop was tried on the fitted plant only."
     stable = f"{found.trials - found.unstable} of {found.trials}"
+    peak = "" if found.peak is None else f" 90% of them keep the sensitivity peak within {found.peak:.3g}."
+    if found.peak == math.inf:
+        peak = " Too many are unstable for a bound on the sensitivity peak."
     if found.cause == "rounding":
-        return f"The loop is stable for {stable} plants that differ from this one by far more than rounding error."
+        return (
+            f"The loop is stable for {stable} plants that differ from this one by far more than rounding error.{peak}"
+        )
     return (
         f"The loop is stable for {stable} plants that fit the data about as well as the fitted one, "
-        f"and 95% of them keep their poles within {found.radius:.4g}."
+        f"and 95% of them keep their poles within {found.radius:.4g}.{peak}"
     )

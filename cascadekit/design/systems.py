@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cascadekit.design.law import ControlLaw
+from cascadekit.design.law import ControlLaw, distinct_names
 from cascadekit.design.loop import Loop
 from cascadekit.model.names import control_labels
 from cascadekit.numerics.arrays import Array
@@ -44,7 +44,7 @@ def loop_system(loop: Loop) -> control.StateSpace:
         dt=loop.plant.dt or True,
         inputs=control_labels(loop.sources),
         outputs=control_labels(loop.law.sensors + loop.law.inputs),
-        states=control_labels(loop.plant.states + loop.law.states),
+        states=control_labels(distinct_names(loop.plant.states + loop.law.states)),
         name="closed_loop",
         remove_useless_states=False,
     )

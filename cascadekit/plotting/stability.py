@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 from cascadekit.analysis.verify import verify
 from cascadekit.certificates.certificate import Certificate
 from cascadekit.design.design import Design, check_design
-from cascadekit.design.matching import aligned_matrices
 from cascadekit.errors import ArgumentError
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import Array
@@ -23,8 +22,9 @@ def plot_poles(design: Design, ax: canvas.Target = None, *, model: Interconnecti
 
     The view closes in on the poles and the point 1, near which those of a slow plant crowd.
     """
-    plant = check_design(design).model if model is None else model
-    loop, opened = verify(design, plant), loop_poles(aligned_matrices(design.plant, plant)[0])
+    plant = check_design(design).realisation if model is None else model
+    loop, whole = verify(design, plant), design.loop(plant)
+    opened = loop_poles(whole.A if design.observer is None else whole.plant.A)
     (ax,) = canvas.axes_for(ax, (5.2, 6.2))
     circle = np.exp(2j * np.pi * np.linspace(0, 1, 1441))
     ax.plot(circle.real, circle.imag, color=canvas.GREY, linewidth=1, label="unit circle")

@@ -89,7 +89,7 @@ def test_a_plant_that_needs_no_feedback_gets_none():
     plant, model = chain([([[0.5]], [[1.0]])] * 3)
     design = ck.Forwarding().synthesise(plant, model.simulate(6, seed=0))
     assert not design.gain.any()
-    assert "needs no feedback" in design.summary()
+    assert "the fitted model is stable enough" in design.summary()
 
 
 def test_a_known_chain_needs_no_data_and_a_mixed_one_no_log_of_its_last_known_stage():

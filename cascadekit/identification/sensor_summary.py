@@ -1,0 +1,57 @@
+"""What a fit from sensors found, as a design keeps it and a user reads it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from cascadekit.numerics.arrays import Array, ReadOnlyArrays
+from cascadekit.text import duration
+
+
+@dataclass(frozen=True, eq=False)
+class SensorFit(ReadOnlyArrays):
+    """The fitted model of one sensor, in the user's units.
+
+    Attributes:
+        stage, sensor: their names.
+        order: the number of the stage's states, dead time aside.
+        delay: the samples of dead time behind what drives the stage.
+        steady_gain: from each of the plant's inputs to this sensor; ±inf where the sensor integrates that input.
+        noise: the standard deviation of the sensor's noise.
+        horizon: how many samples ahead `held_out_fit` predicts.
+        held_out_fit: 1 − error / error of predicting no change, on data that the fit did not see. None where
+            the log had none to spare.
+    """
+
+    stage: str
+    sensor: str
+    order: int
+    delay: int
+    steady_gain: Array
+    noise: float
+    horizon: int
+    held_out_fit: float | None
+
+
+def table_rows(fits: Sequence[SensorFit], inputs: Sequence[str], dt: float | None) -> list[list[str]]:
+    """Return a heading and one row for each sensor, as `text.table` takes them.
+
+    >>> table_rows([SensorFit("lower", "h2", 2, 3, [1.5], 0.05, 20, 0.91)], ["pump"], 2.0)[1]
+    ['lower', 'h2', '2', '6 s', '1.5', '0.05', '91% at 40 s ahead']
+    """
+    rows = [
+        ["stage", "sensor", "order", "dead time", *(f"gain from {name}" for name in inputs), "noise", "held-out fit"]
+    ]
+    for fit in fits:
+        held_out = "-" if fit.held_out_fit is None else f"{fit.held_out_fit:.0%} at {duration(fit.horizon, dt)} ahead"
+        gains = map(_gain_text, fit.steady_gain)
+        rows.append(
+            [fit.stage, fit.sensor, str(fit.order), duration(fit.delay, dt), *gains, f"{fit.noise:.3g}", held_out]
+        )
+    return rows
+
+
+def _gain_text(gain: float) -> str:
+    return f"integrates ({'+' if gain > 0 else '-'})" if math.isinf(gain) else f"{gain + 0.0:.4g}"

@@ -1,0 +1,71 @@
+"""Designs with an observer, built from python-control's LQR and Kalman gains."""
+
+import control
+import numpy as np
+from scipy import linalg
+
+import cascadekit as ck
+from cascadekit.design.parts import Observer, OperatingPoint, Robustness
+from cascadekit.identification.sensor_summary import SensorFit
+
+REST = OperatingPoint(np.array([10.0, 7.5]), np.array([6.0]))
+
+
+def tanks(delay=3, dt=2.0, gain=1.0):
+    """Return two tanks with a sensor each, behind `delay` samples of pipe and a pump lag that are not logged."""
+    a = np.eye(delay + 2, k=-1)
+    a[-2:, -2:] = [[0.6, 0.0], [0.25, 0.9]]
+    states = [*(f"pipe{i}" for i in range(delay)), "flow", "h1"]
+    upper = ck.Subsystem.from_matrices("upper", a, 0.4 * gain * np.eye(delay + 2, 1), states=states, outputs=["h1"])
+    lower = ck.Subsystem.from_matrices("lower", [[0.93]], [[0.1]], states=["h2"], outputs=["h2"])
+    return ck.Interconnection([upper, lower], [("pump", upper), (["h1"], lower)], ["pump"], dt=dt)
+
+
+def lqg(model, tracked=(), frequencies=(0.0,), loads=True, point=None, effort=1.0, trust=0.03):
+    """Return a design for a known `model`. With `loads`, their estimates stand in for the integrators."""
+    stages = [ck.Subsystem(part.name, outputs=part.sensors) for part in model.subsystems]
+    chain = ck.Interconnection.series(stages, model.inputs, dt=model.dt)
+    plant, realised = chain, model
+    running = [frequency for frequency in frequencies if frequency or not loads]
+    if tracked:
+        plant = ck.Interconnection.series([chain, ck.InternalModel("track", tracked, frequencies)])
+    if tracked and running:
+        realised = ck.Interconnection.series([model, ck.InternalModel("track", tracked, running)])
+
+    (a, b), (whole_a, whole_b) = model.matrices(), realised.matrices()
+    (n, m), c = b.shape, np.eye(len(a))[[model.states.index(name) for name in model.sensors]]
+    weight = linalg.block_diag(c.T @ c, 1e-3 * np.eye(len(whole_a) - n))
+    gain = -control.dlqr(whole_a, whole_b, weight, effort * np.eye(m))[0]
+
+    entry = b[:, : m if loads else 0]
+    count = entry.shape[1]
+    az, cz = np.block([[a, entry], [np.zeros((count, n)), np.eye(count)]]), np.pad(c, [(0, 0), (0, count)])
+    process, noise = trust**2 * linalg.block_diag(b @ b.T, 0.1 * np.eye(count)), 0.05**2 * np.eye(len(c))
+    covariance = control.dare(az.T, cz.T, process, noise)[0]
+    correction = covariance @ cz.T @ np.linalg.inv(cz @ covariance @ cz.T + noise)
+
+    rows = c[[model.sensors.index(name) for name in tracked]]
+    steady = np.linalg.pinv(np.block([[a - np.eye(n), b], [rows, np.zeros((len(rows), m))]]))[:, n:]
+    feedforward = steady[n:] - gain[:, :n] @ steady[:n]
+    observer = Observer(realised, entry, correction, -np.eye(m, count), feedforward, np.full(len(c), 0.05))
+    point = point or OperatingPoint(np.zeros(len(c)), np.zeros(m))
+    robustness = Robustness("noise", 200, 0, 0.95, 1.7)
+    return ck.Design(plant, gain, (), point, True, "LQG", None, 900, robustness, observer=observer)
+
+
+def fits(delay=3):
+    return (
+        SensorFit("upper", "h1", 2, delay, np.array([2.5]), 0.05, 20, 0.93),
+        SensorFit("lower", "h2", 1, 0, np.array([-np.inf]), 0.04, 20, None),
+    )
+
+
+def run(step, model, references, point=REST, load=0.0, start=None):
+    """Return the sensors and the inputs, one row for each sample, with u = step(sensors, reference) on `model`."""
+    (a, b), places = model.matrices(), [model.states.index(name) for name in model.sensors]
+    x, sensors, inputs = np.zeros(len(a)) if start is None else start, [], []
+    for reference in references:
+        sensors.append(point.state + x[places])
+        inputs.append(step(sensors[-1], reference))
+        x = a @ x + b @ (inputs[-1] - point.input + load)
+    return np.array(sensors), np.array(inputs)
