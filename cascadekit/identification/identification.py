@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from cascadekit.data.dataset import DataSet
+from cascadekit.data.dataset import DataSet, check_data
 from cascadekit.identification.findings import Findings
 from cascadekit.identification.fit import PlantFit, identify
 from cascadekit.identification.plant_log import PlantLog
@@ -39,7 +39,7 @@ class Identification:
         if data is None:
             fit = estimator(check_plant(plant), None, None)
             return cls(plant, fit, Findings())
-        log = PlantLog.of(check_plant(plant), data)
-        plant = plant.with_dt(data.dt)
+        plant = check_plant(plant).with_dt(check_data(data).dt)
+        log = PlantLog.of(plant, data)
         fit = estimator(plant, log, data.offset)
         return cls(plant, fit, Findings.against(fit), data.notes + log.notes, bool(data.offset))

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple
 
-from cascadekit.data.dataset import DataSet
+from cascadekit.data.dataset import DataSet, check_data
 from cascadekit.design.design import Design
 from cascadekit.design.parts import Robustness
 from cascadekit.errors import ArgumentError, CascadeWarning, SolveError, StructureWarning
@@ -74,7 +74,8 @@ class Synthesiser(Visitor):
         Raises a CascadeError rather than return a gain that fails on the fitted plant, and gives a
         CascadeWarning where the data leave doubt that it holds on the true one.
         """
-        controllability.check_trackable(check_plant(plant))
+        plant = check_plant(plant).with_dt(None if data is None else check_data(data).dt)
+        controllability.check_trackable(plant)
         weights = weight_matrices(plant, self.state_weight, self.input_weight)
         identified = Identification.of(plant, data, self._fit)
         try:
