@@ -20,6 +20,8 @@ class Cascade(Immutable):
     name: str
     inputs: tuple[str, ...]
     stages: tuple[Stage, ...]
+    # The stages before any python-control system among them is sampled.
+    declared: tuple[Stage, ...]
     sampled: bool
     dt: float | None
 
@@ -47,6 +49,11 @@ class Cascade(Immutable):
     def sensors(self) -> tuple[str, ...]:
         """The names of the states that a controller is given, in stage order."""
         return tuple(sensor for subsystem in self.subsystems for sensor in subsystem.sensors)
+
+    @property
+    def sensor_columns(self) -> list[int]:
+        """The places of the sensors in x."""
+        return [column for stage in self.stages for column in stage.sensor_columns]
 
     @property
     def whole_state(self) -> bool:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import networkx as nx
@@ -37,6 +39,9 @@ def write_graph(stages: Sequence[Stage], inputs: Sequence[str]) -> nx.DiGraph:
         subsystem = stage.subsystem
         if subsystem.A is not None and not np.array_equal(stage.wiring, np.eye(len(stage.hears))):
             subsystem = with_dynamics(stage, stage.dynamics(None))
+        elif (system := subsystem.system) is not None:
+            subsystem = copy.copy(subsystem)
+            subsystem._set(system=replace(system, B=system.B @ stage.wiring, D=system.D @ stage.wiring), inputs=None)
         entering = tuple(signal for signal in stage.hears if signal in inputs)
         graph.add_node(stage.name, subsystem=subsystem, inputs=entering)
         for signal in stage.hears[: len(stage.hears) - len(entering)]:

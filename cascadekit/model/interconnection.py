@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import itertools
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -16,8 +15,11 @@ from cascadekit.errors import ArgumentError, ModelError
 from cascadekit.model import graphs, simulation
 from cascadekit.model.cascade import Cascade
 from cascadekit.model.internal_model import InternalModel
-from cascadekit.model.names import Signals, check_name, control_labels, signal_names
-from cascadekit.model.subsystem import Subsystem, check_dt
+from cascadekit.model.names import Signals, check_name, control_labels, signal_names, system_label
+from cascadekit.model.sampling import sample
+from cascadekit.model.stage import Stage
+from cascadekit.model.subsystem import Subsystem
+from cascadekit.model.timing import check_dt, common_dt
 from cascadekit.model.wiring import Part, resolve
 from cascadekit.numerics.arrays import Array
 
@@ -25,21 +27,6 @@ if TYPE_CHECKING:
     import control
 
     from cascadekit.data.dataset import DataSet
-
-# Sample times this close are one: a log's time stamps jitter, and are rounded.
-_SAME_DT = 1e-3
-
-
-def common_dt(named: Mapping[str, float | None]) -> float | None:
-    """Return the sample time that all of `named` share; None stands for any."""
-    given = [(what, dt) for what, dt in named.items() if dt is not None]
-    for what, dt in given[1:]:
-        if not math.isclose(dt, given[0][1], rel_tol=_SAME_DT):
-            raise ModelError(
-                f"The sample times disagree: {given[0][1]:g} for {given[0][0]} and {dt:g} for {what}. "
-                "Resample one of them."
-            )
-    return given[0][1] if given else None
 
 
 class Interconnection(Cascade):
@@ -75,10 +62,11 @@ class Interconnection(Cascade):
     ) -> None:
         listed = _checked_parts(parts)
         names = signal_names(inputs, "u", "inputs")
-        stages = resolve(listed, connections, names, sampled)
+        declared = resolve(listed, connections, names, sampled)
         times = {f"part {index + 1}, {part.name!r}": part.dt for index, part in enumerate(listed)}
         dt = common_dt({"the interconnection": check_dt(dt)} | times)
-        self._set(name=check_name(name, "The name"), inputs=names, stages=stages, sampled=sampled, dt=dt)
+        self._set(name=check_name(name, "The name"), inputs=names, sampled=sampled, dt=dt)
+        self._set(declared=declared, stages=sample(declared, names, dt))
 
     @classmethod
     def series(
@@ -92,16 +80,11 @@ class Interconnection(Cascade):
     ) -> Interconnection:
         """Return the chain in which the inputs drive the first part, and each part the next.
 
-        Without `inputs` there are as many as a known first part takes, or else one.
+        Without `inputs` they are those of a known first part, with its names if it has any, or else one.
         """
         listed = _checked_parts(parts)
-        first = listed[0]
-        if inputs is None and isinstance(first, Cascade):
-            inputs = first.inputs
-        elif inputs is None:
-            inputs = first.B.shape[1] if isinstance(first, Subsystem) and first.B is not None else 1
-        names = signal_names(inputs, "u", "inputs")
-        connections = [(names, first), *itertools.pairwise(listed)]
+        names = signal_names(_first_inputs(listed) if inputs is None else inputs, "u", "inputs")
+        connections = [(names, listed[0]), *itertools.pairwise(listed)]
         return cls(listed, connections, names, sampled=sampled, dt=dt, name=name)
 
     @classmethod
@@ -150,6 +133,8 @@ class Interconnection(Cascade):
         """Return this plant with the sample time `dt`, which must agree with its own if it has one."""
         timed = copy.copy(self)
         timed._set(dt=common_dt({"the plant": self.dt, what: check_dt(dt)}))
+        if timed.dt != self.dt:
+            timed._set(stages=sample(self.declared, self.inputs, timed.dt))
         return timed
 
     def with_dynamics(self, dynamics: Sequence[Array]) -> Interconnection:
@@ -159,26 +144,29 @@ class Interconnection(Cascade):
         return Interconnection(parts, connections, self.inputs, dt=self.dt, name=self.name)
 
     def merged(self) -> Interconnection:
-        """Return this plant with its structure forgotten: one unknown stage, and any internal models."""
+        """Return this plant with its structure forgotten: one unknown stage, its sensors and any internal models."""
         if len(self.stages) == len(self.internal_models) + 1:
             return self
         whole = Subsystem("+".join(s.name for s in self.stages if not s.internal), self.measured)
+        if not self.whole_state:
+            whole._set(outputs=self.sensors)
         return Interconnection.series([whole, *self.internal_models], self.inputs, dt=self.dt, name=self.name)
 
     def to_statespace(self) -> control.StateSpace:
-        """Return the physical plant, whose outputs are its states. Internal models are left out."""
+        """Return the physical plant, whose outputs are its sensors. Internal models are left out."""
         import control
 
         size = len(self.measured)
         a, b = self.matrices()
-        labels = control_labels(self.measured)
+        picked = np.eye(size)[self.sensor_columns]
+        references = [name for model in self.internal_models for name in model.references]
         return control.ss(
-            *(a[:size, :size], b[:size], np.eye(size), np.zeros((size, len(self.inputs)))),
+            *(a[:size, :size], b[:size], picked, np.zeros((len(picked), len(self.inputs)))),
             dt=True if self.dt is None else self.dt,
             inputs=control_labels(self.inputs),
-            states=labels,
-            outputs=labels,
-            name=control_labels([self.name])[0],
+            states=control_labels(self.measured),
+            outputs=control_labels(self.sensors),
+            name=system_label(self.name, [*self.sensors, *self.inputs, *references, "controller"]),
             remove_useless_states=False,
         )
 
@@ -192,13 +180,14 @@ class Interconnection(Cascade):
         feedback: ArrayLike | None = None,
         seed: int | np.random.Generator | None = None,
     ) -> DataSet:
-        """Run an experiment on a known plant, and return its log.
+        """Run an experiment on a known plant, and return the log of its sensors.
 
         Args:
             inputs: the m × T input, or a number of steps T for a standard normal one.
-            initial: the first state. By default it is standard normal for a drawn input, and else zero.
-            measurement_noise, process_noise: the noise is uniform within ± these, one or one for each state.
-            feedback: a gain K, for an experiment in closed loop with u = K · measured state + `inputs`.
+            initial: the first state. By default it is zero; for a drawn input, its sensors are standard normal.
+            measurement_noise: the noise is uniform within ± this: one number, or one for each sensor.
+            process_noise: the same, for each state.
+            feedback: a gain K, for an experiment in closed loop with u = K · sensors + `inputs`.
             seed: for all that is drawn.
         """
         return simulation.experiment(self, inputs, initial, measurement_noise, process_noise, feedback, seed)
@@ -208,8 +197,8 @@ class Interconnection(Cascade):
         counts = f"{len(self.stages)} stages, {len(self.states)} states"
         lines = [f"Interconnection {self.name!r}: {counts}, inputs {', '.join(self.inputs)}{timing}"]
         for stage in self.stages:
-            states, drivers = ", ".join(stage.subsystem.states), ", ".join(stage.hears) or "nothing"
-            lines.append(f"  {stage.name} ({states}), {stage.kind} <- {drivers}")
+            drivers = ", ".join(stage.hears) or "nothing"
+            lines.append(f"  {stage.name} ({_signals(stage)}), {stage.kind} <- {drivers}")
         return "\n".join(lines)
 
 
@@ -223,6 +212,23 @@ def check_plant(plant: object, what: str = "plant") -> Interconnection:
     return plant
 
 
+def _signals(stage: Stage) -> str:
+    part = stage.subsystem
+    if stage.internal or part.outputs is None:
+        return ", ".join(part.states)
+    unmeasured = part.size - len(part.outputs)
+    return f"outputs {', '.join(part.outputs)}" + f"; {unmeasured} more state(s)" * bool(unmeasured)
+
+
+def _first_inputs(parts: Sequence[Part]) -> Signals:
+    """Return the inputs of the first part: their names, unless a state has one of them."""
+    first = parts[0]
+    if isinstance(first, Cascade):
+        return first.inputs
+    taken = {name for part in parts for name in part.states}
+    return first.inputs if first.inputs and taken.isdisjoint(first.inputs) else first.width or 1
+
+
 def _checked_parts(parts: Iterable[Part]) -> list[Part]:
     listed = list(parts) if isinstance(parts, Iterable) else []
     if not listed:
@@ -231,7 +237,7 @@ def _checked_parts(parts: Iterable[Part]) -> list[Part]:
         if not isinstance(part, Subsystem | Interconnection):
             raise ModelError(
                 f"A part is a {type(part).__name__}. Give a Subsystem or an Interconnection; "
-                "Subsystem.from_statespace wraps a python-control system."
+                "Subsystem.from_system wraps a python-control system."
             )
     if isinstance(listed[0], InternalModel):
         raise ModelError(f"The internal model {listed[0].name!r} comes first. Put it after the plant.")

@@ -60,6 +60,18 @@ def control_labels(names: Iterable[str]) -> list[str]:
     return [re.sub(r"\.|^-", "_", name) for name in names]
 
 
+def system_label(name: str, signals: Iterable[str]) -> str:
+    """Return a name for a python-control system that none of `signals` has, as `interconnect` would confuse them.
+
+    >>> system_label("plant", ["h1"]), system_label("plant", ["plant[0]"])
+    ('plant', 'plant_')
+    """
+    label, taken = control_labels([name])[0], control_labels(signals)
+    while any(label in (signal, signal.partition("[")[0]) for signal in taken):
+        label += "_"
+    return label
+
+
 def listing(names: Iterable[str], most: int = 12) -> str:
     """Return the names quoted and joined for a message, cut short after `most`."""
     quoted = [repr(name) for name in names]

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import math
-import numbers
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cascadekit.errors import ModelError
-from cascadekit.model.names import Signals, check_name, listing, numbered, signal_names
-from cascadekit.numerics.arrays import Array, StaysReadOnly, frozen, positive_count, positive_number, real_matrix
+from cascadekit.model.names import Signals, check_name, listing, signal_names
+from cascadekit.model.realisation import Realisation, chosen_labels
+from cascadekit.model.timing import check_delay, check_dt, common_dt
+from cascadekit.numerics.arrays import Array, StaysReadOnly, frozen, positive_count, real_matrix
 
 if TYPE_CHECKING:
     import control
@@ -28,25 +28,6 @@ class Immutable(StaysReadOnly):
 
     def __delattr__(self, name: str) -> None:
         self.__setattr__(name, None)
-
-
-def check_dt(dt: float | None) -> float | None:
-    """Return a sample time in seconds, or None where there is none."""
-    if dt is None:
-        return None
-    if np.isscalar(dt) and dt == 0:
-        raise ModelError(
-            "dt is 0, which means continuous time, and cascadekit works in discrete time. "
-            "Sample the system first, with control.c2d(sys, dt)."
-        )
-    return positive_number(dt, "dt", ModelError)
-
-
-def check_delay(delay: Any, name: str) -> float:
-    """Return the dead time of the subsystem `name`, which must be a finite number, 0 or more."""
-    if isinstance(delay, bool) or not isinstance(delay, numbers.Real) or not 0 <= float(delay) < math.inf:
-        raise ModelError(f"The delay of {name!r} is {delay!r}. Give a finite number, 0 or more.")
-    return float(delay)
 
 
 class Subsystem(Immutable):
@@ -76,6 +57,8 @@ class Subsystem(Immutable):
     B: Array | None = None
     C: Array | None = None
     dt: float | None = None
+    inputs: tuple[str, ...] | None = None
+    system: Realisation | None = None
 
     def __init__(
         self,
@@ -156,26 +139,72 @@ class Subsystem(Immutable):
     def from_statespace(
         sys: control.StateSpace, name: str | None = None, *, states: Signals | None = None
     ) -> Subsystem:
-        """Return a known stage with the matrices, names and sample time of a python-control system."""
+        """Return a known stage, all of whose states are measured, from a discrete python-control system."""
         import control
 
         if not isinstance(sys, control.StateSpace):
-            raise ModelError(f"Got a {type(sys).__name__}, not a control.StateSpace. Use control.ss(sys).")
+            raise ModelError(f"Got a {type(sys).__name__}, not a control.StateSpace. Use from_system or control.ss.")
         name = sys.name if name is None else name
         if sys.isctime(strict=True):
             raise ModelError(
                 f"{name!r} is a continuous-time system, and cascadekit works in discrete time. "
-                "Sample it first, with control.c2d(sys, dt)."
+                "Use Subsystem.from_system, or sample it first with control.c2d(sys, dt)."
             )
         if np.any(sys.D):
             raise ModelError(
-                f"{name!r} has direct feedthrough (D is not 0), which a stage cannot pass on. "
-                "Set D to 0 and connect its source to the next stage as well."
+                f"{name!r} has direct feedthrough (D is not 0), so its states are not all that it passes on. "
+                "Use Subsystem.from_system."
             )
-        if states is None and tuple(sys.state_labels) != numbered("x", sys.nstates):
-            states = sys.state_labels
+        states = chosen_labels(sys.state_labels, "x") if states is None else states
         dt = None if sys.dt is True else sys.dt
-        return Subsystem.from_matrices(name, sys.A, sys.B, sys.C, states=states, dt=dt)
+        subsystem = Subsystem.from_matrices(name, sys.A, sys.B, sys.C, states=states, dt=dt)
+        subsystem._set(inputs=chosen_labels(sys.input_labels, "u"))
+        return subsystem
+
+    @staticmethod
+    def from_system(
+        sys: control.StateSpace | control.TransferFunction,
+        name: str | None = None,
+        *,
+        outputs: Signals | None = None,
+        delay: float = 0.0,
+        dt: float | None = None,
+    ) -> Subsystem:
+        """Return a known stage, of which only the outputs are measured, from any proper python-control system.
+
+        It gets its discrete states in an `Interconnection`, which samples continuous neighbours together and exactly.
+        Where a plant input feeds straight through, the sensor is read just before that input changes.
+
+        Args:
+            sys: a transfer function or a state-space system, continuous or discrete.
+            name, outputs: the names of the stage and of its outputs; by default those of `sys`.
+            delay: the dead time of all its inputs: in seconds, or in samples where there is no sample time. For a
+                discrete system it is a whole number of samples.
+            dt: the sample time, which the interconnection or the data may supply instead.
+
+        >>> import control
+        >>> Subsystem.from_system(control.tf(1, [2, 1]), name="valve", outputs=["flow"], delay=0.3, dt=0.1)
+        Subsystem('valve', outputs=['flow'], order=1, delay=0.3, known, continuous, dt=0.1)
+        """
+        import control
+
+        if not isinstance(sys, control.StateSpace | control.TransferFunction):
+            raise ModelError(f"Got a {type(sys).__name__}. Give a control.TransferFunction or a control.StateSpace.")
+        outputs = (chosen_labels(sys.output_labels, "y") or sys.noutputs) if outputs is None else outputs
+        part = Subsystem(sys.name if name is None else name, outputs=outputs)
+        if part.size != sys.noutputs:
+            raise ModelError(f"{part.name!r} has {sys.noutputs} outputs but {part.size} names. Give one name each.")
+        system, own = Realisation.of(sys, part.name), None if sys.dt is True else sys.dt or None
+        dt = common_dt({f"the system {part.name!r}": own, "the argument dt": check_dt(dt)})
+        part._set(system=system, order=len(system.A), delay=check_delay(delay, part.name) or None, dt=dt)
+        part._set(inputs=chosen_labels(sys.input_labels, "u"))
+        return part
+
+    @property
+    def width(self) -> int | None:
+        """The number of signals that it must be fed, if that is settled."""
+        b = self.B if self.system is None else self.system.B
+        return None if b is None else b.shape[1]
 
     @property
     def size(self) -> int:
@@ -190,10 +219,15 @@ class Subsystem(Immutable):
     @property
     def known(self) -> bool:
         """Whether the dynamics are given, so that the stage needs no data."""
-        return self.A is not None
+        return self.A is not None or self.system is not None
 
     def matrices(self, dt: float | None) -> tuple[Array, Array]:
         """Return A and B at the sample time `dt` of the interconnection."""
+        if self.system is not None:
+            raise ModelError(
+                f"{self.name!r} has not been sampled yet: an Interconnection does that, once it has a sample time. "
+                "Give dt to Subsystem.from_system or to the Interconnection, and ask that for its matrices."
+            )
         if self.A is None or self.B is None:
             raise ModelError(
                 f"The dynamics of {self.name!r} are unknown. Build it with Subsystem.from_matrices, "
@@ -203,7 +237,7 @@ class Subsystem(Immutable):
 
     def __repr__(self) -> str:
         timing = "" if self.dt is None else f", dt={self.dt:g}"
-        kind = "known" if self.known else "unknown"
+        kind = ("known" if self.known else "unknown") + ", continuous" * bool(self.system and self.system.continuous)
         signals = f"states={list(self.states)}" if self.outputs is None else f"outputs={list(self.outputs)}"
         given = "".join(f", {key}={value:g}" for key in ("order", "delay") if (value := getattr(self, key)) is not None)
         return f"Subsystem({self.name!r}, {signals}{given}, {kind}{timing})"

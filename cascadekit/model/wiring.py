@@ -41,8 +41,10 @@ def resolve(
             for source in {owner[signal] for signal in drivers if signal in owner}:
                 drivers |= {*source.states, *upstream[source.name]}
             upstream[subsystem.name] = drivers
-            if subsystem.B is None or subsystem.B.shape[1] == len(drivers) != len(feed):
+            if not subsystem.known or (not subsystem.system and subsystem.width == len(drivers) != len(feed)):
                 feed = _plain(sorted(drivers, key=position.__getitem__))
+        if not subsystem.known:
+            feed = _measurable(feed, owner)
         stages.append(_stage(subsystem, feed, position))
     unused = set(inputs).difference(*(stage.hears for stage in stages))
     if unused:
@@ -51,11 +53,18 @@ def resolve(
 
 
 def _subsystems(part: Part) -> tuple[Subsystem, ...]:
-    return (part,) if isinstance(part, Subsystem) else part.subsystems
+    return (part,) if isinstance(part, Subsystem) else tuple(stage.subsystem for stage in part.declared)
 
 
 def _plain(signals: Iterable[str]) -> list[Port]:
     return [{signal: 1.0} for signal in signals]
+
+
+def _measurable(feed: list[Port], owner: dict[str, Subsystem]) -> list[Port]:
+    """Return what an unknown stage can be fitted to: `feed`, with a stage's sensors for its unmeasured states."""
+    signals = {signal for port in feed for signal in port}
+    hidden = {s for s in signals if s in owner and owner[s].outputs is not None and s not in owner[s].sensors}
+    return _plain(sorted(signals - hidden | {s for state in hidden for s in owner[state].sensors})) if hidden else feed
 
 
 def _weighted(matrix: Iterable[Iterable[float]], signals: Sequence[str]) -> list[Port]:
@@ -74,7 +83,7 @@ def _check_names(subsystems: Sequence[Subsystem], inputs: Sequence[str]) -> None
 def _outputs(part: Part) -> list[Port]:
     """Return what a part passes on: a nested interconnection passes on what its last stages do."""
     if not isinstance(part, Subsystem):
-        ends = [subsystem for subsystem in part.subsystems if not part.graph.out_degree(subsystem.name)]
+        ends = [subsystem for subsystem in _subsystems(part) if not part.graph.out_degree(subsystem.name)]
         return [port for subsystem in ends for port in _outputs(subsystem)]
     return _plain(part.states) if part.C is None else _weighted(part.C.tolist(), part.states)
 
@@ -97,7 +106,7 @@ def _ports(
     for subsystem in subsystems:
         ports[subsystem.name] += feeds[subsystem]
         if isinstance(subsystem, InternalModel):
-            ports[subsystem.name] = _tracked(subsystem, signals - set(inputs))
+            ports[subsystem.name] = _tracked(subsystem, {sensor for other in subsystems for sensor in other.sensors})
     return ports
 
 
@@ -125,12 +134,11 @@ def _source(key: Any, named: dict[str, Part], feeds: dict[Part, list[Port]], sig
     return ports
 
 
-def _tracked(model: InternalModel, states: set[str]) -> list[Port]:
-    candidates = states - set(model.states)
+def _tracked(model: InternalModel, candidates: set[str]) -> list[Port]:
     for output in model.outputs:
         if output not in candidates:
             raise ModelError(
-                f"{model.name!r} tracks {output!r}, which is not a state of the plant. "
+                f"{model.name!r} tracks {output!r}, which is not a measured state of the plant. "
                 f"Choose among {listing(sorted(candidates))}."
             )
     return _plain(model.outputs)
@@ -139,7 +147,7 @@ def _tracked(model: InternalModel, states: set[str]) -> list[Port]:
 def _nested(inner: Cascade, feed: list[Port]) -> dict[str, list[Port]]:
     """Return the ports of the stages of `inner`, with `feed` in place of its inputs."""
     ports = {}
-    for stage in inner.stages:
+    for stage in inner.declared:
         own = [signal for signal in stage.hears if signal not in inner.inputs]
         if len(feed) == len(inner.inputs):
             outer = dict(zip(inner.inputs, feed, strict=True))
@@ -188,6 +196,11 @@ def _upstream_first(subsystems: Sequence[Subsystem], ports: dict[str, list[Port]
 
 def _stage(subsystem: Subsystem, feed: list[Port], position: dict[str, int]) -> Stage:
     hears = tuple(sorted({signal for port in feed for signal in port}, key=position.__getitem__))
+    if subsystem.system is not None and subsystem.width != len(feed):
+        raise ModelError(
+            f"The system {subsystem.name!r} has {subsystem.width} input(s), but the stage is fed {len(feed)} "
+            f"signals ({listing(hears)}). Connect one signal to each input."
+        )
     if subsystem.B is not None and subsystem.B.shape[1] != len(feed):
         raise ModelError(
             f"B of {subsystem.name!r} has {subsystem.B.shape[1]} columns, but the stage is fed {len(feed)} "
