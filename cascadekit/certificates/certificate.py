@@ -3,42 +3,18 @@
 from __future__ import annotations
 
 import math
-import textwrap
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cascadekit.certificates.scaled_gain import ScaledLoop
 from cascadekit.errors import ArgumentError
 from cascadekit.identification.noise_bound import NoiseBound
+from cascadekit.identification.refutation import Contradiction
 from cascadekit.numerics.arrays import Array, real_array
-
-
-@dataclass(frozen=True)
-class Contradiction:
-    """Proof that no plant of the declared structure, with noise within the bound, gives these data.
-
-    Attributes:
-        stage, signal: where the data depart from it most plainly.
-        factor: roughly the least factor on the declared bound that could explain the data. It is inf where
-            no noise at all was declared for the signal or for what drives it.
-        residual: the signal's largest one-step error, in its own units.
-    """
-
-    stage: str
-    signal: str
-    factor: float
-    residual: float
-
-    def __str__(self) -> str:
-        needed = "of that order" if math.isinf(self.factor) else f"about {self.factor:.3g} times larger, or more"
-        return (
-            f"The data contradict the declared noise bound at {self.signal!r} in stage {self.stage!r}, whose "
-            f"one-step error reaches {self.residual:.3g}. The bound must be {needed}; or else the plant is "
-            "not linear, has an offset, or is not of the declared structure."
-        )
+from cascadekit.numerics.scaled_gain import ScaledLoop
+from cascadekit.text import paragraphs
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,7 +31,8 @@ class Certificate:
         limiting_stage: the stage whose uncertainty counts most, or whose data stopped the proof.
         noise: the bound that was declared.
         noise_factor: the largest multiple of `noise` found to certify: 0 if none does, inf if all do.
-        largest_noise: that multiple, or None if there is none. It is `noise` where the factor is inf.
+        largest_noise: that multiple; it is `noise` where the factor is inf. Where the factor is 0 it is an
+            estimate of how small the noise would have to be, or None if less noise would not help.
         contradiction: the evidence against the declared bound, or None.
         dt: the sample time of the design.
         notes: what else a user should know.
@@ -83,12 +60,18 @@ class Certificate:
         """Whether the data prove the declared bound wrong; `contradiction` then says where."""
         return self.contradiction is not None
 
+    @property
+    def largest_noise_is_estimate(self) -> bool:
+        """Whether `largest_noise` is only an estimate, since these data hold more noise than that."""
+        return self.noise_factor == 0 and self.largest_noise is not None
+
     @cached_property
     def energy_gain(self) -> float:
         """γ such that Σ ‖x(k)‖² ≤ γ² (‖x(0)‖² + Σ ‖d(k)‖²) in x(k+1) = (A + B K) x(k) + d(k).
 
         It is valid for every consistent plant, and inf unless the certificate holds. Norms are Euclidean, in
-        the user's units.
+        the user's units. Process noise w and sensor noise v enter as d = w + (B K + E) v, where E is how the internal
+        models are driven by the measured states.
         """
         return self._loop.energy_gain() if self._loop and self.holds else math.inf
 
@@ -98,7 +81,7 @@ class Certificate:
 
         It is 2 n γ for n states, which bounds the sum of the norms of the impulse response.
         """
-        return 2 * len(self._loop.a) * self.energy_gain if self._loop else math.inf
+        return 2 * len(self._loop.scales) * self.energy_gain if self._loop else math.inf
 
     def loop_gain(self, frequencies: ArrayLike) -> Array:
         """Return the scaled loop gain at `frequencies`, in rad/s, or rad/sample where there is no dt.
@@ -121,13 +104,13 @@ class Certificate:
             "declared noise": str(self.noise),
             "margin": f"{self.margin:.3g}" if math.isfinite(self.margin) else None,
             "limiting stage": self.limiting_stage,
-            "certifiable noise": self._reach(),
+            "certifiable noise": self._certifiable(),
             "input-to-state gain": f"{self.input_to_state_gain:.3g}" if self.holds else None,
             "energy gain": f"{self.energy_gain:.3g}" if self.holds else None,
         }
-        lines = [textwrap.fill(f"{self._verdict.capitalize()}. {self.reason}{caveat}", 100)]
+        lines = paragraphs([f"{self._verdict.capitalize()}. {self.reason}{caveat}"], "")
         lines += [f"  {name:<21}{value}" for name, value in facts.items() if value is not None]
-        return "\n".join(lines + [textwrap.fill(f"Note: {note}", 100) for note in self.notes])
+        return "\n".join(lines + paragraphs((f"Note: {note}" for note in self.notes), ""))
 
     def __repr__(self) -> str:
         detail = "bound contradicted" if self.contradicted else f"margin {self.margin:.3g}"
@@ -137,9 +120,11 @@ class Certificate:
     def _verdict(self) -> str:
         return "certified" if self.holds else "not certified"
 
-    def _reach(self) -> str | None:
+    def _certifiable(self) -> str | None:
         if self.largest_noise is None:
             return "no multiple of the declared bound was found to certify"
+        if self.largest_noise_is_estimate:
+            return f"about {self.largest_noise} (an estimate: these data hold more)"
         if math.isinf(self.noise_factor):
             return None
-        return f"{self.noise_factor:.3g} × declared: {self.largest_noise}"
+        return f"{self.noise_factor:.3g} x declared: {self.largest_noise}"

@@ -59,6 +59,13 @@ class NoiseBound:
         return f"NoiseBound(measurement={_text(self.measurement)}, process={_text(self.process)})"
 
 
+def check_bound(noise: object) -> NoiseBound:
+    """Return `noise`, which must be a NoiseBound."""
+    if not isinstance(noise, NoiseBound):
+        raise ArgumentError(f"The noise is {noise!r}. Give a NoiseBound, such as NoiseBound(measurement=1e-3).")
+    return noise
+
+
 def _checked(level: Any, what: str) -> Any:
     if not isinstance(level, Mapping):
         return _numbers(level, what)

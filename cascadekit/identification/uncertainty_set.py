@@ -1,25 +1,31 @@
 """An ellipsoid for each row of a stage's matrix, which holds every row that could have produced the data.
 
-A row f obeys y(k) = f · d(k) + r(k) on the logged regressor d and successor y, where
+On the logged regressor d and successor y, a row f = centre + η Vᵀ has the residual
 
-    |r(k)| ≤ Σ_l |f_l| (ε_l + γ |d_l(k)|) + ε_y + w + γ |y(k)|.
+    y(k) − centre · d(k) = η · Vᵀ d(k) + v(k+1) − a v(k) + s(k),    |v| ≤ ε,    |s(k)| ≤ b(k) + τ(k) ‖η‖.
 
-ε bounds the measurement noise, w the process noise, and γ is the allowance for rounding.
+v is the measurement noise of the row's own state, and a is that state's entry of the centre. The slack s holds all
+else: b covers process noise, rounding and the other signals' noise through the centre, and τ the noise through η.
 """
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from cascadekit.numerics.arrays import EPS, Array
 
 SAFETY = 1 + 1e-6  # Covers the relative rounding error in sums of positive terms, such as norms.
-_NEAR = 1e-3  # A sample loses weight once its rounding reaches this fraction of the noise.
+# Below this size a number loses digits to underflow, so its rounding error is that of a number of this size.
+_UNDERFLOW = np.finfo(float).tiny / EPS
+# The residual uses up noise that then cannot hide an error in the row. Only this share of its energy is counted,
+# so that a bound which is a little too small does not shrink the set to a point.
+RESIDUAL_SHARE = 0.9
+# Instruments further than this from inverting the regressor show that it lacks rank.
+_MOST_DEFECT = 0.5
 
 
 class StageLog(NamedTuple):
@@ -37,6 +43,16 @@ class StageLog(NamedTuple):
         """The sample at which each transition starts, counted across records. It ends at the next one."""
         return np.arange(len(self.linked)) + np.cumsum(~self.linked) - 1
 
+    def take(self, kept: Array) -> StageLog:
+        """Return the transitions at these increasing indices."""
+        linked = self.linked[kept] & (np.diff(kept, prepend=-2) == 1)
+        return StageLog(self.before[:, kept], self.after[:, kept], linked)
+
+    def rounding(self, matrix: Array, successors: bool = True) -> Array:
+        """Return the n × T bound on the rounding error in y − matrix · d, or in the product alone."""
+        size = np.abs(matrix) @ (np.abs(self.before) + _UNDERFLOW)
+        return allowance(len(self.before)) * (size + np.abs(self.after) + _UNDERFLOW if successors else size)
+
 
 class StageNoise(NamedTuple):
     """Bounds on the measurement noise in each row of the regressor, and on each state's process noise."""
@@ -45,52 +61,125 @@ class StageNoise(NamedTuple):
     process: Array
 
     @property
-    def direct(self) -> Array:
-        """ε_y + w: the noise that reaches each successor without passing through the matrix."""
-        return self.measurement[: len(self.process)] + self.process
+    def own(self) -> Array:
+        """ε: the measurement noise of the stage's own states."""
+        return self.measurement[: len(self.process)]
+
+    def scaled(self, factor: float) -> StageNoise:
+        """Return both bounds times `factor`."""
+        return StageNoise(factor * self.measurement, factor * self.process)
+
+    def slack(self, matrix: Array) -> Array:
+        """Return b without rounding: for each row, the process noise and the other signals' noise through it."""
+        return (np.abs(matrix) * (1 - np.eye(*matrix.shape))) @ self.measurement + self.process
+
+    def one_step(self, matrix: Array) -> Array:
+        """Return the most that all the noise adds to one residual of each row of `matrix`."""
+        return np.abs(matrix) @ self.measurement + self.own + self.process
+
+    def leverage(self, axes: Array) -> Array:
+        """Return τ without rounding: √(εᵀ |V Vᵀ| ε) for each V of `axes`, at least ‖Vᵀ v‖ for all |v| ≤ ε."""
+        scaled = axes * self.measurement[:, None]
+        return np.sqrt(np.abs(scaled @ scaled.mT).sum(axis=(1, 2)))
+
+
+class NoiseScales(NamedTuple):
+    """The units in which a row's noise is summed: ‖ξ‖² = Σ (v / sensor)² + Σ (s / slack)².
+
+    Their inverse squares are the multipliers of the S-procedure. `sensor` has an entry for each sample and `slack`
+    for each transition. Each residual is divided by its entry of `unit`, which keeps every product in range.
+    """
+
+    sensor: Array
+    slack: Array
+    unit: Array
+
+    def effects(self, starts: Array, diagonal: Array, instruments: Array) -> Array:
+        """Return the H with Zᵀ (noise in the residuals / unit) = Hᵀ ξ for each row: samples, then transitions."""
+        own = np.zeros((*self.sensor.shape, instruments.shape[2]))
+        own[:, starts + 1] = (self.sensor[:, starts + 1] / self.unit)[..., None] * instruments
+        own[:, starts] -= (diagonal[:, None] * self.sensor[:, starts] / self.unit)[..., None] * instruments
+        return np.concatenate([own, (self.slack / self.unit)[..., None] * instruments], axis=1)
 
 
 @dataclass(frozen=True, eq=False)
 class RowEllipsoids:
-    """A weighted least-squares fit. Each true row is f_j = centre_j + η_j · axesᵀ, with ‖η_j‖ ≤ radius_j.
+    """Each true row is f_j = centre_j + η · axes_jᵀ, with ‖η‖ ≤ radius_j.
 
-    With Ω the weights of the samples and Q = Ω Dᵀ · axes, whose columns are nearly orthonormal:
+    This holds for any positive `scales` and any `instruments` Z, whose quality is measured here and not trusted.
+    With the regressor Q = Dᵀ V and the residual e, good ones have Zᵀ [Q e] ≈ diag(1, …, 1, m) and ‖H‖ ≈ 1. Then
 
-    Attributes:
-        floor: σ, a lower bound on the least singular value of Q.
-        weight: the norm of the weights.
-        rounding: γ ‖Ω d_l‖ for each row of the regressor.
-        remainder: γ ‖Ω y_j‖ + ‖e_j Ω Q‖ / σ, for the residual e_j. An exact fit would have e_j Ω Q = 0.
-        echo: a bound on ‖r_j Ω Q‖ / σ where r_j comes from unit measurement noise on state j alone.
+        ‖η‖² + m² ≤ ‖ξ‖² ≤ c₀ + 2 c₁ ‖η‖ + c₂ ‖η‖².
+
+    For n rows, p signals of which q have free entries, and T transitions, `axes` is n × p × q and `instruments`
+    is n × T × (q + 1).
     """
 
+    log: StageLog
     centre: Array
     axes: Array
-    floor: float
-    weight: float
-    rounding: Array
-    remainder: Array
-    echo: Array
+    scales: NoiseScales
+    instruments: Array
 
-    def leverage(self, bounds: Array) -> float:
-        """Return √(τᵀ |V Vᵀ| τ), which is at least ‖Vᵀ v‖ for all |v| ≤ τ = `bounds`, with V the axes."""
-        scaled = self.axes * bounds[:, None]
-        return math.sqrt(np.abs(scaled @ scaled.T).sum())
+    @property
+    def full_rank(self) -> bool:
+        """Whether the data provably determine the rows, were there no noise."""
+        silence = StageNoise(np.zeros(len(self.log.before)), np.zeros(len(self.centre)))
+        return bool(np.isfinite(self.radii(silence, 0.0)).all())
 
-    def radii(self, noise: StageNoise) -> Array:
-        """Return each row's radius, or inf where the noise could hide the excitation.
+    def radii(self, noise: StageNoise, share: float = RESIDUAL_SHARE) -> Array:
+        """Return each row's radius, counting `share` of m². It is inf where the noise could hide the excitation."""
+        constant, linear, square = self._budget(noise)
+        spare, room = np.maximum(constant - share * self._quality.misfit**2, 0), 1 - square
+        return np.where(room > 0, SAFETY * (linear + np.sqrt(linear**2 + np.abs(room) * spare)) / room, np.inf)
 
-        Noise in the regressor enters through the unknown row, so σ ‖η‖ ≤ ρ(centre) + κ ‖η‖, with κ the
-        leverage of that noise. Hence ‖η‖ ≤ ρ(centre) / (σ − κ).
-        """
-        spread = self.weight * noise.measurement + self.rounding
-        room = self.floor - SAFETY * self.leverage(spread)
-        if not room > 0:
-            return np.full(len(self.centre), math.inf)
-        size = np.abs(self.centre)
-        own = self.echo * noise.measurement[: len(size)]
-        others = self.weight * ((size * (1 - np.eye(*size.shape))) @ noise.measurement + noise.process)
-        return SAFETY * (own + others + size @ self.rounding + self.remainder) / room
+    def empty(self, noise: StageNoise) -> Array:
+        """Return for each row whether no η meets the inequality, which proves that the noise exceeds its bound."""
+        constant, linear, square = self._budget(noise)
+        return (square < 1) & (self._quality.misfit**2 > SAFETY * (constant + linear**2 / (1 - square)))
+
+    def _budget(self, noise: StageNoise) -> Array:
+        """Return c₀, c₁ and c₂ of each row, enlarged by all that the instruments lack."""
+        sensor, slack, _ = self.scales
+        own = (noise.own[:, None] / np.where(noise.own[:, None] > 0, sensor, 1.0)) ** 2
+        fixed = (noise.slack(self.centre)[:, None] + self._rounding[0]) / slack
+        growing = (noise.leverage(self.axes)[:, None] + self._rounding[1]) / slack
+        terms = np.array([fixed**2, fixed * growing, growing**2]).sum(axis=2)
+        terms[0] += own.sum(axis=1)
+        _, norm, skew, defect = self._quality
+        stretch = SAFETY * (norm + skew / np.sqrt(terms[0])) / (1 - defect)
+        return np.where(defect < _MOST_DEFECT, stretch**2 * terms, np.inf)
+
+    @cached_property
+    def _rounding(self) -> tuple[Array, Array]:
+        """The parts of b and of τ that rounding accounts for."""
+        return self.log.rounding(self.centre), self.log.rounding(np.linalg.norm(self.axes, axis=2), successors=False)
+
+    @cached_property
+    def _quality(self) -> _Quality:
+        z, diagonal, starts = self.instruments, self.centre.diagonal(), self.log.starts
+        data = equations(self.log, self.centre, self.axes, self.scales.unit)
+        gamma, free = allowance(2 * len(starts)), self.axes.shape[2]
+        product = z.mT @ data
+        misfit = product[:, free, free]
+        target = np.eye(free + 1) * np.where(np.arange(free + 1) < free, 1.0, misfit[:, None])[:, None]
+        error = np.abs(product - target) + gamma * np.abs(z).mT @ np.abs(data)
+        effects = self.scales.effects(starts, diagonal, z)
+        blur = allowance(2) * np.linalg.norm(self.scales.effects(starts, -np.abs(diagonal), np.abs(z)), axis=(1, 2))
+        gram = np.nan_to_num(effects.mT @ effects, nan=0.0, posinf=0.0, neginf=0.0)
+        summing = allowance(effects.shape[1]) * (effects**2).sum(axis=(1, 2))
+        norm = np.sqrt(np.linalg.eigvalsh(gram)[:, -1] + summing) + blur
+        skew, defect = np.linalg.norm(error[..., free], axis=1), np.linalg.norm(error[..., :free], axis=(1, 2))
+        return _Quality(np.abs(misfit), norm, skew, defect)
+
+
+class _Quality(NamedTuple):
+    """For each row: m, a bound on ‖H‖, and bounds on how far Zᵀ e and Zᵀ Q are from what they should be."""
+
+    misfit: Array
+    norm: Array
+    skew: Array
+    defect: Array
 
 
 def allowance(terms: int) -> float:
@@ -98,94 +187,7 @@ def allowance(terms: int) -> float:
     return 4 * (terms + 4) * EPS
 
 
-def one_step_bound(log: StageLog, noise: StageNoise, matrix: Array) -> Array:
-    """Return the n × T bound on |r(k)| for the rows of `matrix`."""
-    size = np.abs(matrix)
-    rounding = allowance(len(log.before)) * (size @ np.abs(log.before) + np.abs(log.after))
-    return (size @ noise.measurement + noise.direct)[:, None] + rounding
-
-
-def fit_stage(log: StageLog, noise: StageNoise, known: Array) -> RowEllipsoids | None:
-    """Fit the columns that follow the `known` ones. Return None unless the data provably have full rank.
-
-    Any weights give a valid set. These are equal until the states grow so large that their rounding nears
-    the noise, and from there on inverse to their size. A first fit tells where that happens.
-    """
-    width = len(log.before)
-    noise = StageNoise(noise.measurement * _NEAR, noise.process * _NEAR)
-    if log.before.shape[1] < width - known.shape[1]:
-        return None
-    first = _weights(one_step_bound(log, noise, np.eye(len(log.after), width)), width)
-    fit = _weighted_fit(log, first, known)
-    if fit is None:
-        return None
-    second = _weights(one_step_bound(log, noise, fit.centre), width)
-    return fit if np.array_equal(first, second) else _weighted_fit(log, second, known) or fit
-
-
-def _weights(bound: Array, width: int) -> Array:
-    """Return powers of two, which multiply exactly, that level the bound beyond its `width` least samples."""
-    growth = np.ones(bound.shape[1])
-    for row in bound:
-        if len(positive := row[row > 0]):
-            rank = min(width, len(positive) - 1)
-            growth = np.maximum(growth, row / np.partition(positive, rank)[rank])
-    return np.ldexp(1.0, 1 - np.frexp(growth)[1])
-
-
-def _weighted_fit(log: StageLog, weights: Array, known: Array) -> RowEllipsoids | None:
-    """Fit, and then measure how good it was instead of trusting it."""
-    before, after = log.before * weights, log.after * weights
-    given, gamma = known.shape[1], allowance(len(before))
-    free = before[given:]
-    try:
-        fitted, inverse = _least_squares(free, after - known @ before[:given])
-    except (np.linalg.LinAlgError, ValueError):
-        return None
-    basis = inverse.T @ free
-    sizes = np.linalg.norm(before, axis=1)
-    summing = allowance(len(weights)) * len(free)  # bounds the rounding in a product over the samples
-    blur = gamma * np.linalg.norm(sizes[given:] @ np.abs(inverse))  # bounds the rounding in `basis`
-    defect = np.linalg.norm(basis @ basis.T - np.eye(len(free))) + 2 * summing
-    if not defect + blur < 0.5:
-        return None
-    floor = math.sqrt(1 - defect) - float(blur)
-    centre = np.hstack([known, fitted])
-    residual = after - centre @ before
-    skew = np.linalg.norm(residual @ basis.T, axis=1) + (blur + summing) * np.linalg.norm(residual, axis=1)
-    remainder = gamma * np.linalg.norm(after, axis=1) + skew / floor
-    if not np.isfinite(remainder).all():
-        return None
-    axes = np.vstack([np.zeros((given, len(free))), inverse])
-    echo = _echo(log.starts, weights, basis, centre.diagonal(), blur + 2 * math.sqrt(summing)) / floor
-    weight = float(np.linalg.norm(weights))
-    echo = np.minimum(echo, weight * (1 + np.abs(centre.diagonal())))
-    return RowEllipsoids(centre, axes, floor, weight, gamma * sizes, remainder, echo)
-
-
-def _echo(starts: Array, weights: Array, basis: Array, diagonal: Array, error: float) -> Array:
-    """Bound ‖Σ_k (v(k+1) − a v(k)) ω_k q_k‖ over |v| ≤ 1, for each a in `diagonal`.
-
-    By parts it is ‖Σ_k v(k) μ_k h_k‖ ≤ ‖μ‖ ‖H‖, where μ_k h_k = ω_(k−1) q_(k−1) − a ω_k q_k and μ_k is the
-    larger of the two weights. Where a is near 1 and the signals are smooth, the two terms nearly cancel.
-    `error` bounds the rounding in the norm of a matrix made of the q_k, the columns of `basis`.
-    """
-    width = len(basis)
-    reach, both = np.zeros(starts[-1] + 2), np.zeros((2 * width, starts[-1] + 2))
-    reach[starts] = weights
-    reach[starts + 1] = np.maximum(reach[starts + 1], weights)
-    both[:width, starts + 1] = basis * (weights / reach[starts + 1])
-    both[width:, starts] = basis * (weights / reach[starts])
-    gram = both @ both.T
-    mixes = [np.hstack([np.eye(width), -a * np.eye(width)]) for a in diagonal]
-    squares = [np.linalg.eigvalsh(mix @ gram @ mix.T).max(initial=0.0) for mix in mixes]
-    return np.linalg.norm(reach) * (np.sqrt(squares) + (1 + np.abs(diagonal)) * error)
-
-
-def _least_squares(regressor: Array, target: Array) -> tuple[Array, Array]:
-    """Return the F that minimises ‖target − F · regressor‖, and R⁻¹ for regressorᵀ = Q R."""
-    width = len(regressor)
-    factor = np.asarray(np.linalg.qr(np.vstack([regressor, target]).T, mode="r"))[:width]
-    triangle = factor[:, :width]
-    fitted = linalg.solve_triangular(triangle, factor[:, width:]).T
-    return fitted, linalg.solve_triangular(triangle, np.eye(width))
+def equations(log: StageLog, centre: Array, axes: Array, unit: Array) -> Array:
+    """Return [Q e] of each row, with each transition divided by its unit: n × T × (q + 1)."""
+    residual = (log.after - centre @ log.before) / unit
+    return np.concatenate([(log.before.T / unit[..., None]) @ axes, residual[..., None]], axis=2)

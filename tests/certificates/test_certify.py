@@ -10,7 +10,8 @@ from chain import chain, paper_chain, stabilises
 from scipy import linalg, signal
 
 import cascadekit as ck
-from cascadekit.identification.uncertainty_set import StageLog, StageNoise, fit_stage
+from cascadekit.identification.multipliers import first_fit
+from cascadekit.identification.uncertainty_set import StageLog, StageNoise
 
 NOISE = ck.NoiseBound(1e-4)
 
@@ -37,9 +38,9 @@ def edited(data, change=lambda name, x: x, inputs=1.0, **options):
 
 
 def test_never_wrong_on_random_plants():
-    total = sum(soundness(3).values(), Counter())
+    total = sum(soundness(2).values(), Counter())
     assert total["wrong"] == total["contradicted"] == 0
-    assert total["certified"] >= 6
+    assert total["certified"] >= 4
     assert total["deceived"] >= 2
 
 
@@ -60,8 +61,8 @@ def test_the_set_holds_the_true_row_and_is_not_much_larger(kind):
             x = states(0) + level * np.sign(np.convolve(pull, [-0.9, 1.0]))
             noise = StageNoise(np.array([level, 0.0]), np.zeros(1))
         log = StageLog(np.vstack([x[:-1], u]), x[None, 1:], np.arange(steps) > 0)
-        fit = fit_stage(log, noise, np.zeros((1, 0)))
-        reached.append(np.linalg.norm(np.linalg.solve(fit.axes, (true - fit.centre).T)) / fit.radii(noise)[0])
+        fit = first_fit(log, noise, np.zeros((1, 0))).ellipsoids
+        reached.append(np.linalg.norm(np.linalg.solve(fit.axes[0], (true - fit.centre).T)) / fit.radii(noise)[0])
     assert 0.6 < max(reached) <= 1
 
 

@@ -1,0 +1,97 @@
+"""A plant's log together with a hard bound on its noise, and what the two say before any gain is looked at."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cascadekit.identification.consistent_plants import ConsistentPlants
+from cascadekit.identification.multipliers import WeightedFit, first_fit
+from cascadekit.identification.noise_bound import NoiseBound
+from cascadekit.identification.plant_log import PlantLog
+from cascadekit.identification.refutation import Contradiction, refute
+from cascadekit.identification.uncertainty_set import StageLog, StageNoise
+from cascadekit.model.interconnection import Interconnection
+from cascadekit.model.stage import Stage
+
+
+@dataclass(frozen=True, eq=False)
+class BoundedLog:
+    """The log of `plant`, whose noise is within `noise`. With `offset`, each state's equation has a constant."""
+
+    plant: Interconnection
+    log: PlantLog
+    offset: bool
+    noise: NoiseBound
+
+    @cached_property
+    def unknown(self) -> list[Stage]:
+        """The stages whose dynamics only the data tell."""
+        return [stage for stage in self.plant.stages if not stage.subsystem.known]
+
+    @property
+    def noisy(self) -> bool:
+        """Whether any of the declared noise reaches the log of an unknown stage."""
+        return any(bound.any() for stage in self.unknown for bound in self._noises[stage])
+
+    @cached_property
+    def plants(self) -> ConsistentPlants | None:
+        """A first set of all consistent plants, or None where the log of an unknown stage lacks rank."""
+        if any(stage not in self._fits for stage in self.unknown):
+            return None
+        return ConsistentPlants(self.plant, {stage: self._fits[stage] for stage in self.unknown})
+
+    @cached_property
+    def contradictions(self) -> list[Contradiction]:
+        """The evidence of each logged stage, known or not, that the data break the bound."""
+        found = (refute(stage, self._log(stage), fit.noise, fit.ellipsoids) for stage, fit in self._fits.items())
+        return [evidence for evidence in found if evidence]
+
+    @property
+    def shortfall(self) -> tuple[str, str] | None:
+        """The first stage whose data leave its dynamics unbounded, and why they do."""
+        for stage in self.unknown:
+            needed, fit = self.parameters(stage), self._fits.get(stage)
+            if self.log.samples < needed:
+                why = f"are too short: it needs {needed} transitions and has {self.log.samples}. Record more"
+            elif fit is None:
+                why = "are rank deficient: its states and what drives it do not vary independently. Excite it more"
+            elif not np.isfinite(fit.ellipsoids.radii(fit.noise)).all():
+                why = "vary too little in some direction to stand out from the declared noise. Excite it more"
+            else:
+                continue
+            return stage.name, f"The data of stage {stage.name!r} {why}."
+        return None
+
+    def parameters(self, stage: Stage) -> int:
+        """Return the number of unknowns in each row of an unknown stage."""
+        return len(stage.columns) + self.offset
+
+    @cached_property
+    def _fits(self) -> dict[Stage, WeightedFit]:
+        """The fit of each stage whose log has full rank. A known stage's serves only to test the bound."""
+        found = {}
+        for stage in self.plant.stages:
+            if self.log.holds(stage.columns):
+                known = stage.dynamics(self.plant.dt) if stage.subsystem.known else np.zeros((stage.size, 0))
+                found[stage] = first_fit(self._log(stage), self._noises[stage], known)
+        return {stage: fit for stage, fit in found.items() if fit is not None}
+
+    def _log(self, stage: Stage) -> StageLog:
+        before = self.log.before(stage.columns)
+        if self.offset:
+            before = np.vstack([before, np.ones(self.log.samples)])
+        return StageLog(before, self.log.after(stage.own), self.log.linked)
+
+    @cached_property
+    def _noises(self) -> dict[Stage, StageNoise]:
+        """The noise in each stage's log. The inputs and the constant have none."""
+        exact = len(self.plant.states) - len(self.plant.measured) + len(self.plant.inputs)
+        measurement, process = (np.append(bound, np.zeros(exact)) for bound in self.noise.per_state(self.plant))
+        constant = np.zeros(int(self.offset))
+        return {
+            stage: StageNoise(np.append(measurement[stage.columns], constant), process[stage.rows])
+            for stage in self.plant.stages
+        }
