@@ -53,7 +53,7 @@ def results():
 
 
 def test_every_result_prints_in_ascii(results):
-    assert [name for name, result in results.items() if not f"{result} {result!r}".replace("×", "x").isascii()] == []
+    assert [name for name, result in results.items() if not f"{result} {result!r}".isascii()] == []
 
 
 def test_no_message_in_the_source_needs_more_than_ascii():
@@ -83,11 +83,7 @@ def arrays_within(value, seen):
 
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda result: pickle.loads(pickle.dumps(result))])
 def test_copies_keep_their_arrays_read_only(results, duplicate):
-    kept = {
-        name: result
-        for name, result in results.items()
-        if name not in ("verification", "certificate", "no certificate", "data")
-    }
+    kept = {name: result for name, result in results.items() if name != "verification" and "certificate" not in name}
     found = {name: list(arrays_within(duplicate(result), set())) for name, result in kept.items()}
     assert len(found["design"]) > 10
     assert [name for name, arrays in found.items() if any(array.flags.writeable for array in arrays)] == []

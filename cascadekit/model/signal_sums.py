@@ -7,7 +7,9 @@ from fractions import Fraction
 from typing import TypeAlias
 
 import numpy as np
+from scipy import linalg
 
+from cascadekit.model.names import numbered
 from cascadekit.numerics.arrays import RANK_TOLERANCE, Array
 
 # In samples. Exact, so that dead times which add up to whole samples are seen to.
@@ -30,14 +32,14 @@ def combined(weights: Iterable[float], sums: Iterable[Sum]) -> Sum:
     """Return Σ weight · sum."""
     total: Sum = {}
     for weight, terms in zip(weights, sums, strict=True):
-        for key, value in terms.items() if weight else ():
+        for key, value in terms.items():
             total[key] = total.get(key, 0.0) + weight * value
     return {key: value for key, value in total.items() if value}
 
 
 def product(matrix: Array, sums: Sequence[Sum]) -> list[Sum]:
     """Return matrix · sums."""
-    return [combined(row, sums) for row in matrix.tolist()]
+    return [combined(row[row != 0].tolist(), (sums[j] for j in row.nonzero()[0].tolist())) for row in matrix]
 
 
 def substituted(terms: Sum, meaning: Callable[[str, Lag], Sum | None]) -> Sum:
@@ -54,30 +56,38 @@ def coefficients(sums: Sequence[Sum], keys: Sequence[tuple[str, Lag]]) -> Array:
 def delay_line(sums: Sequence[Sum], prefix: str) -> tuple[list[Sum], dict[str, Sum]]:
     """Return `sums` with new states in place of past signals, and the next value of each of those states.
 
-    The lags are whole samples. For each, the line holds only the combinations that it and longer lags need.
+    The lags are whole samples. The line holds past signals or future contributions to the sums, whichever are fewer.
     """
     signals = list(dict.fromkeys(signal for terms in sums for signal, lag in terms if lag))
-    lags = {int(lag) for terms in sums for _, lag in terms if lag}
-    blocks = {lag: coefficients(sums, [(signal, lag) for signal in signals]) for lag in lags}
-    results = [{key: weight for key, weight in terms.items() if not key[1]} for terms in sums]
+    lags = sorted({int(lag) for terms in sums for _, lag in terms if lag})
     if not lags:
-        return results, {}
+        return list(sums), {}
+    blocks = {lag: coefficients(sums, [(signal, lag) for signal in signals]) for lag in lags}
+    a, b, c = _shift_register(blocks)
+    dual = _shift_register({lag: block.T for lag, block in blocks.items()})
+    if len(dual[0]) < len(a):
+        a, c, b = (matrix.T for matrix in dual)
+    names = numbered(prefix, len(a))
+    now = [{key: weight for key, weight in terms.items() if not key[1]} for terms in sums]
+    results = [terms | past for terms, past in zip(now, product(c, present(names)), strict=True)]
+    return results, dict(zip(names, product(np.hstack([a, b]), present([*names, *signals])), strict=True))
+
+
+def _shift_register(blocks: dict[int, Array]) -> tuple[Array, Array, Array]:
+    """Return A, B and C of Σ blocks[lag] z^−lag. Each step holds only what its lag and the longer ones need."""
     rows = np.vstack(list(blocks.values()))
     rows = rows[rows.any(axis=1)]
     unit = np.abs(rows / np.abs(rows).max(axis=1, keepdims=True)).max(axis=0)
-    line: dict[str, Sum] = {}
-    basis, held = np.eye(len(signals)), product(np.diag(unit), present(signals))
-    for lag in range(1, max(lags) + 1):
-        if lag == 1 or lag - 1 in lags:
+    unit[unit == 0] = 1.0
+    basis, shifts, taps = np.eye(len(unit)), [], []
+    for lag in range(1, max(blocks) + 1):
+        shifts.append(np.eye(len(basis)))
+        if lag == 1 or lag - 1 in blocks:
             needed = _row_space(np.vstack([block for later, block in blocks.items() if later >= lag]) / unit)
-            basis, held = needed, product(needed @ basis.T, held)
-        names = [f"{prefix}[{len(line) + index}]" for index in range(len(held))]
-        line |= zip(names, held, strict=True)
-        held = present(names)
-        if lag in lags:
-            pairs = zip(results, product(blocks[lag] / unit @ basis.T, held), strict=True)
-            results = [terms | more for terms, more in pairs]
-    return results, line
+            basis, shifts[-1] = needed, needed @ basis.T
+        taps.append(blocks.get(lag, 0 * blocks[max(blocks)]) / unit @ basis.T)
+    b, a = np.hsplit(linalg.block_diag(*shifts, np.zeros((0, len(basis)))), [len(unit)])
+    return a, b * unit, np.hstack(taps)
 
 
 def _row_space(matrix: Array) -> Array:

@@ -67,6 +67,12 @@ def test_a_branched_network_with_dead_times_and_feedthrough_is_sampled_exactly(s
     assert_allclose(response(again, np.vstack([u, v])), np.vstack(expected), rtol=1e-8, atol=1e-9)
 
 
+def test_dead_time_behind_a_continuous_stage_costs_a_state_for_each_sample():
+    plant = ck.Interconnection.series([part(SWING, "a"), part(LAG, "b", delay=1.025)], dt=DT)
+    assert plant.stages[1].size == 1 + 11
+    assert_allclose(response(plant, noise())[-1:], held_response(LAG * SWING, noise(), 41), atol=1e-12)
+
+
 def test_nested_parts_are_sampled_together_with_their_neighbours():
     inner = ck.Interconnection.series([part(LAG, "a", delay=0.05), part(LEAD, "b")], dt=DT, name="inner")
     plant = ck.Interconnection.series([part(SWING, "first"), inner, part(LAG, "last")], sampled=True)
