@@ -25,7 +25,7 @@ def inspect(options: Namespace) -> None:
     """Print what a log holds."""
     from cascadekit.data.inspection import describe_log
 
-    print(describe_log(options.log, **_reader_options(options)))
+    print(describe_log(options.logs, **_reader_options(options)))
 
 
 def design(options: Namespace) -> None:
@@ -84,8 +84,9 @@ def _plant(options: Namespace) -> ck.Interconnection:
 
 
 def _data(options: Namespace) -> ck.DataSet:
+    """Read the logs. A stage's states and its sensors are stored alike, so this serves either."""
     timing = {"time": options.time, "dt": options.dt, "offset": not options.deviations}
-    data = ck.DataSet.from_file(options.log, options.input, _stages(options), **timing, **_reader_options(options))
+    data = ck.DataSet.from_file(options.logs, options.input, _stages(options), **timing, **_reader_options(options))
     data = data if options.samples is None else data[options.samples]
     return data if options.decimate is None else data.decimate(options.decimate)
 
@@ -98,7 +99,7 @@ def _noise(options: Namespace) -> ck.NoiseBound | None:
 
 def _check_outputs(options: Namespace) -> None:
     """Refuse, before any work, outputs that could not be written or that would replace the log or each other."""
-    taken = {os.path.realpath(options.log): "the log"}
+    taken = dict.fromkeys(map(os.path.realpath, options.logs), "the log")
     for name in _OUTPUTS:
         if (path := getattr(options, name)) is None:
             continue

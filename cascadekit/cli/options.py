@@ -6,7 +6,7 @@ import argparse
 import re
 from typing import Any
 
-READER_OPTIONS = ("time_unit", "encoding", "delimiter", "decimal", "skip_rows", "sheet", "channels")
+READER_OPTIONS = ("resample", "time_unit", "encoding", "delimiter", "decimal", "skip_rows", "sheet", "channels")
 
 _EXAMPLE = """example:
   cascadekit design log.csv --input pump --stage h1 --stage h2 --time t --decay 0.9 --out controller.json"""
@@ -25,17 +25,18 @@ def parser() -> argparse.ArgumentParser:
     top = _Parser("cascadekit", description="Design a cascade's controller from a log.", **layout)
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
     design = commands.add_parser("design", help="design a controller from a log", **layout)
-    _add_plant_options(design)
+    _add_plant_options(design, "states")
     _add_design_options(design)
     _add_output_options(design)
     _add_reader_options(design)
-    _add_reader_options(commands.add_parser("inspect", help="show the columns of a log"))
+    _add_reader_options(commands.add_parser("inspect", help="show the columns of one or more logs"))
     example = commands.add_parser("example", help="simulate a log of two tanks, and design from it")
     example.add_argument("log", nargs="?", metavar="FILE.csv", help="keep the log under this new name")
     return top
 
 
-def _add_plant_options(command: argparse.ArgumentParser) -> None:
+def _add_plant_options(command: argparse.ArgumentParser, signals: str) -> None:
+    """Add the options that choose the columns. `signals` says what a stage's columns are: "states" or "sensors"."""
     add = command.add_argument_group("the plant").add_argument
     add("--input", required=True, action="extend", type=_names, metavar="COLUMNS", help="the inputs, comma-separated")
     add(
@@ -44,10 +45,15 @@ def _add_plant_options(command: argparse.ArgumentParser) -> None:
         action="append",
         type=_names,
         metavar="COLUMNS",
-        help="one stage's states, comma-separated; repeat it, upstream first",
+        help=f"one stage's {signals}, comma-separated; repeat it, upstream first",
     )
     add("--dt", type=float, metavar="SECONDS", help="the sample time")
-    add("--time", metavar="COLUMN", help="the column of time stamps, in place of --dt")
+    add(
+        "--time",
+        action="append",
+        metavar="COLUMN",
+        help="the column of time stamps, in place of --dt; repeat it if the files call it differently",
+    )
     add(
         "--strict-chain",
         action="store_true",
@@ -100,7 +106,16 @@ def _add_output_options(command: argparse.ArgumentParser) -> None:
 
 
 def _add_reader_options(command: argparse.ArgumentParser) -> None:
-    command.add_argument("log", metavar="LOG", help="a CSV, TSV, text, xlsx, npz or MAT file")
+    command.add_argument(
+        "logs",
+        nargs="+",
+        metavar="LOG",
+        help="a text, xlsx, npz, MAT, HDF5, lvm, Parquet, TDMS, MDF or ULog file; several are joined, or are "
+        "separate records if each has all the signals",
+    )
+    command.add_argument(
+        "--resample", type=float, metavar="SECONDS", help="put signals with different or uneven clocks on one grid"
+    )
     add = command.add_argument_group("where the file is ambiguous").add_argument
     add("--time-unit", metavar="UNIT", help="of the time column, such as ms")
     add("--encoding", help="of a text file, such as cp1252")

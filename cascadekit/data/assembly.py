@@ -1,137 +1,154 @@
-"""Turn the chosen columns of a log into records, split wherever a sample is missing."""
+"""Turn the chosen columns of one or more logs into records, split wherever a sample is missing."""
 
 from __future__ import annotations
 
-import numbers
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import chain
-from typing import Any, NamedTuple
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from cascadekit.data.columns import Column, Log, Values
-from cascadekit.data.record import Record, checked_names, checked_stages, require_distinct
-from cascadekit.data.time_units import time_scale
-from cascadekit.data.timing import find_timing
+from cascadekit.data.alteration import Alteration
+from cascadekit.data.clocks import Clock, joined_by_time, read_clocks, read_signal, require_rows_agree
+from cascadekit.data.columns import Log
+from cascadekit.data.record import Record
+from cascadekit.data.resampling import Signal, resampled
+from cascadekit.data.selection import Selection, Source, find_experiments
+from cascadekit.data.timing import AGREEMENT, SHREDDED, Timing, UnevenTime, find_timing, resample_advice, usual_step
 from cascadekit.errors import DataError
-from cascadekit.numerics.arrays import Array, frozen, positive_number
-
-
-class Selection(NamedTuple):
-    """The columns that a caller asked for, by the names that the caller typed."""
-
-    inputs: tuple[str, ...]
-    states: Mapping[str, tuple[str, ...]]
-    time: str | None
-    dt: float | None
-    time_unit: str | None
-
-    @property
-    def signals(self) -> list[str]:
-        """The inputs, and then each stage's states."""
-        return list(chain(self.inputs, *self.states.values()))
+from cascadekit.numerics.arrays import Array, frozen
 
 
 class Assembly(NamedTuple):
-    """Records and their sample time. `alarms` are the notes that deserve a warning."""
+    """Records and their sample time. `alarms` are the notes that deserve a warning, and are among `notes`."""
 
     records: list[Record]
     dt: float | None
     notes: list[str]
     alarms: list[str]
+    alterations: list[Alteration]
 
 
-def select(
-    inputs: Any, states: Any, outputs: Any, time: Any = None, dt: Any = None, time_unit: Any = None
-) -> Selection:
-    """Check the arguments that choose columns."""
-    stages = checked_stages(states, outputs, "the names of its columns")
-    if time is not None and (isinstance(time, bool) or not isinstance(time, str | numbers.Integral)):
-        raise DataError(f"time is {time!r}. Give the name of one column, or give the sample time as dt.")
-    selection = Selection(
-        _column_names(inputs, "the inputs"),
-        {stage: _column_names(names, f"the signals of stage {stage!r}") for stage, names in stages.items()},
-        None if time is None else str(time),
-        None if dt is None else positive_number(dt, "The sample time dt", DataError),
-        time_unit,
+def assemble(logs: Sequence[Log], selection: Selection) -> Assembly:
+    """Read the selected columns. Logs with the same signals are separate records, and others are joined."""
+    experiments = find_experiments(logs, selection)
+    if len(experiments) == 1:
+        return _experiment(experiments[0], selection)
+    parts = [_labelled(sources, selection) for sources in experiments]
+    longest = max(parts, key=lambda part: sum(record.samples for record in part.records))
+    if not all(math.isclose(part.dt or 0, longest.dt or 0, rel_tol=AGREEMENT) for part in parts):
+        steps = [f"{part.dt:g} s" if part.dt else "none" for part in parts]
+        listed = ", ".join(f"{step} in {log.path}" for step, log in zip(steps, logs, strict=True))
+        timed = all(part.dt for part in parts)
+        remedy = resample_advice(max(part.dt or 0 for part in parts)) if timed else "Name the time of each file."
+        raise DataError(f"The sample times disagree: {listed}. {remedy}")
+    opening = f"The {len(logs)} files have the same signals, so they are taken as separate records."
+    return Assembly(
+        [record for part in parts for record in part.records],
+        longest.dt,
+        [opening] * bool(logs[0].path) + [note for part in parts for note in part.notes],
+        [alarm for part in parts for alarm in part.alarms],
+        list(dict.fromkeys(alteration for part in parts for alteration in part.alterations)),
     )
-    require_distinct(selection.signals)
-    return selection
 
 
-def assemble(log: Log, selection: Selection) -> Assembly:
-    """Read the selected columns and cut them into unbroken records."""
-    names = selection.signals + ([] if selection.time is None else [selection.time])
-    columns = _distinct_columns(log, names)
-    table, values = _stacked(names, columns, selection)
+def _labelled(sources: Sequence[Source], selection: Selection) -> Assembly:
+    """Assemble one of several experiments, with its file's name on whatever is said of it."""
+    label = f"{path}: " if (path := sources[0].log.path) else ""
+    try:
+        part = _experiment(sources, selection)
+    except DataError as problem:
+        raise DataError(f"{label}{problem}") from None
+    return part._replace(notes=[label + note for note in part.notes], alarms=[label + text for text in part.alarms])
+
+
+def _experiment(sources: Sequence[Source], selection: Selection) -> Assembly:
+    logs = list(dict.fromkeys(source.log for source in sources))
+    notes = [f"{log.path}: {note}" if len(logs) > 1 else note for log in logs for note in log.notes]
+    clocks = read_clocks(sources, selection)
+    if len(logs) > 1:
+        if not (by_time := len(times := {source.time for source in sources}) > 1 and None not in times):
+            require_rows_agree(sources)
+        notes.append(f"The {len(logs)} files have different signals, and are joined by {'time' if by_time else 'row'}.")
+    if selection.resample:
+        part = _on_a_grid(sources, clocks, selection, selection.resample)
+    elif len(set(clocks.values())) > 1:
+        part = _row_by_row(*joined_by_time(sources, clocks), selection)
+        notes.append("Only the span of time that all the signals cover is used.")
+    else:
+        part = _row_by_row(sources, next(iter(clocks.values()), None), selection)
+    doubts = [] if selection.dt else list(dict.fromkeys(clock.doubt for clock in clocks.values() if clock.doubt))
+    return part._replace(notes=[*notes, *part.notes, *doubts, *part.alarms], alarms=doubts + part.alarms)
+
+
+def _on_a_grid(sources: Sequence[Source], clocks: dict[str, Clock], selection: Selection, period: float) -> Assembly:
+    if not clocks:
+        raise DataError("resample needs the time of each sample. Name the time column as time, or use decimate.")
+    origin = next(iter(clocks.values())).origin
+    seconds = {clock: clock.seconds(origin) for clock in set(clocks.values())}
+    signals = []
+    for source in sources:
+        times = seconds[clocks[source.name]]
+        values = read_signal(source, len(times), "its time").numbers
+        signals.append(Signal(source.name, source.is_input, times[: len(values)], values))
+    grid = resampled(signals, period, origin)
+    records = _records(grid.table, grid.usable, selection, grid.alarms, "Choose a log with fewer gaps.")
+    note = f"Resampled every {period:g} s, over the span that all signals cover: inputs held, sensors interpolated."
+    text = f"the log was resampled every {period:g} s"
+    return Assembly(records, period, [note, *grid.notes], grid.alarms, [Alteration("resampled", grid.exact, 1, text)])
+
+
+def _row_by_row(sources: Sequence[Source], clock: Clock | None, selection: Selection) -> Assembly:
+    table, remarks = _stacked(sources, clock)
     known = np.isfinite(table)
-    rows = np.arange(table.shape[1])
-    if selection.time is not None and not (filled := known.any(axis=0)).all():
-        table, known, rows = table[:, filled], known[:, filled], rows[filled]  # the stamps show any gap
+    names, rows, stamps = selection.signals, np.arange(table.shape[1]), np.empty(0)
+    if clock:
+        stamps, known = clock.stamps, np.vstack([known, np.isfinite(clock.stamps)])
+        names, remarks, rows = [*names, clock.name], [*remarks, ""], rows + clock.first_row
+        if not (filled := known.any(axis=0)).all():  # the stamps show any gap
+            table, known, rows, stamps = table[:, filled], known[:, filled], rows[filled], stamps[filled]
     known[: len(selection.inputs), -1] = True  # the last input drives no recorded transition
-    alarms = _missing_notes(names, values, known, rows)
+    alarms, notes = _missing_notes(names, remarks, known, rows), list[str]()
     complete = np.logical_and.reduce(known)
-    usable, dt, notes = complete[:-1] & complete[1:], selection.dt, list(log.notes)
-    if selection.time is not None:
-        scale = time_scale(columns[-1], values[-1], selection.time_unit)
-        timing = find_timing(table[-1], scale, selection.time, dt)
-        alarms += _break_notes(selection.time, np.diff(table[-1]), timing.regular, timing.dt / scale, rows)
+    usable, dt, remedy = complete[:-1] & complete[1:], selection.dt, "Choose other columns."
+    if clock:
+        timing = _timing(stamps, clock, selection)
+        alarms += _break_notes(clock.name, stamps, timing.regular, timing.dt / clock.scale, rows)
         (alarms if timing.doubtful else notes).extend([timing.note] if timing.note else [])
         usable, dt = usable & timing.regular, timing.dt
-    records = _records(frozen(table), usable, selection)
-    if not records:
-        raise DataError(" ".join(["No two consecutive rows are complete.", *alarms, "Choose other columns."]))
-    if not usable.all():
-        alarms.append(f"{usable.sum()} of {len(usable)} transitions are kept, in {len(records)} record(s).")
-    return Assembly(records, dt, notes + alarms, alarms)
+        if usable.mean() < SHREDDED:
+            sensors = known[len(selection.inputs) : len(sources)]
+            remedy = resample_advice(clock.scale * max(usual_step(stamps[present]) for present in sensors))
+            alarms += [remedy] if usable.any() else []
+    return Assembly(_records(table, usable, selection, alarms, remedy), dt, notes, alarms, [])
 
 
-def _column_names(names: Any, what: str) -> tuple[str, ...]:
-    """Return names as text: a column without a header goes by its position, which may come as a number."""
-    if isinstance(names, numbers.Integral):
-        names = [names]
-    if isinstance(names, Iterable) and not isinstance(names, str | set | frozenset):
-        names = [str(name) if isinstance(name, numbers.Integral) else name for name in names]
-    return checked_names(names, what)
+def _timing(stamps: Array, clock: Clock, selection: Selection) -> Timing:
+    try:
+        return find_timing(stamps, clock.scale, clock.name, selection.dt)
+    except UnevenTime:
+        if selection.time or not selection.dt:
+            raise
+    note = f"The stamps in {clock.name!r} are uneven, but dt is given, so the rows are taken as even. "
+    advice = resample_advice(clock.scale * usual_step(stamps))
+    return Timing(selection.dt, np.ones(len(stamps) - 1, bool), note + advice, doubtful=True)
 
 
-def _distinct_columns(log: Log, names: Sequence[str]) -> list[Column]:
-    columns = [log.find(name) for name in names]
-    seen: dict[int, str] = {}
-    for name, column in zip(names, columns, strict=True):
-        if id(column) in seen:
-            raise DataError(f"{seen[id(column)]!r} and {name!r} are the same column. Use each column once.")
-        seen[id(column)] = name
-    if len(sheets := {column.sheet for column in columns}) > 1:
-        raise DataError(f"The columns lie on different sheets, {sorted(sheets)}. Choose one with sheet.")
-    return columns
-
-
-def _stacked(names: Sequence[str], columns: Sequence[Column], selection: Selection) -> tuple[Array, list[Values]]:
-    """Return the columns as the rows of one array, and what each held. An input may be one sample short.
+def _stacked(sources: Sequence[Source], clock: Clock | None) -> tuple[Array, list[str]]:
+    """Return the signals as the rows of one array, and why any values of each are missing.
 
     They are read one at a time, so that a long log is not held twice.
     """
-    n_inputs, n_signals = len(selection.inputs), len(selection.signals)
-    length = len(columns[n_inputs].read().numbers)
-    table, values = np.full((len(columns), length), np.nan), []
-    for index, (name, column, row) in enumerate(zip(names, columns, table, strict=True)):
-        value = column.read()
-        count = len(value.numbers)
-        if count != length and (count != length - 1 or index >= n_inputs):
-            raise DataError(
-                f"The lengths disagree: {name!r} has {count}, {names[n_inputs]!r} has {length} samples. Choose columns "
-                "of one recording; if a matrix was read along the wrong axis, give channels='rows' or 'columns'."
-            )
-        if length < 2:
-            raise DataError(f"Column {names[n_inputs]!r} has fewer than two samples. Choose a recorded signal.")
-        if value.clock and index < n_signals:
-            raise DataError(f"Column {name!r} holds clock times. Give it as time, not as a signal.")
-        if not np.isfinite(value.numbers).any():
-            raise DataError(f"Column {name!r} holds no numbers{value.remark}. Choose another column.")
-        np.copyto(row[:count], value.numbers, where=np.isfinite(value.numbers))
-        values.append(value._replace(numbers=row[:count]))
-    return table, values
+    sensor = next(source for source in sources if not source.is_input)
+    length = len(clock.stamps if clock else sensor.column.read().numbers)
+    if length < 2:
+        raise DataError(f"Column {sensor.name!r} has fewer than two samples. Choose a recorded signal.")
+    table, remarks = np.empty((len(sources), length)), []
+    for source, row in zip(sources, table, strict=True):
+        values = read_signal(source, length, repr(clock.name if clock else sensor.name))
+        row[-1], row[: len(values.numbers)] = np.nan, values.numbers
+        remarks.append(values.remark)
+    return table, remarks
 
 
 def _rows(rows: Array) -> str:
@@ -140,15 +157,17 @@ def _rows(rows: Array) -> str:
     return f"data row{'s' * (len(rows) > 1)} {', '.join(str(row + 1) for row in rows[:5])}{more}"
 
 
-def _missing_notes(names: Sequence[str], values: Sequence[Values], known: Array, rows: Array) -> list[str]:
+def _missing_notes(names: Sequence[str], remarks: Sequence[str], known: Array, rows: Array) -> list[str]:
     affected: dict[str, list[str]] = {}
-    for name, value, present in zip(names, values, known, strict=True):
+    for name, remark, present in zip(names, remarks, known, strict=True):
         if not present.all():
-            affected.setdefault(_rows(rows[~present]) + value.remark, []).append(repr(name))
+            affected.setdefault(_rows(rows[~present]) + remark, []).append(repr(name))
     return [f"Left out for a missing value of {', '.join(who)}: {where}." for where, who in affected.items()]
 
 
-def _break_notes(name: str, steps: Array, regular: Array, usual: float, rows: Array) -> list[str]:
+def _break_notes(name: str, stamps: Array, regular: Array, usual: float, rows: Array) -> list[str]:
+    breaks = np.flatnonzero(~regular)
+    steps = stamps[breaks + 1] - stamps[breaks]
     kinds = {
         "has a gap": steps > usual,
         "steps unevenly": (steps > 0) & (steps <= usual),
@@ -156,15 +175,20 @@ def _break_notes(name: str, steps: Array, regular: Array, usual: float, rows: Ar
         "runs backwards": steps < 0,
     }
     return [
-        f"The time in {name!r} {fault} at {_rows(rows[1:][broken])}, so the log is split there."
+        f"The time in {name!r} {fault} at {_rows(rows[breaks[where] + 1])}, so the log is split there."
         for fault, where in kinds.items()
-        if (broken := where & ~regular).any()
+        if where.any()
     ]
 
 
-def _records(table: Array, usable: Array, selection: Selection) -> list[Record]:
+def _records(table: Array, usable: Array, selection: Selection, alarms: list[str], remedy: str) -> list[Record]:
+    """Return the runs of usable transitions, and add to `alarms` how many those are if not all."""
+    if not usable.any():
+        raise DataError(" ".join(["No two consecutive rows are complete.", *alarms, remedy]))
     edges = np.cumsum([len(selection.inputs), *map(len, selection.states.values())])
-    inputs, *states, _ = np.split(table, edges)
+    inputs, *states, _ = np.split(frozen(table), edges)
     whole = Record(inputs[:, :-1], dict(zip(selection.states, states, strict=True)))
-    bounds = np.flatnonzero(np.diff(usable, prepend=False, append=False))
-    return [whole.between(start, stop) for start, stop in bounds.reshape(-1, 2)]
+    bounds = np.flatnonzero(np.diff(usable, prepend=False, append=False)).reshape(-1, 2)
+    if not usable.all():
+        alarms.append(f"{usable.sum()} of {len(usable)} transitions are kept, in {len(bounds)} record(s).")
+    return [whole.between(start, stop) for start, stop in bounds]

@@ -6,7 +6,7 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -22,11 +22,12 @@ class Values(NamedTuple):
     """What a column holds. A missing value is NaN."""
 
     numbers: Array
-    clock: bool = False  # clock times, as seconds from an arbitrary origin
+    clock: bool = False  # dates, times of day or durations, as seconds
     remark: str = ""  # why some values are missing, where they were not simply blank
+    origin: float = 0.0  # the seconds from 1970 to the zero of a time that has a date
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
     """One signal of a log. It is read on demand, so a fault in a column matters only if that is used."""
 
@@ -34,20 +35,36 @@ class Column:
     read: Callable[[], Values]
     unit: str = ""
     aliases: tuple[str, ...] = ()
-    sheet: str = ""
+    group: str = ""  # the sheet, table or topic, where a log has several
     spellings: tuple[str, ...] = ()  # the name in other code pages, where the file's own is unknown
+    time: Column | None = None  # where the format itself ties the signal to a time
+    text: Callable[[], Array] | None = None  # the cells, if they may be words
 
 
-@dataclass(frozen=True)
+class Match(NamedTuple):
+    """The columns that a name fits, and how much had to be ignored for that: 0 for nothing."""
+
+    columns: Sequence[Column]
+    looseness: int = 0
+
+    def only(self, name: str) -> Column:
+        """Return the column, which must be the only one."""
+        if len(self.columns) > 1:
+            raise DataError(f"The name {name!r} fits several columns: {_listed(self.columns)}. Give one of these.")
+        return self.columns[0]
+
+
+@dataclass(frozen=True, eq=False)
 class Log:
     """The columns of one source, with `notes` on what its reader left out or assumed."""
 
     format: str
     columns: Sequence[Column]
     notes: Sequence[str] = ()
+    path: str = ""
 
-    def find(self, name: str) -> Column:
-        """Return the one column called `name`, ignoring case, spaces and unit only as far as needed."""
+    def match(self, name: str) -> Match:
+        """Return the columns called `name`, ignoring case, spaces, unit and leading path only as far as needed."""
         bare = _without_spaces(name)  # a unit that the caller typed has to match
         keys: list[tuple[Callable[[str], str], str]] = [
             (str, name),
@@ -55,29 +72,43 @@ class Log:
             (_without_spaces, bare),
             (_without_unit, bare),
         ]
-        for key, wanted in keys:
+        for looseness, (key, wanted) in enumerate(keys):
             matches = [c for c in self.columns if key(c.name) == wanted]
             matches = matches or [c for c in self.columns if wanted in map(key, c.aliases + c.spellings)]
-            if len(matches) == 1:
-                return matches[0]
             if matches:
-                raise DataError(f"The name {name!r} fits several columns: {_listed(matches)}. Give one of these.")
+                return Match(matches, looseness)
+        return Match([c for c in self.columns if bare in _short_names(c)], len(keys))
+
+    def absent(self, name: str) -> DataError:
+        """Return the error for a name that no column has."""
         close = difflib.get_close_matches(name, [column.name for column in self.columns], n=1)
         advice = f"Did you mean {close[0]!r}?" if close else "Use one of these."
         columns = f"There is no column {name!r}. The columns are {_listed(self.columns)}. {advice}"
-        raise DataError(" ".join([columns, *self.notes]))
+        return DataError(" ".join([columns, *self.notes]))
 
 
-def array_column(name: str, array: Array, unit: str = "") -> Column:
+def grouped(columns: Sequence[Column], group: str, separator: str = ".") -> list[Column]:
+    """Return the columns of one sheet, table or topic under its name. Their short names stay as aliases."""
+    renamed: dict[Column | None, Column] = {}
+    for column in sorted(columns, key=lambda column: column.time is not None):
+        name, aliases = f"{group}{separator}{column.name}", (column.name, *column.aliases)
+        time = renamed.get(column.time, column.time)
+        renamed[column] = replace(column, name=name, aliases=aliases, group=group, time=time)
+    return [renamed[column] for column in columns]
+
+
+def array_column(name: str, array: Array, unit: str = "", time: Column | None = None) -> Column:
     """Return the column that holds a vector of numbers, dates or durations."""
-    return Column(name, partial(array_values, name, array), unit)
+    return Column(name, partial(array_values, name, array), unit, time=time)
 
 
 def array_values(name: str, array: Array) -> Values:
     """Return a vector of numbers as floats, and one of dates or durations as seconds."""
     if array.dtype.kind in "mM":
-        origin = array[np.argmin(np.isnat(array))]
-        return Values((array - origin) / np.timedelta64(1, "s"), clock=True)
+        origin = array[np.argmin(np.isnat(array))].astype(f"{array.dtype.kind}8[s]")
+        start = float(origin.astype(np.int64)) if array.dtype.kind == "M" else 0.0
+        elapsed = array - origin if array.dtype.kind == "M" else array
+        return Values(elapsed / np.timedelta64(1, "s"), clock=True, origin=start)
     if array.dtype.kind == "c":
         raise DataError(f"Column {name!r} is complex. Store its real and imaginary parts as two columns.")
     with np.errstate(invalid="ignore", over="ignore"):
@@ -87,6 +118,13 @@ def array_values(name: str, array: Array) -> Values:
 def _listed(columns: Sequence[Column], most: int = 100) -> str:
     more = f" and {len(columns) - most} more" if len(columns) > most else ""
     return ", ".join(repr(column.name) for column in columns[:most]) + more
+
+
+def _short_names(column: Column) -> set[str]:
+    """Return what `out.speed.Data[1]` may be shortened to, such as `speed.Data[1]` and `speed[1]`."""
+    names = [column.name, *(f"{column.group}.{alias}" for alias in column.aliases if column.group)]
+    paths = [_without_spaces(name) for name in names + [re.sub(r"\.Data(?=$|\[)", "", name) for name in names]]
+    return {path[dot.end() :] for path in paths for dot in re.finditer(r"^|\.(?!\d)", path)}
 
 
 def _without_case(name: str) -> str:

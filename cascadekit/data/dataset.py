@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from cascadekit.data.adapters import RESPONSE_TIME, frame_log, response_logs
+from cascadekit.data.adapters import RESPONSE_TIME, frame_log, input_was_interpolated, response_logs
 from cascadekit.data.alteration import Alteration
-from cascadekit.data.assembly import Selection, assemble, select
-from cascadekit.data.columns import Log
+from cascadekit.data.assembly import Assembly, assemble
 from cascadekit.data.decimation import decimated
-from cascadekit.data.readers import read_log
+from cascadekit.data.readers import Paths, read_logs
 from cascadekit.data.record import Record, checked_names, checked_records, checked_stages, require_distinct
+from cascadekit.data.selection import Selection, select
 from cascadekit.errors import ArgumentError, DataError, DataWarning
 from cascadekit.numerics.arrays import Array, frozen, positive_count, positive_number
 
@@ -110,13 +109,14 @@ class DataSet:
     @classmethod
     def from_file(
         cls,
-        path: str | os.PathLike[str],
+        path: Paths,
         inputs: Sequence[str | int],
         states: Mapping[str, Sequence[str | int]] | None = None,
-        time: str | int | None = None,
+        time: str | int | Sequence[str | int] | None = None,
         dt: float | None = None,
         *,
         outputs: Mapping[str, Sequence[str | int]] | None = None,
+        resample: float | None = None,
         offset: bool | None = True,
         time_unit: str | None = None,
         encoding: str | None = None,
@@ -126,16 +126,22 @@ class DataSet:
         sheet: str | int | None = None,
         channels: str | None = None,
     ) -> DataSet:
-        """Read the named columns of a text, xlsx, npz or MAT file.
+        """Read the named columns of a log file, or of a list of them.
 
-        The sample time comes from the column `time` or from `dt`; given both, they must agree. A gap in time
-        or a missing value splits the log into records, with a `DataWarning`. The remaining options settle
-        what a file leaves ambiguous, and an error says when one is needed: `time_unit` ("ms", "min", ...),
-        a text file's `encoding` and `delimiter`, the `decimal` mark, the `skip_rows` above the header, a
-        workbook's `sheet`, and whether a matrix has its `channels` in "rows" or in "columns".
+        Files that each have all the signals are separate records. Otherwise they are joined, by time or else
+        by row, and "file:column" settles a name that is in two. The sample time comes from the column `time`
+        (a list, if the files call it differently), from the signals' own time in formats that have one, or
+        from `dt`; given both, they must agree. Where clocks differ or steps are uneven, `resample` is the
+        sample time of one grid, on which inputs are held and sensors interpolated. A gap in time or a missing
+        value splits the log into records, with a `DataWarning`.
+
+        The remaining options settle what a file leaves ambiguous, and an error says when one is needed:
+        `time_unit` ("ms", "min", ...), a text file's `encoding` and `delimiter`, the `decimal` mark, the
+        `skip_rows` above the header, a workbook's `sheet`, and whether a matrix has its `channels` in "rows"
+        or in "columns".
         """
-        selection = select(inputs, states, outputs, time, dt, time_unit)
-        log = read_log(
+        selection = select(inputs, states, outputs, time, dt, time_unit, resample)
+        logs = read_logs(
             path,
             encoding=encoding,
             delimiter=delimiter,
@@ -144,7 +150,7 @@ class DataSet:
             sheet=sheet,
             channels=channels,
         )
-        return cls._from_logs([log], selection, offset)
+        return cls._assembled(assemble(logs, selection), selection, offset)
 
     @classmethod
     def from_frame(
@@ -157,6 +163,7 @@ class DataSet:
         offset: bool | None = True,
         *,
         outputs: Mapping[str, Sequence[str | int]] | None = None,
+        resample: float | None = None,
         time_unit: str | None = None,
     ) -> DataSet:
         """Take the named columns of a pandas frame, as `from_file` does those of a file.
@@ -164,9 +171,8 @@ class DataSet:
         An index of dates or durations is the time unless `time` names a column. Any other index can be
         named as `time`, by its own name or as "index" if it has none.
         """
-        log, clock = frame_log(frame)
-        selection = select(inputs, states, outputs, clock if time is None else time, dt, time_unit)
-        return cls._from_logs([log], selection, offset)
+        selection = select(inputs, states, outputs, time, dt, time_unit, resample)
+        return cls._assembled(assemble([frame_log(frame)], selection), selection, offset)
 
     @classmethod
     def from_response(
@@ -181,22 +187,30 @@ class DataSet:
         """Take signals from a python-control time response by their labels. Each trace is a record.
 
         A label may be that of a state, an output or an input; `inputs` defaults to the response's own.
-        Simulate a discrete-time system: python-control does not hold the input of a continuous-time one
-        between samples, and its response does not say which it was.
+        Simulate a discrete-time system at its own `dt`. Otherwise python-control ramps the input between
+        samples where a controller would hold it, and a `DataWarning` says so.
         """
         logs, own_inputs = response_logs(response)
         if inputs is None and not own_inputs:
             raise DataError("The response has no input. Use a forced response, or name outputs as inputs.")
         selection = select(own_inputs if inputs is None else inputs, states, outputs, RESPONSE_TIME)
-        return cls._from_logs(logs, selection, offset)
+        assembly = assemble(logs, selection)
+        if input_was_interpolated(response):
+            alarm = (
+                "The input of the response was ramped between samples, not held, so a fit to it is wrong. "
+                "python-control does that for a continuous-time system, and for time steps longer than a system's "
+                "dt. Simulate a discrete-time system (control.sample_system) at its own dt, and then decimate."
+            )
+            assembly.notes.append(alarm)
+            assembly.alarms.append(alarm)
+            assembly.alterations.append(Alteration("resampled", False, 1, "the simulation ramped the input"))
+        return cls._assembled(assembly, selection, offset)
 
     @classmethod
-    def _from_logs(cls, logs: Sequence[Log], selection: Selection, offset: bool | None) -> DataSet:
-        parts = [assemble(log, selection) for log in logs]
-        records = [record for part in parts for record in part.records]
-        notes = [note for part in parts for note in part.notes]
-        data = cls._of(records, parts[0].dt, selection.inputs, selection.states, offset, notes)
-        if alarms := [alarm for part in parts for alarm in part.alarms]:
+    def _assembled(cls, assembly: Assembly, selection: Selection, offset: bool | None) -> DataSet:
+        records, dt, notes, alarms, alterations = assembly
+        data = cls._of(records, dt, selection.inputs, selection.states, offset, notes, alterations)
+        if alarms:
             warnings.warn(" ".join(alarms), DataWarning, stacklevel=3)
         return data
 

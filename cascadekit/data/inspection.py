@@ -1,30 +1,40 @@
-"""Describe what a log file holds, for a user who has yet to choose its columns."""
+"""Describe what log files hold, for a user who has yet to choose their columns."""
 
 from __future__ import annotations
 
-import os
-import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from cascadekit.data.columns import Column, Values
-from cascadekit.data.readers import read_log
-from cascadekit.data.time_units import stated_scale, time_scale
-from cascadekit.data.timing import find_timing
+from cascadekit.data.clocks import Clock, read_clock
+from cascadekit.data.columns import Column, Log, Values
+from cascadekit.data.long_table import with_tags
+from cascadekit.data.readers import Paths, read_logs
+from cascadekit.data.resampling import find_gaps
+from cascadekit.data.time_units import TIME_NAME, stated_scale
+from cascadekit.data.timing import SHREDDED, find_timing, resample_advice, usual_step
 from cascadekit.errors import DataError
+from cascadekit.numerics.arrays import positive_number
 
-_TIME_NAME = re.compile(r"time|zeit|temps\b|tiempo|stamp|clock|elapsed|millis|(^|[.!])t(out)?($|[ _(\[/])", re.I)
 
-
-def describe_log(path: str | os.PathLike[str], *, time_unit: str | None = None, **reader_options: Any) -> str:
-    """Return the file's format, each column's length and range, and its likely time column.
+def describe_log(path: Paths, *, time_unit: str | None = None, resample: float | None = None, **options: Any) -> str:
+    """Return each file's format, each column's length and range, the likely time, and how the files fit together.
 
     The options are those of `DataSet.from_file`.
     """
-    log = read_log(path, **reader_options)
+    period = None if resample is None else positive_number(resample, "resample, the new sample time,", DataError)
+    logs = [with_tags(log) for log in read_logs(path, **options)]
+    described = [_describe(log, time_unit, period) for log in logs]
+    closing = [_describe_together(logs, [clocks for _, clocks in described], period)] if len(logs) > 1 else []
+    return "\n\n".join([text for text, _ in described] + closing)
+
+
+def _describe(log: Log, time_unit: str | None, period: float | None) -> tuple[str, list[Clock]]:
+    """Return the description of one log, and its clocks."""
     rows = [["column", "samples", "min", "max", ""]]
-    clocks = []
+    own = list(dict.fromkeys(column.time for column in log.columns if column.time))
+    ranks = {}
     for column in log.columns:
         try:
             values = column.read()
@@ -32,15 +42,21 @@ def describe_log(path: str | os.PathLike[str], *, time_unit: str | None = None, 
             rows.append([column.name, "", "", "", str(problem)])
             continue
         rows.append(_summary(column, values))
-        if rank := _time_rank(column, values):
-            clocks.append((rank, column, values))
-    timing = "No column looks like time, so give the sample time as dt."
-    if clocks:
-        _, column, values = max(clocks, key=lambda clock: clock[0])
-        timing = _describe_time(column, values, time_unit)
-    return "\n".join(
-        [f"{path}: {log.format}, {len(log.columns)} column(s)", "", *_aligned(rows), "", timing, *log.notes]
-    )
+        if not own and (rank := _time_rank(column, values)):
+            ranks[column] = rank
+    lines, clocks = [], []
+    for column in own or sorted(ranks, key=lambda column: -ranks[column])[:1]:
+        owner = f"The time of {column.group!r}" if column.group else "The signals' own time"
+        opening = f"{owner if own else 'The likely time column'} is {column.name!r}"
+        try:
+            clocks.append(read_clock(column, time_unit))
+            stated = column.read().clock or time_unit or stated_scale(column)
+            lines.append(opening + _describe_time(clocks[-1], period, "" if stated else " if it counts seconds"))
+        except DataError as problem:
+            lines.append(f"{opening}. {problem}")
+    lines = lines or ["No column looks like time, so give the sample time as dt."]
+    title = f"{log.path}: {log.format}, {len(log.columns)} column(s)"
+    return "\n".join([title, "", *_aligned(rows), "", *lines, *log.notes]), clocks
 
 
 def _summary(column: Column, values: Values) -> list[str]:
@@ -69,19 +85,46 @@ def _time_rank(column: Column, values: Values) -> int:
     if len(known) < 3 or not -1e100 < known.min() < known.max() < 1e100:
         return 0
     steps = np.diff(known)
-    named = values.clock or bool(_TIME_NAME.search(column.name))
+    named = values.clock or bool(TIME_NAME.search(column.name))
     even = np.mean(np.abs(steps - np.median(steps)) < 0.1 * np.median(steps)) > 0.9
     return 2 * (named and bool(np.mean(steps >= 0) > 0.9)) + bool(even)
 
 
-def _describe_time(column: Column, values: Values, time_unit: str | None) -> str:
-    opening = f"The likely time column is {column.name!r}"
-    stamps = np.where(np.isfinite(values.numbers), values.numbers, np.nan)
-    try:
-        timing = find_timing(stamps, time_scale(column, values, time_unit), column.name)
-        assumed = "" if values.clock or time_unit or stated_scale(column) else " if it counts seconds"
-    except DataError as problem:
-        return f"{opening}. {problem}"
+def _describe_time(clock: Clock, period: float | None, assumed: str) -> str:
+    """Return what follows the name of a time column."""
+    if period:
+        times = np.sort(clock.seconds(clock.origin)[np.isfinite(clock.stamps)])
+        span, gaps = times[-1] - times[0], np.count_nonzero(find_gaps(times, period))
+        return (
+            f", with a step of about {usual_step(times):.3g} s{assumed}. Resampled every {period:g} s, its "
+            f"{span:.4g} s give {int(span / period + 1e-6)} samples, less those in {gaps} gap(s). {clock.doubt}"
+        ).rstrip()
+    timing = find_timing(clock.stamps, clock.scale, clock.name)
     breaks = np.count_nonzero(~timing.regular)
-    gaps = f"{breaks} step(s) are gaps, repeats or missing, and split the log." if breaks else ""
-    return " ".join(filter(None, [f"{opening}, with a sample time of {timing.dt:g} s{assumed}.", timing.note, gaps]))
+    split = f"{breaks} step(s) are gaps, repeats or missing, and split the log." if breaks else ""
+    advice = resample_advice(clock.scale * usual_step(clock.stamps)) if timing.regular.mean() < SHREDDED else ""
+    opening = f", with a sample time of {timing.dt:g} s{assumed}."
+    return " ".join(filter(None, [opening, timing.note, split, advice, clock.doubt]))
+
+
+def _describe_together(logs: Sequence[Log], clocks: Sequence[Sequence[Clock]], period: float | None) -> str:
+    names = [{column.name for column in log.columns} for log in logs]
+    if all(other == names[0] for other in names):
+        return (
+            "The files have the same columns, so they are taken as separate records. "
+            "To join them instead, name each signal as FILE:COLUMN."
+        )
+    opening = "The files have different columns, so they are joined. Write FILE:COLUMN for a signal that is in two."
+    if not all(clocks):
+        return f"{opening} Not all have a time, so they go by row."
+    if any(len(own) > 1 for own in clocks):
+        return opening
+    times = [own[0].seconds(clocks[0][0].origin) for own in clocks]
+    if (span := min(map(np.nanmax, times)) - max(map(np.nanmin, times))) <= 0:
+        return f"{opening} Their times do not overlap."
+    if period:
+        return f"{opening} They overlap for {span:.4g} s, or {int(span / period + 1e-6)} samples of {period:g} s."
+    if all(np.array_equal(other, times[0], equal_nan=True) for other in times):
+        return f"{opening} They have the same time stamps."
+    advice = resample_advice(max(map(usual_step, times)))
+    return f"{opening} They overlap for {span:.4g} s, and their time stamps differ. {advice}"

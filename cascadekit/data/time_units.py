@@ -10,6 +10,8 @@ from cascadekit.data.columns import BRACKETED_UNIT, Column, Values
 from cascadekit.errors import DataError
 from cascadekit.numerics.arrays import Array
 
+TIME_NAME = re.compile(r"time|zeit|temps\b|tiempo|stamp|clock|elapsed|millis|(^|[.!])t(out)?($|[ _(\[/])", re.I)
+
 _SPELLINGS = {
     1e-9: "ns nsec nanos nanosecond",
     1e-6: "us μs usec μsec micros microsec microsecond",
@@ -22,6 +24,8 @@ _SPELLINGS = {
 _SECONDS = {word: seconds for seconds, words in _SPELLINGS.items() for word in words.split()}
 _ASK = "Give time_unit: one of 'ns', 'us', 'ms', 's', 'min', 'h' and 'd'."
 _DAY_NUMBERS = ((25_000, 75_000), (715_000, 770_000))  # present-day dates in a spreadsheet and in MATLAB
+_LONG_STEP = 100  # few loops are sampled more slowly than this many seconds, and those at one of these minutes:
+_SLOW_MINUTES = (2, 3, 5, 10, 15, 20, 30, 60, 120, 180, 240, 360, 480, 720, 1440)
 
 
 def seconds_per(unit: str) -> float | None:
@@ -32,7 +36,7 @@ def seconds_per(unit: str) -> float | None:
 
 def stated_scale(column: Column) -> float | None:
     """Return the seconds per unit that the column's name or unit row states, if either does."""
-    labels = column.aliases if column.sheet else (column.name, *column.aliases)
+    labels = column.aliases if column.group else (column.name, *column.aliases)
     units = sorted({unit for unit in [column.unit, *map(_unit_in_name, labels)] if unit.strip(" -()[]")})
     scales = {seconds_per(unit) for unit in units}
     if None in scales or len(scales) > 1:
@@ -49,8 +53,27 @@ def time_scale(column: Column, values: Values, time_unit: str | None) -> float:
         return 1.0
     scale = given or stated_scale(column)
     if scale is None:
-        _require_plausible_seconds(column.name, values.numbers[np.isfinite(values.numbers)])
+        _require_plausible_seconds(column.name, _opening(values))
     return scale or 1.0
+
+
+def unit_doubt(column: Column, values: Values) -> str:
+    """Return a warning if a time column states no unit, and steps too far to be likely to count seconds."""
+    if values.clock or stated_scale(column) or len(stamps := _opening(values)) < 2:
+        return ""
+    step = float(np.median(np.diff(stamps)))
+    if step < _LONG_STEP or any(abs(step / 60 - minutes) <= 0.01 * minutes for minutes in _SLOW_MINUTES):
+        return ""
+    return (
+        f"The time column {column.name!r} states no unit and is taken as seconds, but it steps by {step:g}, as "
+        "milliseconds or microseconds would. Give time_unit: 'us', 'ms', or 's' if seconds are right."
+    )
+
+
+def _opening(values: Values, count: int = 10_000) -> Array:
+    """Return the first stamps, which are enough to judge a unit by."""
+    head = values.numbers[:count] if np.isfinite(values.numbers[:count]).all() else values.numbers
+    return np.asarray(head[np.isfinite(head)][:count])
 
 
 def _unit_in_name(label: str) -> str:

@@ -12,7 +12,14 @@ from cascadekit.numerics.arrays import Array
 
 JITTER = 0.3  # a step further than this fraction from the sample time breaks the record
 AGREEMENT = 0.01  # how far a given dt may be from the measured one
-_RESAMPLE = "Resample the log at one fixed rate, or give dt in place of time if only the stamps are at fault."
+SHREDDED = 0.8  # a log that keeps less than this share of its transitions is better resampled
+_STEADY = 1e-3  # steps that differ by less than this fraction need no closer look
+_ENOUGH = 50_000
+_OR_DT = "If only the stamps are at fault, give dt in place of time."
+
+
+class UnevenTime(DataError):
+    """The time stamps have no one sample time."""
 
 
 class Timing(NamedTuple):
@@ -26,14 +33,18 @@ class Timing(NamedTuple):
 
 def find_timing(stamps: Array, scale: float, name: str, dt: float | None = None) -> Timing:
     """Measure `stamps`, in units of `scale` seconds and NaN where missing. A given `dt` must agree."""
-    steps = np.diff(stamps) * scale
+    steps = np.diff(stamps)
+    steps *= scale
     _require_advancing(steps, name)
-    rounded = _rounded_steps(steps, dt)
-    single = _single_precision(stamps) * scale
-    regular, tick = rounded or _jittered_steps(steps, single, name)
-    _require_one_rate(steps[regular], tick, name)
-    mean = float(steps[regular].mean())
-    jitter = float(np.abs(steps[regular] - mean).max())
+    if np.ptp(steps) < _STEADY * steps[0]:
+        regular, tick, single = np.ones(len(steps), bool), 0.0, np.zeros(1)
+    else:
+        single = _single_precision(stamps) * scale
+        regular, tick = _rounded_steps(steps, dt) or _jittered_steps(steps, single, name)
+        steps = steps[regular]
+        _require_one_rate(steps, tick, name)
+    mean = float(steps.mean())
+    jitter = float(max(steps.max() - mean, mean - steps.min()))
     runs = np.count_nonzero(np.diff(regular, prepend=False) & regular)
     uncertainty = 2 * jitter * math.sqrt(runs) / np.count_nonzero(regular)
     if dt is not None and abs(dt - mean) > max(uncertainty, AGREEMENT * mean):
@@ -51,8 +62,27 @@ def find_timing(stamps: Array, scale: float, name: str, dt: float | None = None)
         advice = f" If the step is really {tick:.3g} s, give that as dt." if lost_rows_fit else ""
         return Timing(sample_time, regular, note + advice, lost_rows_fit)
     note = f"The steps of {name!r} jitter by up to {jitter:.2g} s and are taken as {sample_time:g} s."
-    severe = not tick and steps[regular].std() > 0.1 * mean
-    return Timing(sample_time, regular, note if jitter > 1e-3 * mean else "", bool(severe))
+    severe = not tick and jitter > 0.1 * mean and steps.std() > 0.1 * mean
+    return Timing(sample_time, regular, note if jitter > _STEADY * mean else "", bool(severe))
+
+
+def usual_step(times: Array) -> float:
+    """Return the typical step between stamps that may come in bursts, and have gaps or NaN. It is 0 if none."""
+    steps = np.diff(times[np.isfinite(times)])
+    if not (steps > 0).any():
+        return 0.0
+    longest = 3 * np.quantile(steps[steps > 0], 0.75, method="lower")
+    ordinary = steps[(steps >= 0) & (steps <= longest)]
+    median = float(np.median(ordinary))
+    return median if np.mean(np.abs(ordinary - median) <= JITTER * median) > 0.75 else float(ordinary.mean())
+
+
+def resample_advice(step: float) -> str:
+    """Return the advice to resample, at a round period near `step`."""
+    if not step > 0:
+        return "Choose other columns."
+    period = next(short for digits in (1, 2) if abs((short := float(f"{step:.{digits}g}")) - step) <= 0.1 * step)
+    return f"Give resample={period:g} (--resample {period:g}) to put the signals on one even grid."
 
 
 def _require_advancing(steps: Array, name: str) -> None:
@@ -66,18 +96,33 @@ def _require_advancing(steps: Array, name: str) -> None:
         )
 
 
+def _some(steps: Array) -> Array:
+    """Return enough of the steps for their quantiles. They are drawn at random, since a stride can meet a rhythm."""
+    return steps if len(steps) <= _ENOUGH else steps[np.random.default_rng(0).integers(len(steps), size=_ENOUGH)]
+
+
+def _median_step(steps: Array) -> float:
+    return float(np.quantile(_some(steps[steps > 0]), 0.5, method="lower"))
+
+
 def _single_precision(stamps: Array) -> Array:
     """Return how far rounding to float32 can have moved each step: zero if the stamps were not so rounded."""
-    known = np.nan_to_num(stamps)
-    if np.abs(known).max() > 1e30 or (known != known.astype(np.float32)).any() or not (known % 1).any():
-        return np.zeros(len(stamps) - 1)
+    for known in map(np.nan_to_num, (stamps[:100], stamps)):  # the first few usually settle it
+        if np.abs(known).max() > 1e30 or (known != known.astype(np.float32)).any():
+            return np.zeros(1)
+    if not (known % 1).any():
+        return np.zeros(1)
     spacing = np.spacing(np.abs(known).astype(np.float32)).astype(float)
     return np.asarray(np.maximum(spacing[:-1], spacing[1:]))
 
 
 def _jittered_steps(steps: Array, rounding: Array, name: str) -> tuple[Array, float]:
     """Return which steps are near the usual one, and the coarsest rounding among the stamps."""
-    usual = float(np.quantile(steps[steps > 0], 0.5, method="lower"))
+    usual, tick = _median_step(steps), float(rounding.max())
+    tick *= tick > 0.1 * usual
+    mean = float(steps.mean())
+    if all(max(steps.max() - centre, centre - steps.min()) <= JITTER * centre for centre in (usual, mean)):
+        return np.ones(len(steps), bool), tick
     for _ in range(2):
         regular = np.abs(steps - usual) <= np.maximum(JITTER * usual, 1.01 * rounding)
         usual = float(steps[regular].mean())
@@ -85,12 +130,12 @@ def _jittered_steps(steps: Array, rounding: Array, name: str) -> tuple[Array, fl
     multiples = known / usual
     stray = ~regular[np.isfinite(steps)] & (np.abs(multiples - np.rint(multiples)) > 0.15)
     if regular.sum() < len(known) / 2 or stray.sum() > max(2, 0.1 * len(known)):
-        raise DataError(
+        advice = resample_advice(usual_step(np.cumsum(known)))
+        raise UnevenTime(
             f"The time column {name!r} is not evenly spaced: it steps by anything from {known.min():.3g} to "
-            f"{known.max():.3g} s, and {np.count_nonzero(known == 0)} stamps repeat. {_RESAMPLE}"
+            f"{known.max():.3g} s, and {np.count_nonzero(known == 0)} stamps repeat. {advice} {_OR_DT}"
         )
-    tick = float(rounding.max())
-    return regular, tick if tick > 0.1 * usual else 0.0
+    return regular, tick
 
 
 def _rounded_steps(steps: Array, dt: float | None) -> tuple[Array, float] | None:
@@ -99,8 +144,8 @@ def _rounded_steps(steps: Array, dt: float | None) -> tuple[Array, float] | None
     Such a clock steps by j or j+1 ticks. From j = 2 up, no lost sample looks like either. Below that, only
     the rhythm of the rarer step tells rounding from lost or repeated rows.
     """
-    low, high = np.nanquantile(steps, [0.02, 0.98], method="nearest")
-    usual = float(np.quantile(steps[steps > 0], 0.5, method="lower"))
+    low, high = np.nanquantile(_some(steps), [0.02, 0.98], method="nearest")
+    usual = _median_step(steps)
     if np.count_nonzero(steps == 0) > 0.98 * len(steps):
         high = usual
     tick = float(high - low)
@@ -133,13 +178,23 @@ def _require_one_rate(steps: Array, tick: float, name: str) -> None:
     means = [float(part.mean()) for part in parts]
     scatter = max(float(part.std()) for part in parts[:: max(1, len(parts) - 1)])
     if max(means) - min(means) > 0.05 * max(means) + (2 * tick + 6 * scatter) / len(parts[-1]):
-        raise DataError(
+        raise UnevenTime(
             f"The sample time in {name!r} changes during the log, between {min(means):.3g} and "
-            f"{max(means):.3g} s. {_RESAMPLE}"
+            f"{max(means):.3g} s. {resample_advice(max(means))} {_OR_DT}"
         )
 
 
-def _roundest(value: float, uncertainty: float) -> float:
-    """Return the number with the fewest digits that the stamps cannot tell from `value`."""
-    candidates = (float(f"{value:.{digits}g}") for digits in range(1, 18))
-    return next(short for short in candidates if abs(short - value) <= uncertainty + 1e-12 * value)
+def _roundest(step: float, uncertainty: float) -> float:
+    """Return the roundest sample time that the stamps cannot tell from `step`: round as a period, or as a rate.
+
+    >>> _roundest(0.0166671, 1e-5) == 1 / 60, _roundest(0.00072001, 1e-7)
+    (True, 0.00072)
+    """
+    for digits in range(1, 18):
+        rates = [float(f"{1 / step:.{digits}g}")]
+        if digits == 2 and step < 1:  # a rate such as 256 Hz is as round as two digits
+            rates.append(2.0 ** round(-math.log2(step)))
+        candidates = [float(f"{step:.{digits}g}"), *(1 / rate for rate in rates)]
+        if fitting := [short for short in candidates if abs(short - step) <= uncertainty + 1e-12 * step]:
+            return min(fitting, key=lambda short: round(abs(short / step - 1), 12))
+    return step

@@ -147,3 +147,19 @@ def test_an_error_survives_a_narrow_console(monkeypatch):
     monkeypatch.setattr(sys, "stderr", io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True))
     assert main(["inspect", "温度.csv"]) == 1
     assert rb"\u6e29\u5ea6.csv" in sys.stderr.buffer.getvalue()
+
+
+def test_several_files_are_inspected_and_designed_from(run, tmp_path):
+    run("example log.csv")
+    log = np.genfromtxt("log.csv", delimiter=",", names=True)
+    changes = np.diff(log["pump"], prepend=np.nan) != 0
+    np.savetxt("u.txt", np.c_[1000 * log["t"], log["pump"]][changes], header="millis data")
+    np.savetxt("y.txt", np.c_[log["t"], log["h1"], log["h2"]], header="t data h2")
+    assert "--resample" in run("inspect u.txt y.txt")[1]
+    flags = "--input u.txt:data --stage y.txt:data --stage h2 --time millis --time t"
+    assert "--resample 4" in run(f"design u.txt y.txt {flags}")[2]
+    assert "overwrite the log" in run(f"design u.txt y.txt {flags} --out y.txt")[2]
+    assert run(f"design u.txt y.txt {flags} --resample 4 --decay 0.9 --out c.json")[::2] == (0, "")
+    assert (
+        radius(np.array([[0.95, 0], [0.048, 0.96]]), np.array([[0.2], [0.005]]), ck.Design.load("c.json").gain) < 0.91
+    )

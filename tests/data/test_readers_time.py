@@ -130,3 +130,18 @@ def test_time_that_cannot_be_trusted_is_refused(read, stamps, options, message):
 
 def test_time_unit_settles_serial_dates(read):
     assert read(45356 + K / 86400, time_unit="d").dt == 1.0
+
+
+@pytest.mark.parametrize("dt", [1 / 60, 1 / 30, 1 / 75, 1 / 120, 1 / 128, 1 / 24, 1 / 3, 0.0125, 0.0173])
+@pytest.mark.parametrize("rounded", [np.round, np.floor])
+def test_rounded_stamps_give_the_round_period_or_rate(read, dt, rounded):
+    assert read(rounded(12.3 + 1000 * dt * np.arange(1000)), "t_ms;u;x").dt == dt
+
+
+@pytest.mark.parametrize("step", [100, 1000, 20_000, 100_000])
+def test_a_unit_that_is_plainly_not_seconds_is_warned_of(read, step):
+    with pytest.warns(DataWarning, match="as milliseconds or microseconds would"):
+        read(5e7 + step * K)
+    assert read(5e7 + step * K, time_unit="us").dt == step / 1e6
+    assert read(step * K, time_unit="s").dt == read(step * K, dt=step).dt == step
+    assert read(1.7e9 + 900 * K).dt == 900

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 import importlib
+import io
 import os
 import stat
 import zipfile
+from collections.abc import Iterable, Sequence
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -15,21 +18,43 @@ from cascadekit.data.readers.limits import MAX_BYTES, require_small_archive, req
 from cascadekit.data.readers.options import Options
 from cascadekit.errors import ArgumentError, DataError, FileError
 
+Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+
 _EXPORT = "Export the log as CSV, xlsx, npz or MAT."
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
     b"\x1f\x8b": "compressed with gzip",
     b"%PDF": "a PDF document",
-    b"PAR1": "a Parquet file",
-    b"TDSm": "a TDMS file",
+    b"\x89PNG": "an image, not text",
+    b"TDSh": "the index of a TDMS file, not the file itself",
+    b"#ROSBAG": "a ROS bag, whose topics can be exported as one CSV file each",
     b"\x80\x04\x95": "a pickle, which is never loaded because it can run code",
     b"\x80\x05\x95": "a pickle, which is never loaded because it can run code",
     b"version https://git-lfs": "a Git LFS pointer, not the file that it points to",
 }
+_INSTRUMENTS = {
+    b"PAR1": "parquet",
+    b"TDSm": "tdms",
+    b"MDF     ": "mdf",
+    b"UnFinMF ": "mdf",
+    b"ULog\x01\x12\x35": "ulog",
+}
 
 
-def read_log(path: str | os.PathLike[str], **reader_options: Any) -> Log:
+def read_logs(paths: Paths, **reader_options: Any) -> list[Log]:
+    """Return the log in each of one or more files."""
+    listed = list(paths) if isinstance(paths, Iterable) and not isinstance(paths, str | bytes | io.IOBase) else [paths]
+    if not listed:
+        raise ArgumentError("The list of files is empty. Give the name of a file, or a list of one or more.")
+    logs = [read_log(path, **reader_options) for path in listed]
+    for one, other in combinations(logs, 2):
+        if os.path.samefile(os.path.expanduser(one.path), os.path.expanduser(other.path)):
+            raise ArgumentError(f"The file {other.path} is given twice. Give each file once.")
+    return logs
+
+
+def read_log(path: Any, **reader_options: Any) -> Log:
     """Return the columns of the file at `path`. `reader_options` are the fields of `Options`."""
     if not isinstance(path, str | os.PathLike):
         raise ArgumentError(f"The path is a {type(path).__name__}. Give the name of a file.")
@@ -39,19 +64,23 @@ def read_log(path: str | os.PathLike[str], **reader_options: Any) -> Log:
     options = Options(**reader_options)
     file = Path(os.path.expanduser(path))
     head, size = _opening(file)
+    reader = ""
     try:
         require_within(size, MAX_BYTES, "bytes")
-        log: Log = importlib.import_module(f"{__name__}.{_reader(file, head)}").read(file, options)
+        reader = _reader(file, head, options)
+        log: Log = importlib.import_module(f"{__name__}.{reader}").read(file, options)
     except DataError as cause:
         raise DataError(f"Cannot read {file}. {cause}") from None
     except ImportError as cause:
-        raise FileError(f"Cannot read {file} without the package {cause.name}. Install it.") from None
+        extra = ", or all the formats: pip install 'cascadekit[formats]'" if reader in _INSTRUMENTS.values() else ""
+        package = (cause.name or reader).partition(".")[0]
+        raise FileError(f"Cannot read {file} without the package {package}. Install it{extra}.") from None
     except Exception as cause:  # each library has its own ways to fail on a damaged file
         detail = f"{type(cause).__name__}: {str(cause)[:200]}"
         raise DataError(f"Cannot read {file}. It is damaged or cut short ({detail}). Export it again.") from None
     if not log.columns:
         raise DataError(" ".join([f"Cannot read {file}. It holds no rows of numbers.", *log.notes, _EXPORT]))
-    return log
+    return dataclasses.replace(log, path=os.fspath(path))
 
 
 def _opening(file: Path) -> tuple[bytes, int]:
@@ -66,30 +95,44 @@ def _opening(file: Path) -> tuple[bytes, int]:
     raise FileError(f"Cannot open {file}: {reason}. Give the path of a log file that you may read.")
 
 
-def _reader(file: Path, head: bytes) -> str:
+def _reader(file: Path, head: bytes, options: Options) -> str:
     """Return the name of the module that reads a file which begins with `head`."""
     if not head:
         raise DataError("It is empty. Export it again.")
     for mark, kind in _FOREIGN.items():
         if head.startswith(mark):
             raise DataError(f"It is {kind}. {_EXPORT}")
+    for mark, reader in _INSTRUMENTS.items():
+        if head.startswith(mark) and (reader != "parquet" or head[4:5] < b" "):  # a column may be called PAR1
+            return reader
     if head.startswith(b"PK\x03\x04") or head.startswith(b"PK\x05\x06"):
         return _archive_reader(file)
     if head.startswith(b"\x93NUMPY"):
         return "npz"
-    if _HDF5 in (head[:8], head[512:520]) or head.startswith(b"MATLAB 7.3 MAT"):
+    if head.startswith(b"MATLAB 7.3 MAT") or _is_hdf5(file):
         return "mat73"
     version_4 = file.suffix.lower() == ".mat" and 0 in head[:4]
     if version_4 or head.startswith(b"MATLAB 5.0 MAT") or head[124:128] in (b"\0\1IM", b"\1\0MI"):
         return "mat5"
-    return "text"
+    labview = head.removeprefix(b"\xef\xbb\xbf").startswith(b"LabVIEW Measurement")
+    return "lvm" if labview and not options.skip_rows else "text"
+
+
+def _is_hdf5(file: Path) -> bool:
+    """The signature follows a user block, whose size is 0, or 512 times a power of two."""
+    with file.open("rb") as stream:
+        for offset in 0, *(2**power for power in range(9, 31)):
+            stream.seek(offset)
+            if stream.read(8) == _HDF5:
+                return True
+    return False
 
 
 def _archive_reader(file: Path) -> str:
     with zipfile.ZipFile(file) as archive:
         require_small_archive(archive)
         names = archive.namelist()
-    if "xl/workbook.xml" in names:
+    if any(name.endswith(".xml") and ("workbook" in name.lower() or "sheet" in name.lower()) for name in names):
         return "xlsx"
     if all(name.endswith(".npy") for name in names):
         return "npz"

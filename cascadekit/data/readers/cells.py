@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from cascadekit.data.columns import Values
-from cascadekit.data.readers.clock import CLOCK, clock_seconds
+from cascadekit.data.columns import Column, Values
+from cascadekit.data.readers.clock import CLOCK, clock_seconds, iso_seconds
 from cascadekit.errors import DataError
 from cascadekit.numerics.arrays import Array
 
@@ -46,19 +47,47 @@ def proven_marks(cells: Iterable[str]) -> dict[str, str]:
     return {marks: cell for cell in cells if len(marks := _marks(_plain(cell))) == 1}
 
 
+def parts_column(
+    name: str, parts: Sequence[Array], notation: Notation, unit: str = "", aliases: tuple[str, ...] = ()
+) -> Column:
+    """Return the column that `cell_values` reads from `parts`."""
+    text = partial(_joined_text, parts) if any(part.dtype.kind != "f" for part in parts) else None
+    return Column(name, partial(cell_values, name, parts, notation), unit, aliases, text=text)
+
+
+def _joined_text(parts: Sequence[Array]) -> Array:
+    return np.concatenate([_as_text(part) for part in parts])
+
+
+def _as_text(part: Array) -> Array:
+    return (np.datetime_as_string(part) if part.dtype.kind == "M" else part).astype("T", copy=False)
+
+
 def cell_values(name: str, parts: Sequence[Array], notation: Notation) -> Values:
-    """Read a column, given as consecutive parts that are either floats already or still text."""
+    """Read a column, given as consecutive parts that are floats or dates already, or still text."""
+    if all(part.dtype.kind == "f" for part in parts):
+        return Values(np.concatenate(parts))
+    if dates := iso_seconds(parts):
+        return Values(dates[0], clock=True, origin=dates[1])
     is_text = np.repeat([part.dtype.kind != "f" for part in parts], [len(part) for part in parts])
-    cells = [cell for part in parts if part.dtype.kind != "f" for cell in part.tolist()]
+    cells = [cell for part in parts if part.dtype.kind != "f" for cell in _as_text(part).tolist()]
     numbers = np.concatenate([part if part.dtype.kind == "f" else np.empty(len(part)) for part in parts])
-    sample = [cell.strip() for cell in cells[:: len(cells) // 200 + 1] if kind_of(cell) == "value"]
-    clock = sum(not _marks(_plain(cell)) for cell in sample) > len(sample) / 2 and len(cells) > len(numbers) / 2
+    clock = _are_clock_times(cells, int(np.isfinite(numbers[~is_text]).sum()))
     if clock:
         numbers[:] = np.nan
-    numbers[is_text] = clock_seconds(name, cells) if clock else _numbers(name, cells, notation)
+    numbers[is_text], origin = clock_seconds(name, cells) if clock else (_numbers(name, cells, notation), 0.0)
     unread = (cells[index] for index in np.flatnonzero(np.isnan(numbers[is_text])))
     example = next((cell for cell in unread if not _MISSING.fullmatch(cell.strip())), None)
-    return Values(numbers, clock, "" if example is None else f" (cannot read {example.strip()[:40]!r})")
+    return Values(numbers, clock, "" if example is None else f" (cannot read {example.strip()[:40]!r})", origin)
+
+
+def _are_clock_times(cells: list[str], numbers: int) -> bool:
+    """Tell whether the clock times among `cells` outnumber their numbers and the column's other `numbers`."""
+    filled = [cell for cell in cells if cell]
+    stride = len(filled) // 200 + 1
+    sample = [cell for cell in filled[::stride] if kind_of(cell) == "value"]
+    clocks = sum(not _marks(_plain(cell)) for cell in sample)
+    return clocks > len(sample) - clocks + numbers / stride
 
 
 def _numbers(name: str, cells: list[str], notation: Notation) -> Array:

@@ -1,4 +1,4 @@
-"""Dates and times of day, as seconds from an arbitrary origin."""
+"""Dates and times of day, as seconds."""
 
 from __future__ import annotations
 
@@ -14,6 +14,11 @@ from cascadekit.errors import DataError
 from cascadekit.numerics.arrays import Array
 
 DAY = 86_400
+_EPOCH = datetime(1970, 1, 1).toordinal()
+ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,9})?(Z|([+-])(\d\d):(\d\d))?", re.ASCII)
+ISO_BYTES = np.dtype("S36")  # one more than the longest stamp
+_WHOLE_SECONDS = len("2024-01-01 00:00:00")
+_YEARS = (b"1700", b"2260")  # which nanoseconds can count
 _DATE = r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?[- ][a-z]{3,9}[- ]\d{2,4}|[a-z]{3,9} \d\d?,? \d{4}"
 CLOCK = re.compile(
     rf"(?=.)(?:({_DATE})(?:T|,? +|_|$))?"
@@ -27,8 +32,46 @@ _DATE_ORDERS = (
 )
 
 
-def clock_seconds(name: str, cells: Sequence[str]) -> Array:
-    """Return each cell as seconds, NaN where it is no clock time. Times of day run on past midnight."""
+def iso_dates(cells: Array) -> Array | None:
+    """Return cells, as text or bytes, as dates if all are whole ISO 8601 stamps of one zone, and else None."""
+    try:
+        stamps = cells.astype(ISO_BYTES)
+        if not (found := ISO.fullmatch(stamps[0].decode())):
+            return None
+        zone, lengths = (found[1] or "").encode(), np.strings.str_len(stamps)
+        if not np.strings.endswith(stamps, zone).all() or lengths.max() == ISO_BYTES.itemsize:
+            return None
+        characters = stamps.view(np.uint8).reshape(len(stamps), -1)
+        for back in range(1, len(zone) + 1):
+            characters[np.arange(len(stamps)), lengths - back] = 0
+        # numpy takes shorter forms too, and warns of a zone, so only digits may follow the seconds.
+        seconds, point, fraction = np.split(characters[:, _WHOLE_SECONDS - 1 :], [1, 2], axis=1)
+        whole = (seconds >= ord("0")).all() and (seconds <= ord("9")).all() and (characters[:, 16] == ord(":")).all()
+        digits = ((point == ord(".")) | (point == 0)).all() and ((fraction - ord("0") <= 9) | (fraction == 0)).all()
+        if not (whole and digits and (stamps > _YEARS[0]).all() and (stamps < _YEARS[1]).all()):
+            return None
+        return np.asarray(stamps.astype("M8[ns]") - np.timedelta64(_zone_offset(*found.groups()[1:]), "s"))
+    except ValueError:
+        return None
+
+
+def iso_seconds(parts: Sequence[Array]) -> tuple[Array, float] | None:
+    """Return what `clock_seconds` would for a column of ISO 8601 stamps or of dates, and None for any other."""
+    dates = []
+    for part in parts:
+        if (stamps := part if part.dtype.kind == "M" else iso_dates(part)) is None:
+            return None
+        dates.append(stamps)
+    stamps = np.concatenate(dates)
+    midnight = stamps.min().astype("M8[D]")
+    return (stamps - midnight) / np.timedelta64(1, "s"), float(DAY * midnight.astype(int))
+
+
+def clock_seconds(name: str, cells: Sequence[str]) -> tuple[Array, float]:
+    """Return each cell as seconds, NaN where it is no clock time, and the seconds from 1970 to their zero.
+
+    Times of day have no such origin, and run on past midnight.
+    """
     seconds = np.full(len(cells), np.nan)
     date_index = np.full(len(cells), -1)
     dates: dict[str, int] = {}
@@ -47,10 +90,12 @@ def clock_seconds(name: str, cells: Sequence[str]) -> Array:
                 first, second, third, period = "0", first, second, 3600
             seconds[row] = _time_of_day(first, second, third, fraction, half) - _zone_offset(*zone)
     if dates:
-        return seconds + DAY * np.append(_day_numbers(name, list(dates)), np.nan)[date_index]
+        days = _day_numbers(name, list(dates))
+        first_day = float(np.nanmin(days))
+        return seconds + DAY * np.append(days - first_day, np.nan)[date_index], DAY * (first_day - _EPOCH)
     known = np.isfinite(seconds)
     seconds[known] += period * np.cumsum(np.diff(seconds[known], prepend=0.0) < -period / 2)
-    return seconds
+    return seconds, 0.0
 
 
 def _time_of_day(
@@ -67,15 +112,16 @@ def _zone_offset(sign: str | None, hours: str | None, minutes: str | None) -> in
 
 
 def _day_numbers(name: str, dates: list[str]) -> Array:
-    """Return days since the first date. Day and month may be in any order that gives only one answer."""
+    """Return the ordinal of each date. Day and month may be in any order that gives only one answer."""
     require_within(len(dates), 40_000, "different dates")
     readings = [np.array([_ordinal(date, order) for date in dates]) for order in _DATE_ORDERS]
     most = max(np.isfinite(days).sum() for days in readings)
     if most == 0:
         raise DataError(f"Column {name!r} holds {dates[0]!r}, which is no date. Write it as year-month-day.")
-    readings = [days - np.nanmin(days) for days in readings if np.isfinite(days).sum() == most]
-    readings = [days for days in readings if np.nanmax(days) < most] or readings  # day follows on day
-    if not all(np.array_equal(one, other, equal_nan=True) for one, other in pairwise(readings)):
+    readings = [days for days in readings if np.isfinite(days).sum() == most]
+    readings = [days for days in readings if np.nanmax(days) - np.nanmin(days) < most] or readings  # day follows on day
+    elapsed = [days - np.nanmin(days) for days in readings]
+    if not all(np.array_equal(one, other, equal_nan=True) for one, other in pairwise(elapsed)):
         raise DataError(
             f"Column {name!r} holds dates such as {dates[0]!r} and {dates[-1]!r}, where the day or the month "
             "may come first. Write them as year-month-day, or give dt in place of time."

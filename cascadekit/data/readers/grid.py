@@ -5,24 +5,35 @@ from __future__ import annotations
 import contextlib
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
-from itertools import chain, islice
-from typing import TypeVar
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, groupby, islice
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from cascadekit.data.columns import Column
-from cascadekit.data.readers.cells import Notation, cell_values, kind_of, proven_marks
+from cascadekit.data.readers.cells import Notation, kind_of, parts_column, proven_marks
 from cascadekit.data.readers.header import Comment, Header, filled_width, find_header, is_unit
 from cascadekit.data.readers.limits import MAX_COLUMNS, require_within
 from cascadekit.errors import DataError
 from cascadekit.numerics.arrays import Array
 
 TOP_ROWS = 1000  # the header is sought within these
-_SUMMARY = re.compile(r"\s*(grand )?(totals?|summe|sum|mean|average|avg|min|max|std|count)\W*", re.IGNORECASE)
+SUMMARY = re.compile(r"\s*(grand )?(totals?|summe|sum|mean|average|avg|min|max|std|count)\W*", re.IGNORECASE)
 
 Row = TypeVar("Row", bound=Sequence[str])
+
+
+class Layout(NamedTuple):
+    """What the top rows show of a table. `commas` says that its numbers may have them."""
+
+    header: Header
+    notation: Notation
+    commas: bool
+
+
+class Block(tuple[Array, ...]):
+    """Many rows of data, parsed already: one array for each column."""
 
 
 def top_of(rows: Iterator[Row]) -> list[Row]:
@@ -32,13 +43,18 @@ def top_of(rows: Iterator[Row]) -> list[Row]:
 
 
 def grid_columns(
-    rows: Iterator[list[str]], decimal: str | None, *, positional: bool = False, spaced: bool = False
+    top: list[list[str]],
+    rest: Callable[[Layout], Iterable[list[str] | Block]],
+    decimal: str | None,
+    *,
+    positional: bool = False,
+    spaced: bool = False,
 ) -> tuple[list[Column], list[str]]:
     """Return the table's columns and notes on it; no columns if there is no table.
 
+    `top` are the first rows, and `rest` gives the others once their layout is known.
     A `positional` table has each cell in its column; in a `spaced` one, a blank cell leaves no trace.
     """
-    top = top_of(rows)
     require_within(max(map(len, top), default=0), MAX_COLUMNS, "columns")
     header = find_header(top, positional)
     if header is None:
@@ -52,25 +68,33 @@ def grid_columns(
     notation = Notation(decimal, frozenset(proven_marks(sample)))
     commas = decimal == "," or any("," in cell and kind_of(cell) == "value" for cell in sample)
     notes = [] if header.labels else ["There is no header, so the columns are named by position, from 0."]
-    parts = _column_parts(_data_rows(chain(top[header.start :], rows), header, positional, notes), commas)
+    rows = chain(top[header.start :], rest(Layout(header, notation, commas)))
+    parts = column_parts(_data_rows(rows, header, positional, notes), commas)
     if not parts:
         return [], []
     columns = [
-        Column(name, partial(cell_values, name, parts[index], notation), _cell(header.units, index), aliases)
+        parts_column(name, parts[index], notation, _cell(header.units, index), aliases)
         for index, (name, aliases) in enumerate(_names(header))
     ]
     return columns, notes
 
 
-def _data_rows(rows: Iterable[list[str]], header: Header, positional: bool, notes: list[str]) -> Iterator[list[str]]:
+def _data_rows(
+    rows: Iterable[list[str] | Block], header: Header, positional: bool, notes: list[str]
+) -> Iterator[list[str] | Block]:
     """Yield rows of one width. A row whose cells may have slipped, or that is commented out, is blank."""
     blank, width, blanks, misshapen = [""] * header.width, header.width, 0, 0
     for row in rows:
+        if isinstance(row, Block):
+            yield from [blank] * blanks
+            yield row
+            blanks = 0
+            continue
         if isinstance(row, Comment):
             blanks += len(row) >= header.filled and kind_of(row[0]) == "value"
             continue
         first = row[0] or next(filter(None, row), "")
-        if not first or _SUMMARY.fullmatch(first):
+        if not first or SUMMARY.fullmatch(first):
             notes.extend([f"A row marked {first.strip()!r} is left out."] if first and len(notes) < 10 else [])
             blanks += 1
             continue
@@ -85,15 +109,16 @@ def _data_rows(rows: Iterable[list[str]], header: Header, positional: bool, note
         notes.append(f"{misshapen} row(s) with too few or too many cells count as missing.")
 
 
-def _column_parts(rows: Iterator[list[str]], commas: bool) -> list[tuple[Array, ...]]:
+def column_parts(rows: Iterable[list[str] | Block], commas: bool) -> list[tuple[Array, ...]]:
     """Return each column in parts: floats where that is plain, and compact text for a closer look."""
-    blocks = []
-    while block := list(islice(rows, 1000)):
-        blocks.append([_part(cells, commas) for cells in zip(*block, strict=True)])
+    blocks: list[Sequence[Any]] = []
+    for parsed, run in groupby(rows, lambda row: isinstance(row, Block)):
+        while some := list(islice(run, 1000)):
+            blocks += some if parsed else [[_part(cells, commas) for cells in zip(*some, strict=True)]]
     return list(zip(*blocks, strict=True))
 
 
-def _part(cells: Sequence[str], commas: bool) -> Array:
+def _part(cells: Sequence[Any], commas: bool) -> Array:
     if not commas:
         with contextlib.suppress(ValueError):
             return np.array(cells, dtype=float)

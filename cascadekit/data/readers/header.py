@@ -53,7 +53,7 @@ def find_header(rows: list[list[str]], positional: bool) -> Header | None:
         return None
     if _is_counting(rows[first]) and not any(_is_wordy(row, numeric) for row in rows[:first]):
         return Header([rows[first]], [], first + 1, filled, width)
-    labels, units, start = _header_rows(rows[:first], numeric, filled)
+    labels, units, start = _header_rows(rows[:first], numeric, filled, positional)
     if labels and not positional and len(labels[-1]) < filled:
         raise DataError(
             f"Its header {labels[-1][:8]} has {len(labels[-1])} names, but its rows have {filled} cells, so "
@@ -63,7 +63,9 @@ def find_header(rows: list[list[str]], positional: bool) -> Header | None:
     return Header(labels, units, start, filled, width)
 
 
-def _header_rows(rows: list[list[str]], numeric: list[int], filled: int) -> tuple[list[list[str]], list[str], int]:
+def _header_rows(
+    rows: list[list[str]], numeric: list[int], filled: int, positional: bool
+) -> tuple[list[list[str]], list[str], int]:
     """Return the rows of names, the row of units, and the index of the row after them."""
     labels: list[list[str]] = []
     units: list[str] = []
@@ -77,6 +79,8 @@ def _header_rows(rows: list[list[str]], numeric: list[int], filled: int) -> tupl
             continue
         elif labels and len(labels[-1]) == filled and _kinds(row, numeric[:1])["value"]:
             continue  # a row of data from before the sensors answered
+        elif labels and not positional and len(row) < filled == len(labels[-1]):
+            continue  # a message between the header and the data
         elif _is_wordy(row, numeric):
             labels, units, start = [*labels[-1:], row] if start == index else [row], [], index + 1
     if not labels and rows and filled_width(rows[-1]) == filled and _kinds(rows[-1], numeric)["text"]:

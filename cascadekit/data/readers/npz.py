@@ -10,10 +10,9 @@ from typing import IO, Any
 from numpy.lib import format as npy
 
 from cascadekit.data.columns import Log
-from cascadekit.data.readers.channels import tree_log
+from cascadekit.data.readers.channels import record_fields, tree_log
 from cascadekit.data.readers.limits import Budget
 from cascadekit.data.readers.options import Options
-from cascadekit.numerics.arrays import Array
 
 
 def read(path: Path, options: Options) -> Log:
@@ -38,11 +37,4 @@ def _array(stream: IO[bytes], budget: Budget) -> Any:
         return None
     budget.spend(values=math.prod(shape), size=math.prod(shape) * dtype.itemsize)
     stream.seek(0)
-    return _fields(npy.read_array(stream, allow_pickle=False), budget, 0)
-
-
-def _fields(array: Array, budget: Budget, depth: int) -> Any:
-    budget.spend(items=1, depth=depth)
-    if array.dtype.names is None:
-        return array
-    return {name: _fields(array[name], budget, depth + 1) for name in array.dtype.names}
+    return record_fields(npy.read_array(stream, allow_pickle=False), budget)

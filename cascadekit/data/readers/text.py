@@ -1,113 +1,108 @@
-"""Delimited text: CSV, TSV and columns separated by white space."""
+"""Delimited text: CSV, TSV, columns separated by white space, and terminal captures."""
 
 from __future__ import annotations
 
-import codecs
-import contextlib
 import csv
-import dataclasses
 import re
 import statistics
 from collections.abc import Iterable, Iterator
-from itertools import chain, islice
+from functools import partial
+from itertools import islice
 from pathlib import Path
+from typing import NamedTuple, TextIO
 
-from cascadekit.data.columns import Column, Log
+from cascadekit.data.columns import Log
+from cascadekit.data.readers import terminal
+from cascadekit.data.readers.blocks import parsed_blocks
 from cascadekit.data.readers.cells import kind_of
-from cascadekit.data.readers.grid import grid_columns, top_of
+from cascadekit.data.readers.decoding import blocks_of, count_lines, decoded, lines_of
+from cascadekit.data.readers.grid import Block, Layout, grid_columns, top_of
 from cascadekit.data.readers.header import Comment
-from cascadekit.data.readers.limits import MAX_COLUMNS, MAX_LINE, MAX_ROWS, MAX_VALUES, require_within
+from cascadekit.data.readers.limits import MAX_COLUMNS, MAX_VALUES, require_within
 from cascadekit.data.readers.options import Options
-from cascadekit.errors import DataError
+from cascadekit.data.readers.pairs import are_pairs, pairs_log
 
 _DELIMITERS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas", " ": "white space"}
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_GUESSES = ("cp1252", "latin-1")
-_CODE_PAGES = (
-    "utf-8-sig",
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1254",
-    "cp850",
-    "mac-roman",
-    "cp932",
-    "gbk",
-    "cp949",
-    "big5",
-)
+_ARROW = "->"
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?])|%(?![,;\t])|//)[#%]* *")
-_DECORATION = re.compile(r"```.*|sep=.|[-=_*+| ]*[-=_*]{3}[-=_*+| ]*")
 _SPACED_CELL = re.compile(
     r'"[^"]*"|(?:\d+[-/.]\d+[-/.]\d+ )?\d+:\d\S*(?: [AP]M\b)?'
     r"|[^\s(\[]\S*(?: [(\[][^\d)\]][^)\]]{0,30}[)\]])?|\S+"
 )
 
 
+class _Dialect(NamedTuple):
+    """How the lines of one file are written."""
+
+    delimiter: str
+    width: int
+    stamped: bool  # by a serial monitor
+    bracketed: bool
+    trailing: bool  # rows end with the delimiter
+
+
 def read(path: Path, options: Options) -> Log:
     """Read a table of text, finding the encoding and the delimiter unless they are given."""
-    encoding, line_count = _survey(path, options.encoding)
-    with path.open(encoding=encoding) as stream:
-        lines = _content(islice(stream, options.skip_rows, None))
-        top = top_of(lines)
-        sample = [line for line in top if not _COMMENT.match(line)]
-        sample = sample[len(sample) // 2 :][-20:] or [""]
-        delimiter = options.delimiter or max(_DELIMITERS, key=lambda mark: _fit(sample, mark))
-        width = statistics.median_low(len(_split(line, delimiter)) for line in sample)
-        require_within(width * line_count, MAX_VALUES, "values")
-        rows = (_row(line, delimiter, width) for line in chain(top, lines))
-        columns, notes = grid_columns(rows, options.decimal, spaced=delimiter == " ")
-    if options.encoding is None and encoding in _GUESSES and not all(c.name.isascii() for c in columns):
-        columns = [_with_other_code_pages(column, encoding) for column in columns]
-        notes.append(f"The file is not UTF-8, so names are shown as {encoding}; give encoding if they look wrong.")
-    return Log(f"text ({encoding}), separated by {_DELIMITERS.get(delimiter, repr(delimiter))}", columns, notes)
+    return decoded(path, options.encoding, partial(_parse, options, count_lines(path)))
 
 
-def _survey(path: Path, given: str | None) -> tuple[str, int]:
-    """Return the first encoding in which the whole file is text, and its number of lines."""
-    candidates = [given] if given else _likely_encodings(path)
-    for encoding in candidates:
-        with contextlib.suppress(UnicodeError):
-            return encoding, _count_lines(path, encoding)
-    raise DataError(f"It is not valid {candidates[0]}. Give the right encoding, or export it again.")
+def _parse(options: Options, line_count: int, stream: TextIO) -> Log:
+    lines = terminal.content(islice(lines_of(stream), options.skip_rows, None))
+    top = top_of(lines)
+    sample = [line for line in top if not _COMMENT.match(line)]
+    sample = sample[len(sample) // 2 :][-20:] or [""]
+    if options.delimiter is None and are_pairs(sample):
+        return pairs_log(top, lines, options.decimal, line_count)
+    dialect = _dialect(sample, options.delimiter)
+    require_within(dialect.width * line_count, MAX_VALUES, "values")
+    rows = list(_rows(terminal.without_boot_messages(top), dialect))
+    rest = partial(_rest, stream, dialect)
+    columns, notes = grid_columns(rows, rest, options.decimal, spaced=dialect.delimiter == " ")
+    columns = [column for column in columns if not (dialect.stamped and column.name == _ARROW)]
+    separator = _DELIMITERS.get(dialect.delimiter, repr(dialect.delimiter))
+    return Log(f"text ({stream.encoding}), separated by {separator}", columns, notes)
 
 
-def _likely_encodings(path: Path) -> list[str]:
-    with path.open("rb") as stream:
-        head = stream.read(4096)
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if head.startswith(mark):
-            return [encoding]
-    for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-        if high_bytes.count(0) > 0.8 * len(high_bytes):
-            return [encoding]
-    return ["utf-8", *_GUESSES]
+def _dialect(sample: list[str], given: str | None) -> _Dialect:
+    stamps, bare = zip(*map(terminal.split_stamp, sample), strict=True)
+    stamped = 2 * sum(map(bool, stamps)) > len(sample)
+    sample = list(bare) if stamped else sample
+    if bracketed := given != ";" and terminal.are_bracketed(sample):
+        sample = [terminal.unbracketed(line) for line in sample]
+    delimiter = given or max(_DELIMITERS, key=lambda mark: _fit(sample, mark))
+    width = statistics.median_low(len(_split(line, delimiter)) for line in sample)
+    trailing = 2 * sum(line.rstrip(" ").endswith(delimiter) for line in sample) > len(sample)
+    return _Dialect(delimiter, width, stamped, bracketed, trailing)
 
 
-def _count_lines(path: Path, encoding: str) -> int:
-    count = open_line = 0
-    with path.open(encoding=encoding) as stream:
-        while block := stream.read(MAX_LINE):
-            if count == open_line == 0 and re.search(r"[\x00-\x08]", block[:1024].rstrip("\0") or "\0"):
-                raise DataError("It is not text, xlsx, npz or MAT. Export the log as one of these.")
-            count += block.count("\n")
-            require_within(open_line + len(block.partition("\n")[0]), MAX_LINE, "characters in a line")
-            require_within(count, MAX_ROWS, "lines")
-            open_line = len(block.rpartition("\n")[2]) + (0 if "\n" in block else open_line)
-    return count
+def _rest(stream: TextIO, dialect: _Dialect, layout: Layout) -> Iterator[list[str] | Block]:
+    """Yield what follows the top rows: whole blocks where they are plain, and single rows elsewhere."""
+    texts = blocks_of(stream)
+    for block in texts if dialect.stamped or dialect.bracketed else parsed_blocks(texts, dialect.delimiter, layout):
+        if isinstance(block, str):
+            yield from _rows(terminal.content(block.split("\n")), dialect)
+        else:
+            yield block
 
 
-def _content(lines: Iterable[str]) -> Iterator[str]:
-    """Yield the lines that are neither empty nor mere decoration."""
+def _rows(lines: Iterable[str], dialect: _Dialect) -> Iterator[list[str]]:
     for line in lines:
-        line = line.strip("\n\ufeff\x1a")
-        if (bare := line.strip()) and (len(bare) > 1000 or not _DECORATION.fullmatch(bare)):
-            yield line
+        stamp, line = terminal.split_stamp(line) if dialect.stamped else ("", line)
+        line = terminal.unbracketed(line) if dialect.bracketed else line
+        if line.strip():
+            cells = _row(line, dialect.delimiter, dialect.width)
+            yield _with_stamp(cells, stamp, dialect) if dialect.stamped else cells
+
+
+def _with_stamp(cells: list[str], stamp: str, dialect: _Dialect) -> list[str]:
+    """Add a monitor's stamp to a row, or its name to the header, so that the other cells keep their positions."""
+    if dialect.trailing and not cells[-1].strip():
+        cells.pop()
+    if not any(kind_of(cell) == "value" for cell in cells):
+        if len(cells) != dialect.width - dialect.trailing:
+            return cells
+        stamp = terminal.STAMP
+    return type(cells)([stamp, _ARROW, *cells] if dialect.delimiter.isspace() else [*cells, stamp])
 
 
 def _fit(lines: list[str], delimiter: str) -> float:
@@ -139,10 +134,3 @@ def _row(line: str, delimiter: str, width: int) -> list[str]:
     if delimiter == " " and len(cells) > width and len(wide := re.split(r"\s\s+|\t", line.strip())) == width:
         cells = wide  # names with single spaces in them, set apart by wider ones
     return Comment(cells) if comment else cells
-
-
-def _with_other_code_pages(column: Column, encoding: str) -> Column:
-    """Let a name be found in any common code page. The numbers read the same in all of them."""
-    raw = column.name.encode(encoding, errors="replace")
-    others = dict.fromkeys(raw.decode(page, errors="replace") for page in _CODE_PAGES)
-    return dataclasses.replace(column, spellings=tuple(others))

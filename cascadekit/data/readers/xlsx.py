@@ -2,75 +2,78 @@
 
 from __future__ import annotations
 
-import contextlib
-import dataclasses
 import datetime
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
-import openpyxl
+from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum
 
-from cascadekit.data.columns import Column, Log
-from cascadekit.data.readers.grid import grid_columns
+from cascadekit.data.columns import Column, Log, grouped
+from cascadekit.data.readers.grid import grid_columns, top_of
 from cascadekit.data.readers.header import Comment
-from cascadekit.data.readers.limits import Budget, require_within
+from cascadekit.data.readers.limits import Budget
 from cascadekit.data.readers.options import Options
 from cascadekit.errors import DataError
-
-_SHEET_ROWS = 2**20
 
 
 def read(path: Path, options: Options) -> Log:
     """Read the chosen sheet, or every sheet that has a table. With several, a column is Sheet!name."""
     budget = Budget()
-    tables = {}
-    with path.open("rb") as stream:
-        book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
-        with contextlib.closing(book):
-            for sheet in _chosen(book.worksheets, options.sheet):
-                table = grid_columns(_rows(sheet, options, budget), options.decimal, positional=True)
-                if table[0]:
-                    tables[sheet.title] = table
+    with path.open("rb") as stream, CalamineWorkbook.from_filelike(stream) as book:
+        titles = [sheet.name for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+        tables = {title: _table(book, title, options, budget) for title in _chosen(titles, options.sheet)}
+    tables = {title: table for title, table in tables.items() if table[0]}
     columns = [
-        _on_sheet(column, title) if len(tables) > 1 else column
+        column
         for title, (found, _) in tables.items()
-        for column in found
+        for column in (grouped(found, title, "!") if len(tables) > 1 else found)
     ]
     notes = [f"Sheet {title!r}: {note}" for title, (_, remarks) in tables.items() for note in remarks]
     return Log(f"xlsx, sheet {', '.join(map(repr, tables))}", columns, notes)
 
 
-def _chosen(sheets: list[Any], choice: str | int | None) -> list[Any]:
+def _chosen(titles: list[str], choice: str | int | None) -> list[str]:
     if choice is None:
-        return sheets
-    chosen = [sheet for sheet in sheets if sheet.title.strip().casefold() == str(choice).strip().casefold()]
-    chosen = chosen or [sheet for index, sheet in enumerate(sheets) if str(index) == str(choice)]
+        return titles
+    chosen = [title for title in titles if title.strip().casefold() == str(choice).strip().casefold()]
+    chosen = chosen or [title for index, title in enumerate(titles) if str(index) == str(choice)]
     if not chosen:
-        raise DataError(f"It has no sheet {choice!r}. Use one of {[sheet.title for sheet in sheets]}.")
+        raise DataError(f"It has no sheet {choice!r}. Use one of {titles}.")
     return chosen
 
 
-def _on_sheet(column: Column, title: str) -> Column:
-    aliases = (column.name, *column.aliases)
-    return dataclasses.replace(column, name=f"{title}!{column.name}", aliases=aliases, sheet=title)
+def _table(book: CalamineWorkbook, title: str, options: Options, budget: Budget) -> tuple[list[Column], list[str]]:
+    try:
+        sheet = book.get_sheet_by_name(title)
+    except CalamineError as cause:
+        if "limit" not in str(cause):
+            raise
+        raise DataError(
+            f"Sheet {title!r} spans too many cells ({cause}). Clear the cells far from the table."
+        ) from None
+    if sheet.end is None:
+        return [], []
+    height, width = (last + 1 for last in sheet.end)
+    budget.spend(values=height * width)
+    rows = _rows(islice(sheet.iter_rows(), options.skip_rows, None), width, options.decimal or ".")
+    return grid_columns(top_of(rows), lambda _: rows, options.decimal, positional=True)
 
 
-def _rows(sheet: Any, options: Options, budget: Budget) -> Iterator[list[str]]:
-    sheet.reset_dimensions()  # the size that a sheet declares is often wrong
-    for count, row in enumerate(sheet.iter_rows(values_only=True)):
-        require_within(count, _SHEET_ROWS, "rows in a sheet")
-        budget.spend(values=len(row))
-        if count >= options.skip_rows and row.count(None) < len(row):
-            cells = [_text(value, options.decimal or ".") for value in row]
+def _rows(rows: Iterator[list[Any]], width: int, decimal: str) -> Iterator[list[str]]:
+    for row in rows:
+        if row.count("") < len(row):
+            cells = [""] * (width - len(row)) + [_text(value, decimal) for value in row]  # from column A
+            while not cells[-1]:
+                cells.pop()
             yield Comment([cells[0][2:], *islice(cells, 1, None)]) if cells[0].startswith("# ") else cells
 
 
 def _text(value: Any, decimal: str) -> str:
     if isinstance(value, float):
-        return repr(value).replace(".", decimal)
+        return repr(value).removesuffix(".0").replace(".", decimal)
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    return "" if value is None else str(value)
+    return str(value)

@@ -1,0 +1,54 @@
+"""ASAM MDF files, versions 3 and 4, through asammdf."""
+
+from __future__ import annotations
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from asammdf import MDF
+
+from cascadekit.data.columns import Column, Log, Values, grouped
+from cascadekit.data.readers.channels import timed_channels
+from cascadekit.data.readers.limits import Budget
+from cascadekit.data.readers.options import Options
+
+_TIME = 1  # the kind of a master channel that is a time, not an angle or a distance
+_SETTINGS: dict[str, Any] = {"process_bus_logging": False}  # which would open the databases that a file points to
+
+
+def read(path: Path, options: Options) -> Log:
+    """Read each channel in physical units, on the time of its group. With several groups it is `group0.name`."""
+    budget, columns, skipped = Budget(), [], list[str]()
+    with path.open("rb") as stream, MDF(stream, **_SETTINGS) as file:
+        for group in file.groups:
+            count, record = group.channel_group.cycles_nr, group.channel_group.samples_byte_nr
+            budget.spend(items=len(group.channels), values=count * len(group.channels), size=count * record)
+        for index in range(len(file.groups)):
+            found = _group(file, index, skipped)
+            columns += grouped(found, f"group{index}") if len(file.groups) > 1 else found
+        notes = [f"Not read, being text or structures: {', '.join(skipped[:10])}."] if skipped else []
+        return Log(f"MDF {file.version}", columns, notes)
+
+
+def _group(file: Any, index: int, skipped: list[str]) -> list[Column]:
+    channels, master = file.groups[index].channels, file.masters_db.get(index)
+    chosen = [(None, index, place) for place in range(len(channels)) if place != master]
+    signals = file.select(chosen, ignore_value2text_conversions=True, copy_master=False) if chosen else []
+    if not signals or not len(signals[0]):
+        return []
+    time = None
+    if master is not None and getattr(channels[master], "sync_type", _TIME) == _TIME:
+        stamps = partial(Values, np.array(signals[0].timestamps, float), origin=file.header.start_time.timestamp())
+        time = Column(channels[master].name, stamps, "s")
+    columns = [time] if time else []
+    for signal in signals:
+        if signal.samples.dtype.kind not in "biuf":
+            skipped.append(signal.name)
+            continue
+        samples = signal.samples.astype(float)
+        if signal.invalidation_bits is not None:
+            samples[np.asarray(signal.invalidation_bits, bool)] = np.nan
+        columns += timed_channels(signal.name, samples, time, signal.unit)
+    return columns
