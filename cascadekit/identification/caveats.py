@@ -94,6 +94,11 @@ def wrong_model(fit: PlantFit) -> str | None:
             worse = missed > _WORSE_THAN_FIT * best.deviation * math.sqrt(log.samples)
             if (worse & (missed > _WRONG_SHARE * change + _ROUNDINGS * best.rounding)).any():
                 wrong.append(stage.name)
+    return wrong_model_text(wrong)
+
+
+def wrong_model_text(wrong: list[str]) -> str | None:
+    """Return the caveat that these known stages contradict their log, if there are any."""
     if not wrong:
         return None
     return (

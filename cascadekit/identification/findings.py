@@ -20,6 +20,7 @@ class Findings:
         poor_excitation: the experiment's apparent excitation is only noise.
         narrow_excitation: an input moves in one event, or at one frequency.
         missing_dynamics: the one-step errors are too smooth to be noise.
+        poor_prediction: a fit from sensors hardly predicts samples that it has not seen.
         unchecked_noise: the fit has no sample to spare, so it cannot show noise.
     """
 
@@ -29,6 +30,7 @@ class Findings:
     poor_excitation: str | None = None
     narrow_excitation: str | None = None
     missing_dynamics: str | None = None
+    poor_prediction: str | None = None
     unchecked_noise: str | None = None
 
     @classmethod
@@ -54,4 +56,5 @@ class Findings:
         """Return `failure` together with whatever is wrong with the data."""
         if self.root_cause:
             return SolveError(f"No gain could be trusted. {self.root_cause} On the fit as it stands: {failure}")
-        return SolveError(" ".join(filter(None, [str(failure), self.narrow_excitation, self.missing_dynamics])))
+        texts = str(failure), self.narrow_excitation, self.missing_dynamics, self.poor_prediction
+        return SolveError(" ".join(filter(None, texts)))

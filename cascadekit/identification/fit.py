@@ -131,14 +131,20 @@ def jackknife_blocks(samples: int, regressors: int) -> int:
     return _BLOCKS if samples >= max(_JACKKNIFE_SAMPLES, _JACKKNIFE_PER_REGRESSOR * regressors) else 0
 
 
+def check_logged(plant: Interconnection, log: PlantLog | None) -> list[Stage]:
+    """Return the unknown stages, for which there must be a log."""
+    unknown = [stage for stage in plant.stages if not stage.subsystem.known]
+    if log is None and unknown:
+        raise DataError(f"The dynamics of {listing(stage.name for stage in unknown)} are unknown. Give a DataSet.")
+    return unknown
+
+
 def identify(plant: Interconnection, log: PlantLog | None, offset: bool | None) -> PlantFit:
     """Fit each unknown stage by least squares. Where `offset` is None, the data decide it.
 
     A known stage that was logged gets its constant from the data too, as its matrices describe deviations.
     """
-    unknown = [stage for stage in plant.stages if not stage.subsystem.known]
-    if log is None and unknown:
-        raise DataError(f"The dynamics of {listing(stage.name for stage in unknown)} are unknown. Give a DataSet.")
+    unknown = check_logged(plant, log)
     rng = np.random.default_rng(0)
     fits = {stage.name: _known(stage, plant.dt, rng) for stage in plant.stages if stage.subsystem.known}
     if log is not None and unknown:

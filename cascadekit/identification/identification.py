@@ -9,6 +9,9 @@ from cascadekit.data.dataset import DataSet, check_data
 from cascadekit.identification.findings import Findings
 from cascadekit.identification.fit import PlantFit, identify
 from cascadekit.identification.plant_log import PlantLog
+from cascadekit.identification.sensor_summary import SensorFit
+from cascadekit.identification.sensors import review
+from cascadekit.identification.sensors.fit import RealisedFit, fit_sensors
 from cascadekit.model.interconnection import Interconnection, check_plant
 
 # Takes the plant, its log if there is one, and whether that has an offset (None: the data decide).
@@ -25,6 +28,7 @@ class Identification:
         findings: what speaks against the fit.
         notes: what was assumed in reading the log and in matching it to the plant.
         real_log: the data are in absolute units, so they come from sensors, which are never exact.
+        sensor_fits: the figures of each sensor, where the fit is one from sensors.
     """
 
     plant: Interconnection
@@ -32,14 +36,23 @@ class Identification:
     findings: Findings
     notes: tuple[str, ...] = ()
     real_log: bool = False
+    sensor_fits: tuple[SensorFit, ...] = ()
 
     @classmethod
-    def of(cls, plant: Interconnection, data: DataSet | None, estimator: Estimator = identify) -> Identification:
-        """Match `data` to `plant`, fit it, by default by least squares, and check the fit."""
+    def of(cls, plant: Interconnection, data: DataSet | None, estimator: Estimator | None = None) -> Identification:
+        """Match `data` to `plant`, fit it, and check the fit.
+
+        By default, logged states are fitted by least squares, and a plant with sensors by its prediction errors.
+        """
+        estimator = estimator or (identify if check_plant(plant).whole_state else fit_sensors)
         if data is None:
             fit = estimator(check_plant(plant), None, None)
             return cls(plant, fit, Findings())
         plant = check_plant(plant).with_dt(check_data(data).dt)
         log = PlantLog.of(plant, data)
         fit = estimator(plant, log, data.offset)
-        return cls(plant, fit, Findings.against(fit), data.notes + log.notes, bool(data.offset))
+        notes = data.notes + log.notes
+        if not isinstance(fit, RealisedFit):
+            return cls(plant, fit, Findings.against(fit), notes, bool(data.offset))
+        fits = review.sensor_fits(fit.model)
+        return cls(plant, fit, review.findings(fit, fits), notes + review.notes(fit.model), bool(data.offset), fits)

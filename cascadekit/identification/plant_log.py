@@ -87,6 +87,18 @@ class PlantLog:
         whole = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
         return whole.reshape(len(columns), self.samples)
 
+    def records(self) -> list[dict[int, Array]]:
+        """Return each record's signals. Each input's last value is repeated, to make it as long as the states."""
+        return [
+            {j: np.append(x[s.start : s.stop], x[min(s.stop, len(x) - 1)]) for j, x in s.signals.items()}
+            for s in self.segments
+        ]
+
+    def moved(self, places: dict[int, int]) -> PlantLog:
+        """Return this log for a plant in which each signal has another place."""
+        moved = (replace(s, signals={places[j]: x for j, x in s.signals.items()}) for s in self.segments)
+        return replace(self, segments=tuple(moved))
+
     def between(self, start: int, stop: int) -> PlantLog:
         """Return the transitions start:stop, counted across the records."""
         segments = []

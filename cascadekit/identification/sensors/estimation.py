@@ -1,0 +1,221 @@
+"""The prediction-error fit of one equation whose orders are given.
+
+It is consistent in closed loop and on unstable plants, as only the noise model C is ever inverted. For a given noise
+model the other coefficients follow by least squares, so Gauss-Newton steps search the noise model alone.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cascadekit.identification.sensors.equation import Equation, Orders, denominator, difference_powers
+from cascadekit.identification.sensors.noise import FIRST_DRIFT, NoiseModel, Whitener
+from cascadekit.identification.sensors.preparation import Samples
+from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.regression import triangle
+
+# Errors below this share of the sensor's spread are rounding, and no reason to prefer a larger model.
+_EXACT = 1e-8
+# Each first guess at C has all its roots at one of these.
+_FIRST_ROOTS = (0.0, 0.5, 0.8, 0.93, 0.98)
+# A pole with a real part below the first of these costs as much as the second's number of coefficients.
+_RINGING, _RINGING_COST = -0.5, 3
+# The search stops once a step promises less than this gain in −2 log likelihood.
+_SETTLED = 0.3
+_MOST_STEPS = 25
+_HALVINGS = 4
+# Normal equations of unit diagonal are solved with this ridge, which gives unexcited coefficients a huge variance.
+_RIDGE = 1e-13
+# The jackknife cuts the log into at most so many blocks, each of at least so many samples.
+_MOST_BLOCKS, _LEAST_BLOCK = 32, 12
+
+
+def differences(signal: Array, first: int, lag: int, count: int) -> Array:
+    """Return ∇ⁱ signal(t − lag) for i below `count`, stacked, for t from `first` to the end of the last axis."""
+    rows, length = np.empty((count, *signal.shape[:-1], signal.shape[-1] - first)), signal.shape[-1] - first
+    part = signal[..., first - lag - count + 1 : signal.shape[-1] - lag]
+    for row in rows:
+        row[:] = part[..., -length:]
+        part = part[..., 1:] - part[..., :-1]
+    return rows
+
+
+def regressors(signals: dict[int, Array], sensor: int, orders: Orders, first: int) -> Array:
+    """Return ∇ⁿy and then what each coefficient multiplies, from sample `first` on."""
+    own = differences(signals[sensor], first, 0, orders.order + 1)
+    rows = [own[-1:], own[1:] - own[:-1]]
+    rows += [differences(signals[term.source], first, term.lag, term.size) for term in orders.terms]
+    return np.concatenate([*rows, np.ones_like(own[:1])])
+
+
+def flat(batches: Sequence[Array]) -> Array:
+    """Return the rows of several batches of records side by side."""
+    rows = [batch.reshape(len(batch), -1) for batch in batches]
+    return rows[0] if len(rows) == 1 else np.hstack(rows)
+
+
+def regress(rows: Array, target: Array) -> Array:
+    """Return the least-squares coefficients of `target` on `rows`."""
+    gram = rows @ rows.T
+    size = np.sqrt(gram.diagonal()) + 1e-150
+    gram = gram / size / size[:, None] + _RIDGE * np.eye(len(gram))
+    return np.linalg.solve(gram, rows @ target / size) / size
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The least-squares coefficients of an equation under one noise model, from sample `first` of each record on."""
+
+    samples: Samples
+    sensor: int
+    orders: Orders
+    first: int
+    rows: list[Array]
+    noise: NoiseModel
+
+    @classmethod
+    def of(cls, samples: Samples, sensor: int, orders: Orders, first: int, noise: NoiseModel | None) -> Estimate:
+        """Return the estimate under `noise`, or without one the best of a few first guesses."""
+        rows = [regressors(batch, sensor, orders, first - 1) for batch in samples.longer_than(first)]
+        count = samples.count(first)
+        if noise is not None:
+            return cls(samples, sensor, orders, first, rows, noise.resized(orders, count))
+        drift, idle = FIRST_DRIFT * orders.drifts, [0.0] * orders.colour
+        guesses = (
+            NoiseModel.of(np.array([root] * (orders.order + orders.drifts) + idle), drift, count)
+            for root in _FIRST_ROOTS
+        )
+        return min((cls(samples, sensor, orders, first, rows, guess) for guess in guesses), key=lambda e: e.cost)
+
+    @cached_property
+    def count(self) -> int:
+        """The number of prediction errors."""
+        return self.samples.count(self.first)
+
+    @cached_property
+    def whiteners(self) -> list[Whitener]:
+        """One for each batch of records."""
+        return [Whitener(self.noise, rows.shape[-1] - 1) for rows in self.rows]
+
+    @cached_property
+    def _white(self) -> list[Array]:
+        return [whiten(rows) for whiten, rows in zip(self.whiteners, self.rows, strict=True)]
+
+    @cached_property
+    def coefficients(self) -> Array:
+        """As in `Equation`."""
+        white = flat(self._white)
+        return regress(white[1:], white[0])
+
+    def errors_under(self, coefficients: Array) -> list[Array]:
+        """Return the `errors` that other coefficients would leave."""
+        return _residuals(self._white, coefficients)
+
+    @cached_property
+    def errors(self) -> list[Array]:
+        """The prediction errors of each batch, led by those that `Whitener` puts before each record."""
+        return self.errors_under(self.coefficients)
+
+    @cached_property
+    def variance(self) -> float:
+        """The mean square prediction error."""
+        floor = (_EXACT * self.samples.spread[self.sensor]) ** 2 + 1e-300
+        return sum(float(np.vdot(errors, errors)) for errors in self.errors) / self.count + floor
+
+    @property
+    def cost(self) -> float:
+        """−2 log likelihood, up to a constant."""
+        start = sum(
+            whiten.log_determinant * rows.shape[1] for whiten, rows in zip(self.whiteners, self.rows, strict=True)
+        )
+        return self.count * math.log(self.variance) + start
+
+    @cached_property
+    def score(self) -> float:
+        """The Bayesian information criterion, with the correction for a short log.
+
+        Sampling a physical plant gives no pole near −1. A fit that has one is mostly imitating a fraction of a sample
+        of dead time, so it must earn the pole. A long lag is one choice among many, and costs more than a short one.
+        """
+        poles = np.roots(denominator(self.coefficients[: self.orders.order]))
+        parameters = self.orders.parameters + _RINGING_COST * int((poles.real < _RINGING).sum())
+        delays = 2 * sum(math.log1p(term.lag) for term in self.orders.terms)
+        return self.cost + delays + parameters * math.log(self.count) * self.count / max(self.count - parameters - 1, 1)
+
+    @cached_property
+    def jacobian(self) -> Array:
+        """How the errors fall with each coefficient, then with those of C in powers of ∇, and with the drift."""
+        degree, batches = self.orders.noise_order, []
+        for whiten, white, errors, residuals in zip(
+            self.whiteners, self._white, self.errors, _residuals(self.rows, self.coefficients), strict=True
+        ):
+            earlier = [differences(errors, degree, 1, degree)] + [residuals[None, :, :-1]] * self.orders.drifts
+            batches.append(np.concatenate([white[1:], whiten.invert(np.concatenate(earlier))]))
+        return flat(batches)
+
+    @property
+    def flat_errors(self) -> Array:
+        """The errors in the order of the Jacobian's columns."""
+        return flat([errors[None] for errors in self.errors])[0]
+
+    def refined(self, rival: float = math.inf) -> Estimate:
+        """Return the estimate of least prediction error nearby. Give up early where its score cannot beat `rival`."""
+        best = self
+        for _ in range(_MOST_STEPS):
+            errors = best.flat_errors
+            step = regress(best.jacobian, errors)
+            promise = float(step @ (best.jacobian @ errors)) / best.variance
+            # The quadratic model can fall well short of the real gain, so it is given the benefit of the doubt.
+            if not promise > _SETTLED or best.score - 3 * promise > rival:
+                break
+            trials = (best._moved(step[len(best.coefficients) :] / 2**halving) for halving in range(_HALVINGS))
+            better = next((trial for trial in trials if trial.cost < best.cost), best)
+            best, gain = better, best.cost - better.cost
+            if gain < _SETTLED / 3:
+                break
+        return best
+
+    def _moved(self, step: Array) -> Estimate:
+        degree = self.orders.noise_order
+        polynomial = self.noise.moving_average + np.append(0, step[:degree] @ difference_powers(degree))
+        roots = self.noise._replace(moving_average=polynomial).roots
+        noise = NoiseModel.of(roots, self.noise.drift + float(step[degree:].sum()), self.count)
+        return Estimate(self.samples, self.sensor, self.orders, self.first, self.rows, noise)
+
+    def equation(self) -> Equation:
+        """Return the result with its uncertainty.
+
+        In each direction that is the larger of the textbook covariance and a block jackknife's. The second sees errors
+        that are not white or not even, and a fit that rests on one event.
+        """
+        size = np.linalg.norm(self.jacobian, axis=1) + 1e-150
+        unit = self.jacobian / size[:, None]
+        values, vectors = np.linalg.eigh(unit @ unit.T)
+        whiten = vectors.T / np.sqrt(np.maximum(values, _RIDGE))[:, None]
+        spare = max(self.count - self.orders.parameters, 1)
+        deviation = math.sqrt(self.variance * self.count / spare)
+        ratios, directions = np.linalg.eigh(_jackknife(whiten @ unit, self.flat_errors / deviation))
+        root = deviation * np.sqrt(np.maximum(ratios, 1))[:, None] * directions.T @ whiten / size
+        spread = triangle(root[:, : len(self.coefficients)])
+        noise = self.noise.moving_average, self.noise.drift, deviation
+        return Equation(self.sensor, self.orders, self.samples.stride, self.coefficients, spread, *noise, self.count)
+
+
+def _residuals(batches: list[Array], coefficients: Array) -> list[Array]:
+    weights = np.append(1, -coefficients)
+    return [(weights @ rows.reshape(len(rows), -1)).reshape(rows.shape[1:]) for rows in batches]
+
+
+def _jackknife(rows: Array, errors: Array) -> Array:
+    """Return the covariance of the coefficients of orthonormal `rows`, from leaving out one block at a time."""
+    blocks = max(min(_MOST_BLOCKS, len(errors) // _LEAST_BLOCK), 2)
+    # A block that alone determines a direction would make its shift infinite; this caps the factor at 10.
+    whole = 1.1 * np.eye(len(rows))
+    pieces = zip(np.array_split(rows, blocks, axis=1), np.array_split(errors, blocks), strict=True)
+    shifts = np.array([np.linalg.solve(whole - block @ block.T, block @ part) for block, part in pieces])
+    return shifts.T @ shifts

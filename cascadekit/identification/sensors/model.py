@@ -1,0 +1,78 @@
+"""The fitted equations of all of a plant's sensors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cascadekit.identification.sensors.equation import Equation
+from cascadekit.identification.sensors.preparation import Samples
+from cascadekit.identification.sensors.sensor import SensorEstimate
+from cascadekit.model.interconnection import Interconnection
+from cascadekit.model.stage import Stage
+from cascadekit.numerics.arrays import Array
+
+Coefficients = dict[int, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class SensorModel:
+    """A fit in which a stage may have states that were not logged, and dead time. Signals are places in [x; u].
+
+    Attributes:
+        plant: as it was declared.
+        estimates: for each logged sensor. That of a known stage serves only to check it and to measure its noise.
+        centre, spread: the mean and standard deviation of each signal; both are 0 for one that was not logged.
+        samples: the centred log without its spikes.
+        spikes: how many readings of each sensor were replaced.
+    """
+
+    plant: Interconnection
+    estimates: dict[int, SensorEstimate]
+    centre: Array
+    spread: Array
+    samples: Samples
+    spikes: dict[int, int]
+
+    @cached_property
+    def unknown(self) -> list[Stage]:
+        """The stages whose dynamics come from the data."""
+        return [stage for stage in self.plant.stages if not stage.subsystem.known]
+
+    @cached_property
+    def equations(self) -> dict[int, Equation]:
+        """The best equation of each sensor of an unknown stage, each after those whose present value it takes."""
+        unknown = {column for stage in self.unknown for column in stage.own}
+        return {column: estimate.equation for column, estimate in self.estimates.items() if column in unknown}
+
+    @cached_property
+    def richer(self) -> dict[int, Equation]:
+        """The same with a coefficient more in each numerator: these give the plants that a design must hold on."""
+        return {j: self.estimates[j].richer().equation() for j in self.equations}
+
+    @cached_property
+    def sensors(self) -> list[int]:
+        """The places of all sensors, in stage order."""
+        return [column for stage in self.plant.stages for column in stage.sensor_columns]
+
+    @property
+    def inputs(self) -> list[int]:
+        """The places of the inputs."""
+        return list(range(len(self.plant.states), len(self.centre)))
+
+    def name(self, column: int) -> str:
+        """Return the name of a signal."""
+        return (*self.plant.states, *self.plant.inputs)[column]
+
+
+def best(equations: dict[int, Equation]) -> Coefficients:
+    """Return the fitted coefficients, as stacks of one."""
+    return {column: equation.coefficients[None] for column, equation in equations.items()}
+
+
+def drawn(equations: dict[int, Equation], count: int, seed: int = 0) -> Coefficients:
+    """Return the coefficients of `count` plants that fit the data."""
+    rng = np.random.default_rng(seed)
+    return {column: equation.draws(rng, count) for column, equation in equations.items()}

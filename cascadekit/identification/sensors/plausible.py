@@ -1,0 +1,42 @@
+"""Plants that fit the data about as well as the best: a design must hold on these."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cascadekit.identification.sensors.model import Coefficients, SensorModel, best, drawn
+from cascadekit.identification.sensors.realisation import Realisation
+from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.stability import eigenvalues
+
+# So many plants are realised at a time, which bounds the memory.
+_BATCH = 20
+# At most so many times as many plants are drawn as are wanted.
+_MOST_DRAWN = 4
+
+
+def plausible(model: SensorModel, count: int, seed: int = 0) -> Coefficients:
+    """Return `count` sets of coefficients of the richer equations.
+
+    The covariance knows nothing of stability, and scatters a lightly damped mode to both sides of the unit circle. A
+    growing oscillation would have shown in the log, so draws with more of them than the fitted plant has are left out.
+    """
+    if not model.equations:
+        return {}
+    realisation, pool = Realisation(model, model.richer), drawn(model.richer, _MOST_DRAWN * count, seed)
+    (fitted,) = _growing_oscillations(Realisation(model, model.equations), best(model.equations))
+    surplus = np.ones(_MOST_DRAWN * count, bool)
+    for start in range(0, len(surplus), _BATCH):
+        batch = slice(start, start + _BATCH)
+        surplus[batch] = _growing_oscillations(realisation, {j: draws[batch] for j, draws in pool.items()}) > fitted
+        if (~surplus).sum() >= count:
+            break
+    kept = np.argsort(surplus, kind="stable")[:count]
+    return {j: draws[kept] for j, draws in pool.items()}
+
+
+def _growing_oscillations(realisation: Realisation, coefficients: Coefficients) -> Array:
+    """Return how many poles of each plant are unstable and turn by a radian or more within the prediction horizon."""
+    poles = eigenvalues(realisation.matrices(coefficients)[:, :, : realisation.size])
+    horizon = max(estimate.horizon for estimate in realisation.model.estimates.values())
+    return ((np.abs(poles) > 1) & (np.abs(np.angle(poles)) * horizon >= 1)).sum(axis=1)

@@ -1,0 +1,159 @@
+"""Get a log ready for fitting: centre it, take out spikes, and average it where it is oversampled."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from cascadekit.numerics.arrays import Array
+
+# A spike lies this many standard deviations of the noise off the running median,
+_SPIKE_DEVIATIONS = 5
+# and this many times farther than the signal moves in one sample nearby.
+_SPIKE_STEPS = 3
+_MEDIAN_WINDOW = 5
+# A log counts as oversampled where it takes so many samples for a sensor to move by more than its noise.
+_LEAST_STRIDE = 4
+# Averaging leaves at least so many samples,
+_LEAST_AVERAGES = 200
+# over each of which the sensor goes through at most this share of its variance.
+_STRIDE_SHARE = 0.02
+
+Signals = dict[int, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Centred signals by their place in [x; u]. Each batch stacks records of one length, as records × samples.
+
+    `spread` is each signal's standard deviation, and `stride` the number of logged samples in one of these.
+    """
+
+    batches: tuple[Signals, ...]
+    spread: dict[int, float]
+    stride: int = 1
+
+    @classmethod
+    def of(cls, records: Iterable[Signals], spread: dict[int, float], stride: int = 1) -> Samples:
+        """Stack the records of equal length, the longest first."""
+        groups: dict[int, list[Signals]] = {}
+        for record in records:
+            groups.setdefault(_length(record), []).append(record)
+        ordered = (groups[length] for length in sorted(groups, reverse=True) if length)
+        return cls(tuple({j: np.array([r[j] for r in group]) for j in group[0]} for group in ordered), spread, stride)
+
+    @property
+    def records(self) -> list[Signals]:
+        """Each record on its own."""
+        return [
+            dict(zip(batch, rows, strict=True)) for batch in self.batches for rows in zip(*batch.values(), strict=True)
+        ]
+
+    @property
+    def longest(self) -> int:
+        """The length of the longest record."""
+        return _length(self.batches[0]) if self.batches else 0
+
+    def longer_than(self, first: int) -> list[Signals]:
+        """Return the batches that have a sample `first`."""
+        return [batch for batch in self.batches if _length(batch) > first]
+
+    def count(self, first: int = 0) -> int:
+        """Return the number of samples from `first` on, over all records."""
+        return sum(next(iter(batch.values()))[:, first:].size for batch in self.batches)
+
+    def only(self, columns: Iterable[int]) -> Samples:
+        """Return these signals alone."""
+        kept = list(columns)
+        return replace(self, batches=tuple({j: batch[j] for j in kept} for batch in self.batches))
+
+    def replaced(self, column: int, values: Sequence[Array]) -> Samples:
+        """Return these samples with other values of one signal, given for each batch."""
+        return replace(self, batches=tuple(b | {column: v} for b, v in zip(self.batches, values, strict=True)))
+
+    def averaged(self, stride: int) -> Samples:
+        """Return the mean of each run of `stride` samples. Filtering all signals alike keeps their relation."""
+        if stride == 1:
+            return self
+
+        def means(signal: Array) -> Array:
+            return signal[: len(signal) // stride * stride].reshape(-1, stride).mean(axis=1)
+
+        return self.of(({j: means(s) for j, s in record.items()} for record in self.records), self.spread, stride)
+
+    def excerpt(self, most: int, sensor: int) -> Samples:
+        """Return about `most` samples, in the stretches over which `sensor` moves most."""
+        if self.count() <= most:
+            return self
+        length = min(self.longest, most // 2)
+        pieces = [
+            {j: signal[start : start + length] for j, signal in record.items()}
+            for record in self.records
+            for start in range(0, max(_length(record) - length, 0) + 1, length)
+        ]
+        pieces.sort(key=lambda piece: -float(np.var(piece[sensor])) * _length(piece))
+        enough = np.searchsorted(np.cumsum([_length(piece) for piece in pieces]), most) + 1
+        return self.of(pieces[:enough], self.spread, self.stride)
+
+    def cut(self, share: float, overlap: int) -> tuple[Samples, Samples]:
+        """Return the first `share` of every record, and the rest with `overlap` samples before it."""
+        early, late = [], []
+        for record in self.records:
+            at = round(share * _length(record))
+            early.append({j: signal[:at] for j, signal in record.items()})
+            late.append({j: signal[max(at - overlap, 0) :] for j, signal in record.items()})
+        return self.of(early, self.spread, self.stride), self.of(late, self.spread, self.stride)
+
+    def variogram(self, column: int, lag: int) -> float:
+        """Return the mean square change of a signal over `lag` samples."""
+        changes = [batch[column][:, lag:] - batch[column][:, :-lag] for batch in self.longer_than(lag)]
+        return sum(float(np.vdot(change, change)) for change in changes) / max(self.count(lag), 1)
+
+
+def _length(signals: Signals) -> int:
+    return int(next(iter(signals.values())).shape[-1])
+
+
+def despiked(records: Sequence[Array]) -> tuple[list[Array], int]:
+    """Return one sensor's records with each isolated wild reading replaced by the running median, and their number."""
+    curvature = np.abs(np.concatenate([np.diff(record, 2) for record in records]))
+    if not curvature.any():
+        return list(records), 0
+    # The median of |N(0, 1)| is 0.6745, and a second difference of white noise has 6 times its variance.
+    deviation = max(float(np.median(curvature)) / 0.6745 / math.sqrt(6), resolution(records) / 2)
+    cleaned, count = [], 0
+    for record in records:
+        median = ndimage.median_filter(record, _MEDIAN_WINDOW, mode="mirror")
+        movement = ndimage.maximum_filter1d(np.abs(np.diff(median, prepend=median[0])), 2 * _MEDIAN_WINDOW - 1)
+        wild = np.abs(record - median) > np.maximum(_SPIKE_DEVIATIONS * deviation, _SPIKE_STEPS * movement)
+        # At either end, a signal that moves fast cannot be told from a spike.
+        wild[:2] = wild[-2:] = False
+        cleaned.append(np.where(wild, median, record))
+        count += int(wild.sum())
+    return cleaned, count
+
+
+def resolution(records: Sequence[Array]) -> float:
+    """Return the usual step of a sensor that often repeats its reading, as a coarse one does, and else 0."""
+    steps = np.abs(np.concatenate([np.diff(record) for record in records]))
+    moves = steps[steps > 0]
+    return float(np.quantile(moves, 0.25)) if 0 < len(moves) < 0.9 * len(steps) else 0.0
+
+
+def natural_stride(samples: Samples, sensor: int) -> int:
+    """Return over how many samples to average a sensor that takes many to move by more than its noise, or else 1."""
+    noise = samples.variogram(sensor, 1)
+    room = min(noise, _STRIDE_SHARE * (2 * samples.spread[sensor] ** 2 - noise))
+    stride = 1
+    while can_average(samples, 2 * stride) and samples.variogram(sensor, 2 * stride) - noise < room:
+        stride *= 2
+    return stride if stride >= _LEAST_STRIDE else 1
+
+
+def can_average(samples: Samples, stride: int) -> bool:
+    """Return whether averaging over `stride` samples leaves enough to fit, in records that are not too short."""
+    return samples.count() >= _LEAST_AVERAGES * stride and samples.longest >= _LEAST_AVERAGES // 4 * stride

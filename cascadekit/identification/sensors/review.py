@@ -1,0 +1,148 @@
+"""What a user is told about a fit from sensors: each sensor's figures, the findings against it, and notes."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from cascadekit.identification import caveats
+from cascadekit.identification.findings import Findings
+from cascadekit.identification.sensor_summary import SensorFit
+from cascadekit.identification.sensors.fit import RealisedFit
+from cascadekit.identification.sensors.model import SensorModel, best, drawn
+from cascadekit.identification.sensors.response import responses
+from cascadekit.model.names import listing
+from cascadekit.numerics.arrays import Array
+
+# A held-out fit below this is little better than predicting no change.
+_POOR_FIT = 0.15
+# The inputs have a clear effect on a sensor where it is so many times its own standard error.
+_CLEAR_EFFECT = 3.0
+_DRAWS = 200
+# This frequency, in rad/sample, stands for zero.
+_AT_REST = 1e-9
+# A sensor integrates where its steady gain is so many times its gain over the prediction horizon, and of either sign
+# among plants drawn with errors so many times too large.
+_STILL_RISING, _WIDER = 4, 1.5
+# A known stage contradicts its log where its response is off by more than this share.
+_WRONG_SHARE = 0.25
+# The inputs' power is taken in so many bands.
+_BANDS = 24
+
+
+def sensor_fits(model: SensorModel) -> tuple[SensorFit, ...]:
+    """Return the figures of each sensor of an unknown stage."""
+    equations, fitted = model.equations, best(model.equations)
+    wide = {j: fitted[j] + _WIDER * (draws - fitted[j]) for j, draws in drawn(equations, _DRAWS).items()}
+    others = responses(model, equations, wide, np.array([_AT_REST])).gain[:, 0].real
+    # An imaginary frequency is a slowly growing exponential, to which an integrator answers with its own sign.
+    rates = [_AT_REST, *(-1j / model.estimates[column].horizon for stage in model.unknown for column in stage.own)]
+    steady, *rising = responses(model, equations, fitted, np.array(rates)).gain[0].real
+    fits: list[SensorFit] = []
+    for stage in model.unknown:
+        order = sum(equations[column].orders.order for column in stage.own)
+        for column in stage.own:
+            estimate, row = model.estimates[column], model.sensors.index(column)
+            early = rising[len(fits)][row]
+            integrates = (others[:, row] * steady[row] < 0).any(axis=0) & (
+                abs(steady[row]) > _STILL_RISING * abs(early)
+            )
+            gain = np.where(integrates, np.copysign(math.inf, early), steady[row])
+            figures = order, estimate.delay, gain, estimate.noise, estimate.horizon
+            fits.append(SensorFit(stage.name, model.name(column), *figures, estimate.held_out_fit(estimate.horizon)))
+    return tuple(fits)
+
+
+def findings(fit: RealisedFit, fits: tuple[SensorFit, ...]) -> Findings:
+    """Run every check on a fit from sensors."""
+    if not fit.model.estimates:
+        return Findings()
+    angles, power = _input_spectrum(fit.model)
+    return Findings(
+        wrong_model=_wrong_model(fit.model, angles, power),
+        poor_excitation=_no_effect(fit.model, angles, power),
+        narrow_excitation=caveats.narrow_excitation(fit),
+        poor_prediction=_poor_prediction(fits),
+    )
+
+
+def notes(model: SensorModel) -> tuple[str, ...]:
+    """Return what was done to the log, and where a declaration was overruled."""
+    texts = []
+    if spikes := [f"{count} of {model.name(column)!r}" for column, count in model.spikes.items() if count]:
+        texts.append(
+            f"Wild readings were replaced for the fit: {', '.join(spikes)}. The controller has no such filter."
+        )
+    for column, equation in model.equations.items():
+        if equation.stride > 1:
+            texts.append(
+                f"{model.name(column)!r} moves little from one sample to the next, so it was fitted on averages of "
+                f"{equation.stride} samples, and the fit says nothing of faster dynamics."
+            )
+    grown = [
+        stage.name
+        for stage in model.unknown
+        if stage.subsystem.outputs is None and any(model.equations[j].orders.memory > 1 for j in stage.own)
+    ]
+    if grown:
+        texts.append(f"The log of {listing(grown, 4)} shows more than the declared states, so the fit has more.")
+    return tuple(texts)
+
+
+def _input_spectrum(model: SensorModel) -> tuple[Array, Array]:
+    """Return frequencies that are evenly spaced in their logarithm, and each input's power about each."""
+    records = model.samples.batches[0]
+    signals = np.array([records[column] for column in model.inputs])
+    length = signals.shape[-1]
+    tapered = (signals - signals.mean(axis=2, keepdims=True)) * np.hanning(length)
+    power = (np.abs(np.fft.rfft(tapered)) ** 2).mean(axis=1)
+    edges = np.unique(np.geomspace(2, power.shape[1], _BANDS).astype(int))
+    return np.pi * (edges[:-1] + edges[1:] - 1) / length, np.add.reduceat(power, edges[:-1], axis=1).T
+
+
+def _no_effect(model: SensorModel, angles: Array, power: Array) -> str | None:
+    """Return the caveat for sensors whose response to the inputs is lost in the uncertainty at every frequency."""
+    fitted = responses(model, model.richer, best(model.richer), angles).gain
+    others = responses(model, model.richer, drawn(model.richer, _DRAWS // 4), angles).gain
+    effect, doubt = (
+        np.median((np.abs(g) ** 2 * power[:, None]).sum(axis=3), axis=0) for g in (fitted, others - fitted)
+    )
+    clear = (effect > _CLEAR_EFFECT**2 * doubt).any(axis=0)
+    lost = [model.name(column) for column, shown in zip(model.sensors, clear, strict=True) if not shown]
+    if not lost or not model.equations:
+        return None
+    return (
+        f"The log shows no clear effect of the inputs on {listing(lost, 4)}: it is lost in the noise, or the inputs "
+        "only follow the sensors, as under pure feedback. Add larger steps of varied length to each input."
+    )
+
+
+def _wrong_model(model: SensorModel, angles: Array, power: Array) -> str | None:
+    """Return the caveat for known stages whose response fails the equation that fits their own log."""
+    gain = responses(model, model.equations, best(model.equations), angles).gain[0]
+    signals = dict(zip(model.sensors, gain.transpose(1, 0, 2), strict=True))
+    signals |= dict(zip(model.inputs, np.eye(len(model.inputs)), strict=True))
+    wrong = {}
+    for column in model.estimates.keys() - model.equations.keys():
+        equation = model.estimates[column].equation
+        own, numerators = equation.response(angles, equation.draws(np.random.default_rng(0), _DRAWS // 4))
+        driven = zip(equation.orders.terms, numerators, strict=True)
+        implied = sum((numerator / own)[..., None] * signals[term.source] for term, numerator in driven)
+        missed = np.median(np.abs(implied - signals[column]), axis=0)
+        doubt = np.median(np.abs(implied - np.median(implied.real, 0) - 1j * np.median(implied.imag, 0)), axis=0)
+        beyond = np.maximum(missed - _CLEAR_EFFECT * doubt, 0)
+        if (beyond**2 * power).sum() > _WRONG_SHARE**2 * (np.abs(signals[column]) ** 2 * power).sum():
+            wrong[column] = next(stage.name for stage in model.plant.stages if column in stage.own)
+    return caveats.wrong_model_text(list(dict.fromkeys(wrong[column] for column in sorted(wrong))))
+
+
+def _poor_prediction(fits: tuple[SensorFit, ...]) -> str | None:
+    poor = [fit.sensor for fit in fits if fit.held_out_fit is not None and fit.held_out_fit < _POOR_FIT]
+    if not poor:
+        return None
+    return (
+        f"Fitted to the first 70% of the log, the model predicts {listing(poor, 4)} in the rest hardly better than "
+        "assuming no change. The plant may be nonlinear over this range, or disturbed, or the input may not move in "
+        "both parts. Record steps of varied length throughout, near one operating point."
+    )

@@ -1,0 +1,189 @@
+"""Choose the orders and the dead times of one sensor's equation, by the Bayesian information criterion."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from cascadekit.identification.sensors.delays import best_term
+from cascadekit.identification.sensors.equation import Orders, Term
+from cascadekit.identification.sensors.estimation import Estimate
+from cascadekit.identification.sensors.noise import NoiseModel
+from cascadekit.identification.sensors.preparation import Samples
+from cascadekit.identification.sensors.tasks import MOST_LAG, SAMPLES_PER_PARAMETER, Task
+
+MOST_ORDER = 8
+_MOST_COLOUR = 3
+# Once a dead time is roughly known, it is sought within so many samples.
+_NEAR = 20
+_MOST_ROUNDS = 12
+# A higher order is tried until so many in a row have brought nothing.
+_PATIENCE = 2
+
+
+class Search:
+    """A greedy search among equations, all judged on the same samples."""
+
+    def __init__(self, samples: Samples, task: Task) -> None:
+        self.samples, self.task = samples, task
+        self.first = 0
+        self._tried: dict[Orders, Estimate] = {}
+
+    def run(self) -> Estimate:
+        """Return the best equation that was found."""
+        task = self.task
+        if task.whole_state:
+            start = Orders(1, tuple(Term(source, 1, 1) for source in sorted(task.earliest)), drifts=False)
+            self._make_room(start)
+            best = self._fit(start, None)
+        else:
+            terms = self._rough_delays()
+            self._make_room(Orders(task.order or 1, terms))
+            coupled = tuple(sorted(terms + tuple(Term(source, task.earliest[source], 1) for source in task.siblings)))
+            starts = [coupled] if task.order else dict.fromkeys([terms, coupled])
+            best = min(map(self._sweep, starts), key=lambda estimate: estimate.score)
+        best = self._descend(best)
+        for _ in range(2):
+            if (orders := self._far_delay(best)) is None:
+                break
+            self._make_room(orders, best.orders)
+            kept, moved = self._fit(best.orders, best.noise), self._descend(self._fit(orders, None))
+            best = min(kept, moved, key=lambda estimate: estimate.score)
+            if best is kept:
+                break
+        return best
+
+    def _make_room(self, *forms: Orders) -> None:
+        """Start each record late enough for these equations and their neighbours."""
+        memory = max(orders.memory for orders in forms)
+        spare = min(MOST_ORDER + memory // 8, self.samples.longest // 10)
+        if memory + 2 + spare > self.first:
+            self.first, self._tried = max(memory + 2, min(memory + 2 + spare, self.samples.longest // 2)), {}
+
+    def _fits(self, orders: Orders) -> bool:
+        enough = self.samples.count(self.first) >= SAMPLES_PER_PARAMETER * orders.parameters
+        return enough and orders.memory < self.first and orders.order <= max(MOST_ORDER, self.task.order or 0)
+
+    def _fit(self, orders: Orders, noise: NoiseModel | None, rival: float = math.inf) -> Estimate:
+        known = self._tried.get(orders)
+        if known is None or noise is None:
+            found = Estimate.of(self.samples, self.task.sensor, orders, self.first, noise).refined(rival)
+            self._tried[orders] = found if known is None or found.score < known.score else known
+        return self._tried[orders]
+
+    @property
+    def _farthest(self) -> int:
+        """The longest lag that leaves most of the log to fit."""
+        return max(min(MOST_LAG, self.samples.longest // 3), 1) + (self.task.delay or 0)
+
+    def _rough_delays(self) -> tuple[Term, ...]:
+        """Return a numerator for each direct source, from a long autoregression, which needs no noise model."""
+        task, order = self.task, max(min(MOST_ORDER, self.samples.longest // 10), 1)
+        orders, white = Orders(order, (), drifts=False, colour=1 - order), NoiseModel(np.array([1.0, 0.0]), 0.0, 0.0)
+        most = self._farthest if task.delay is None else task.delay + 2
+        for source in task.direct * min(len(task.direct), 2):
+            estimate = Estimate.of(self.samples, task.sensor, orders, max(most + 2, order + 1), white)
+            orders = orders.with_term(source, best_term(estimate, source, 2, task.lags(source, most))[0])
+        return orders.terms
+
+    def _sweep(self, terms: tuple[Term, ...]) -> Estimate:
+        """Raise the order, with the dead times adjusted at each, until that stops paying."""
+        found: list[Estimate] = []
+        for order in [self.task.order] if self.task.order else range(1, MOST_ORDER + 1):
+            room = (min(order + (term.lag == 0), self.first - term.lag) for term in terms)
+            orders = Orders(order, tuple(term._replace(size=count) for term, count in zip(terms, room, strict=True)))
+            if found and not self._fits(orders):
+                break
+            estimate = self._fit(orders, None)
+            for _ in range(3):
+                moved = min([estimate, *self._delay_moves(estimate)], key=lambda other: other.score)
+                if moved is estimate:
+                    break
+                estimate = moved
+            found.append(estimate)
+            terms = estimate.orders.terms
+            if len(found) - 1 - np.argmin([other.score for other in found]) >= _PATIENCE:
+                break
+        return min(found, key=lambda estimate: estimate.score)
+
+    def _delay_moves(self, estimate: Estimate) -> Iterator[Estimate]:
+        """Yield the fit with each numerator at its most promising lag nearby."""
+        for term in estimate.orders.terms:
+            lags = self.task.lags(term.source, min(term.lag + _NEAR, self.first - term.size))
+            lags = range(max(lags.start, term.lag - 2 * _NEAR), lags.stop)
+            if len(lags) > 1 and (moved := best_term(estimate, term.source, term.size, lags)[0]) != term:
+                yield self._fit(estimate.orders.with_term(term.source, moved), estimate.noise, estimate.score)
+
+    def _descend(self, best: Estimate) -> Estimate:
+        """Take each small change of form that lowers the score, until none does."""
+        for _ in range(_MOST_ROUNDS):
+            before = best
+            for moves in (self._order_moves, self._term_moves, self._new_terms, self._noise_moves):
+                forms = filter(self._fits, moves(best))
+                best = min([best, *(self._fit(form, best.noise, best.score) for form in forms)], key=lambda e: e.score)
+            if not self.task.whole_state or best.orders.memory > 1:
+                best = min([best, *self._delay_moves(best)], key=lambda estimate: estimate.score)
+            if best is before:
+                break
+        return best
+
+    def _order_moves(self, estimate: Estimate) -> Iterator[Orders]:
+        orders = estimate.orders
+        if self.task.order:
+            return
+        # A lag that is left out poses as dead time, so a change of order may trade against it.
+        for change in (1, -1):
+            if orders.order + change >= 1:
+                changed = replace(orders, order=orders.order + change)
+                yield changed
+                yield replace(changed, terms=tuple(self._moved(term, -change, 0) or term for term in orders.terms))
+        if orders.order > 1:
+            yield replace(changed, terms=tuple(self._moved(term, 0, -1) or term for term in orders.terms))
+
+    def _moved(self, term: Term, lag: int, count: int) -> Term | None:
+        moved = Term(term.source, term.lag + lag, term.size + count)
+        return moved if moved.size >= 1 and moved.lag in self.task.lags(term.source, self.first) else None
+
+    def _term_moves(self, estimate: Estimate) -> Iterator[Orders]:
+        orders = estimate.orders
+        for term in orders.terms:
+            for lag, count in (0, 1), (-1, 1), (0, -1), (1, -1):
+                if moved := self._moved(term, lag, count):
+                    yield orders.with_term(term.source, moved)
+            if len(orders.terms) > 1 and not self.task.whole_state:
+                yield orders.with_term(term.source, None)
+
+    def _new_terms(self, estimate: Estimate) -> Iterator[Orders]:
+        orders = estimate.orders
+        for source in sorted(self.task.earliest.keys() - {term.source for term in orders.terms}):
+            lags = self.task.lags(source, self.first - 2)
+            if lags[-1] + 2 <= self.first:
+                term, gain = best_term(estimate, source, 2, lags)
+                if gain > 2 * math.log(estimate.count):
+                    yield orders.with_term(source, term)
+
+    def _noise_moves(self, estimate: Estimate) -> Iterator[Orders]:
+        orders = estimate.orders
+        yield replace(orders, drifts=not orders.drifts)
+        for colour in orders.colour - 1, orders.colour + 1:
+            if 0 <= colour <= _MOST_COLOUR:
+                yield replace(orders, colour=colour)
+
+    def _far_delay(self, best: Estimate) -> Orders | None:
+        """Return the form with a source at a lag far from its own, if one fits clearly better there."""
+        orders, first = best.orders, max(self.first, self._farthest + 2)
+        if self.task.delay is not None or self.samples.count(first) < SAMPLES_PER_PARAMETER * (orders.parameters + 2):
+            return None
+        late = Estimate.of(self.samples, self.task.sensor, orders, first, best.noise)
+        own = {term.source: term for term in orders.terms}
+        for source in self.task.earliest.keys() - set(self.task.siblings):
+            term, gain = best_term(late, source, 2, self.task.lags(source, first - 2))
+            if source in own:
+                kept = own[source]
+                gain -= best_term(late, source, kept.size, range(kept.lag, kept.lag + 1))[1]
+            if gain > 3 * math.log(late.count) and (source not in own or abs(term.lag - own[source].lag) > 2):
+                return orders.with_term(source, term)
+        return None

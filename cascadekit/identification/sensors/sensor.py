@@ -1,0 +1,182 @@
+"""Fit one sensor: choose how far to average the log, search for the equation, and try it on held-out samples."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import optimize, signal
+
+from cascadekit.identification.sensors.equation import Equation, Orders, Term
+from cascadekit.identification.sensors.estimation import Estimate
+from cascadekit.identification.sensors.preparation import Samples, can_average, natural_stride
+from cascadekit.identification.sensors.search import Search
+from cascadekit.identification.sensors.tasks import SAMPLES_PER_PARAMETER, Task
+from cascadekit.numerics.arrays import Array
+
+# The search for the form of an equation reads this many samples, and its final fit this many.
+_SEARCH_SAMPLES, _FIT_SAMPLES = 4000, 200_000
+_TRAINING_SHARE = 0.7
+# Where held-out prediction is worse than this, the log is tried again, averaged over so many times more samples.
+_GOOD_FIT, _COARSER = 0.6, 4
+# Prediction looks ahead no farther than it takes an unstable mode to grow by this factor.
+_MOST_GROWTH = 4.0
+# No sensor is trusted to more than this share of its spread.
+_LEAST_NOISE = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class SensorEstimate:
+    """The chosen equation of a sensor on the whole log, and what is derived from it.
+
+    `logged` is the log at its own rate, and the estimate's samples may be averages of it.
+    """
+
+    logged: Samples
+    task: Task
+    estimate: Estimate
+
+    @classmethod
+    def search(cls, logged: Samples, task: Task) -> SensorEstimate:
+        """Return the best equation for `task`."""
+        stride = 1 if task.whole_state else natural_stride(logged, task.sensor)
+        found = cls._at(logged, task, stride)
+        while not task.whole_state and can_average(logged, stride := stride * _COARSER):
+            fit = found.held_out_fit(found.horizon)
+            if fit is None or fit > _GOOD_FIT:
+                break
+            coarse = cls._at(logged, task, stride)
+            other = coarse.held_out_fit(found.horizon)
+            if other is None or 1 - other > (1 - fit) * _GOOD_FIT**0.5:
+                break
+            found = coarse
+        return found
+
+    @classmethod
+    def _at(cls, logged: Samples, task: Task, stride: int) -> SensorEstimate:
+        if stride > 1:
+            # An average overlaps that of its source in time, so it answers within the same sample.
+            earliest = {source: lag * (source in task.siblings) for source, lag in task.earliest.items()}
+            task = replace(task, earliest=earliest, delay=task.delay and task.delay // stride)
+        samples = logged.averaged(stride)
+        found = Search(samples.excerpt(_SEARCH_SAMPLES, task.sensor), task).run()
+        return cls(logged, task, _refit(found, samples.excerpt(_FIT_SAMPLES, task.sensor), found.orders))
+
+    def on(self, logged: Samples) -> SensorEstimate:
+        """Return the same form of equation, fitted to other samples."""
+        samples = logged.averaged(self.stride).excerpt(_FIT_SAMPLES, self.task.sensor)
+        return SensorEstimate(logged, self.task, _refit(self.estimate, samples, self.estimate.orders))
+
+    @property
+    def stride(self) -> int:
+        """The number of logged samples in one of the equation's."""
+        return self.estimate.samples.stride
+
+    @property
+    def delay(self) -> int:
+        """The dead time behind the direct sources, in logged samples: the wait beyond the one sample of a hold."""
+        terms = self.estimate.orders.terms
+        lag = min(term.lag for term in [term for term in terms if term.source in self.task.direct] or terms)
+        return self.stride * (max(lag - 1, 0) if self.task.delay is None else self.task.delay)
+
+    @cached_property
+    def equation(self) -> Equation:
+        """The equation with its uncertainty."""
+        return self.estimate.equation()
+
+    def richer(self, extra: int = 1) -> Estimate:
+        """Return the fit with `extra` more coefficients in each numerator, and every direct source let in.
+
+        Its uncertainty allows for what the chosen form leaves out, such as a short lag or a little more dead time.
+        """
+        orders = self.estimate.orders
+        lag = min(term.lag for term in orders.terms)
+        absent = set(self.task.direct) - {term.source for term in orders.terms}
+        terms = [term._replace(size=term.size + extra) for term in orders.terms]
+        terms += [Term(source, max(lag, self.task.earliest[source]), extra) for source in absent]
+        wider = replace(orders, terms=tuple(sorted(terms)))
+        if self.estimate.samples.count(wider.memory + 1) < 2 * wider.parameters:
+            return self.estimate
+        return _refit(self.estimate, self.estimate.samples, wider)
+
+    @cached_property
+    def _spectra(self) -> tuple[Array, Array]:
+        """Return |A D|² and σ²|C|² over the upper frequencies, where sensor noise shows."""
+        equation, delay = self.equation, np.exp(-1j * np.linspace(np.pi / 3, np.pi, 16))
+        own = np.polyval(equation.denominator[::-1], delay) * (1 - equation.drift * delay)
+        return abs(own) ** 2, abs(equation.deviation * np.polyval(equation.moving_average[::-1], delay)) ** 2
+
+    @cached_property
+    def noise(self) -> float:
+        """The standard deviation of the white noise that would match the sensor's at high frequencies."""
+        own, noise = self._spectra
+        variance = float(noise.sum() / own.sum()) * self.stride
+        if self.stride > 1:
+            variance = max(variance, self.logged.variogram(self.task.sensor, 1) / 2)
+        return max(math.sqrt(variance), _LEAST_NOISE * self.logged.spread[self.task.sensor])
+
+    def filtered(self) -> list[Array] | None:
+        """Return, for each batch of the log, the Kalman filter's estimate of this sensor.
+
+        Noise in a source would bias the next stage's fit. It is None where the equation is not of every sample.
+        """
+        estimate, sensor = self.estimate, self.task.sensor
+        if self.stride > 1 or estimate.samples.count() < self.logged.count():
+            return None
+        own, noise = self._spectra
+        in_sensor = optimize.nnls(np.column_stack([own, np.ones(len(own))]), noise / self.equation.deviation**2)[0][0]
+        batches = [batch[sensor].copy() for batch in estimate.samples.batches]
+        for batch, errors in zip(batches, estimate.errors, strict=False):
+            batch[:, estimate.first :] -= min(in_sensor, 1) * errors[:, estimate.orders.noise_order :]
+        return batches
+
+    @cached_property
+    def horizon(self) -> int:
+        """How many logged samples ahead to predict: as many as it takes the sensor to move by its own spread."""
+        sensor, horizon = self.task.sensor, self.stride
+        radius = float(np.abs(np.roots(self.equation.denominator)).max(initial=0.0))
+        most = min(self.logged.longest / 20, self.stride * math.log(_MOST_GROWTH) / math.log(max(radius, 1 + 1e-9)))
+        noise = self.logged.variogram(sensor, 1) * (self.stride > 1)
+        while 2 * horizon <= most and self.logged.variogram(sensor, horizon) - noise < self.logged.spread[sensor] ** 2:
+            horizon *= 2
+        return horizon
+
+    @cached_property
+    def _held_out(self) -> tuple[Estimate, Estimate] | None:
+        """Return the fit to the early part of the log, and the late part under the same noise model."""
+        estimate = self.estimate
+        early, late = estimate.samples.cut(_TRAINING_SHARE, estimate.first)
+        if early.count(estimate.first) < SAMPLES_PER_PARAMETER * estimate.orders.parameters:
+            return None
+        trained = _refit(estimate, early, estimate.orders)
+        return trained, Estimate.of(late, estimate.sensor, estimate.orders, estimate.first, trained.noise)
+
+    def held_out_fit(self, horizon: int) -> float | None:
+        """Return 1 − the error of predicting `horizon` logged samples ahead / that of predicting no change.
+
+        The equation is fitted to the first 70% of each record and predicts the rest, given its sources.
+        """
+        if self._held_out is None:
+            return None
+        (trained, late), steps = self._held_out, max(horizon // self.stride, 1)
+        errors = prediction_errors(trained.equation(), late, steps)
+        count = sum(batch.size for batch in errors)
+        if not count:
+            return None
+        missed = sum(float(np.vdot(batch, batch)) for batch in errors) / count
+        change = late.samples.variogram(self.task.sensor, steps)
+        return 1 - math.sqrt(missed / change) if change else None
+
+
+def prediction_errors(equation: Equation, on: Estimate, steps: int) -> list[Array]:
+    """Return, for each batch of `on`, the errors of `equation` in predicting `steps` samples ahead."""
+    whole = np.convolve(equation.denominator, [1, -equation.drift])
+    response = signal.lfilter(equation.moving_average, whole, signal.unit_impulse(steps))
+    innovations = (errors[:, equation.orders.noise_order :] for errors in on.errors_under(equation.coefficients))
+    return [signal.convolve(errors, response[None], "valid") for errors in innovations if errors.shape[1] >= steps]
+
+
+def _refit(found: Estimate, samples: Samples, orders: Orders) -> Estimate:
+    return Estimate.of(samples, found.sensor, orders, orders.memory + 1, found.noise).refined()

@@ -1,0 +1,127 @@
+"""What a plant's declaration says about each sensor's equation, and whether the log is enough to fit it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from cascadekit.identification.plant_log import PlantLog
+from cascadekit.identification.sensors.preparation import Samples
+from cascadekit.model.interconnection import Interconnection
+from cascadekit.model.names import listing
+from cascadekit.model.stage import Stage
+from cascadekit.numerics.arrays import Array
+
+# Each sample of dead time is a state of the controller. A longer one is found on an averaged log.
+MOST_LAG = 256
+# An equation has at least this many samples for each of its coefficients.
+SAMPLES_PER_PARAMETER = 3
+# Besides the inputs, a stage may be found to depend on this many sensors farther upstream than its direct sources.
+_MOST_INDIRECT = 4
+# The shortest record from which a dead time and a noise model can be started.
+_LEAST_RECORD = 8
+# A signal that varies by less than this share of its level is constant.
+_STILL = 1e-12
+
+
+@dataclass(frozen=True)
+class Task:
+    """What is declared about a sensor's equation. Signals are places in [x; u].
+
+    Attributes:
+        earliest: for each signal that may enter, its first possible lag.
+        direct: those that are declared to drive the stage. The others enter only if the data ask for them.
+        siblings: the stage's other sensors.
+        order, delay: where the user gave them, in samples.
+        whole_state: the search starts from a first-order equation in all these signals, and never goes below it.
+    """
+
+    sensor: int
+    earliest: dict[int, int]
+    direct: tuple[int, ...]
+    siblings: tuple[int, ...]
+    order: int | None = None
+    delay: int | None = None
+    whole_state: bool = False
+
+    def lags(self, source: int, most: int) -> range:
+        """Return the first lags that `source` may have, up to `most`."""
+        first = self.earliest[source]
+        if self.delay is None or source in self.siblings:
+            return range(first, max(most, first) + 1)
+        first += self.delay
+        # Within a sample, a dead time cannot be told from a numerator that starts small.
+        return range(first, max(min(first + 1, most) if source in self.direct else most, first) + 1)
+
+
+def declared(plant: Interconnection, stage: Stage, log: PlantLog) -> list[Task]:
+    """Return what is declared about each sensor of `stage`; there is nothing to do for one that was not logged."""
+    sensors, part, first_input = stage.sensor_columns, stage.subsystem, len(plant.states)
+    sources = [column for column in stage.columns[stage.size :].tolist() if log.holds([column])]
+    if not log.holds(sensors) or (part.known and not sources):
+        return []
+    upstream = [other for other in plant.stages if set(other.own) & set(sources)]
+    whole_state = part.outputs is None and all(other.subsystem.outputs is None for other in upstream)
+    behind = {column for other in upstream for column in other.columns[other.size :].tolist()}
+    direct = [column for column in sources if whole_state or not (plant.sampled and column in behind)]
+    nearest = [column for column in sources if column not in direct and column < first_input][-_MOST_INDIRECT:]
+    earliest = {j: int(j >= first_input or whole_state) for j in sources if j in direct + nearest or j >= first_input}
+    order = None if part.known else stage.size if part.outputs is None and not whole_state else part.order
+    delay = None if part.known else 0 if part.outputs is None and not whole_state else _delay(stage, plant.dt)
+    tasks = []
+    for index, sensor in enumerate(sensors):
+        share = order and order // len(sensors) + (index < order % len(sensors))
+        tasks.append(Task(sensor, earliest, tuple(direct), (), share, delay, whole_state))
+    return arranged(tasks, mutual=True)
+
+
+def arranged(tasks: list[Task], mutual: bool) -> list[Task]:
+    """Return a stage's tasks such that each sensor may depend on the present value of those before it.
+
+    If `mutual`, it may also depend on the past of those after it.
+    """
+    sensors, result = [task.sensor for task in tasks], []
+    for index, task in enumerate(tasks):
+        siblings = dict.fromkeys(sensors[:index], int(task.whole_state)) | dict.fromkeys(
+            sensors[index + 1 :] * mutual, 1
+        )
+        outside = {source: lag for source, lag in task.earliest.items() if source not in sensors}
+        result.append(replace(task, earliest=outside | siblings, siblings=tuple(siblings)))
+    return result
+
+
+def _delay(stage: Stage, dt: float | None) -> int | None:
+    """Return the whole samples in a declared dead time. The numerator takes up a fraction."""
+    if stage.subsystem.delay is None:
+        return None
+    # A millionth of a sample keeps 0.3 / 0.1 from being rounded down to 2.
+    return int(stage.subsystem.delay / (dt or 1.0) + 1e-6)
+
+
+def shortfall(plant: Interconnection, stage: Stage, task: Task, samples: Samples, centre: Array) -> str | None:
+    """Return why the log cannot give this stage's equations, if it cannot."""
+    names = (*plant.states, *plant.inputs)
+    still = [j for j in (*task.direct, *stage.sensor_columns) if samples.spread[j] <= _STILL * abs(centre[j])]
+    if still and still[0] >= len(plant.states):
+        return (
+            f"The input {names[still[0]]!r} never moves, so it excites nothing and the data cannot tell its effect on "
+            f"stage {stage.name!r}. Repeat the experiment with every input varied on its own, by steps or noise."
+        )
+    if still:
+        return f"The sensor {listing(names[j] for j in still)} never moves. Check it, and that the input reaches it."
+    if not task.direct:
+        return f"Nothing that was logged drives stage {stage.name!r}. Connect it to an input or to an earlier stage."
+    order, delay = task.order or 1, task.delay or 0
+    start = delay + 2 * order + 2
+    needed = SAMPLES_PER_PARAMETER * (order * (2 + len(task.direct) + len(task.siblings)) + 3)
+    if samples.longest < max(_LEAST_RECORD, 2 * start) or samples.count(start) < needed:
+        return (
+            f"Too few samples for stage {stage.name!r}: its order, dead time and noise take at least {needed + start}, "
+            f"in records of {max(_LEAST_RECORD, 2 * start)} or more, and the data have {samples.count()}. Record ten "
+            "times its slowest response, with steps in the input."
+        )
+    if delay > 4 * MOST_LAG:
+        return (
+            f"The delay of stage {stage.name!r} is {delay} samples, each of which would be a state of the controller. "
+            "Check that it is in seconds, or decimate the log."
+        )
+    return None
