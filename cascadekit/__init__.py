@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from cascadekit.synthesis.monolithic import Monolithic
     from cascadekit.synthesis.strategies import LMI, Riccati, RobustLMI
     from cascadekit.synthesis.structured_lqr import StructuredLQR
+    from cascadekit.synthesis.tuning.tune import tune
 
 # Each name loads on first use, so that the command line answers without importing scipy or python-control.
 _EXPORTS = {
@@ -48,6 +49,7 @@ _EXPORTS = {
     "synthesis.monolithic": ("Monolithic",),
     "synthesis.strategies": ("LMI", "Riccati", "RobustLMI"),
     "synthesis.structured_lqr": ("StructuredLQR",),
+    "synthesis.tuning.tune": ("tune",),
     "sylvester.solver": ("solve_sylvester",),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}

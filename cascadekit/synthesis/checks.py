@@ -17,6 +17,8 @@ from cascadekit.synthesis.problem import Problem
 
 # A loop has little room where the fit's uncertainty leaves less than this share of the margin that was asked for.
 _LITTLE_ROOM = 0.5
+# A loop with an observer is fragile where its sensitivity peak passes this: a gain margin of only 1.33.
+HIGH_PEAK = 4.0
 # A law gets a note where it swings an input this many times as widely as the log did.
 _WIDE_SWING = 2
 
@@ -38,6 +40,7 @@ def weigh(
     found = [
         _Caveat(findings.wrong_model, serious=True),
         _Caveat(findings.poor_excitation, serious=True),
+        _Caveat(findings.poor_prediction, serious=True),
         _Caveat(findings.narrow_excitation, serious=little_room),
         _Caveat(None if contradiction else findings.missing_dynamics, serious=little_room),
         _Caveat(findings.unchecked_noise, serious=identified.real_log),
@@ -46,6 +49,13 @@ def weigh(
     alarms += [DataWarning(caveat) for caveat, serious in found if caveat and serious]
     if robustness.fragile:
         alarms.append(FragileWarning(fragility.explanation(problem, gain, robustness)))
+    elif robustness.peak is not None and robustness.peak > HIGH_PEAK:
+        alarms.append(
+            FragileWarning(
+                f"The design is fragile: its sensitivity peak is {robustness.peak:.3g}, so a small change in the plant "
+                "makes the loop unstable. Ask for less decay, or use `tune`, which bounds the peak."
+            )
+        )
     return alarms, [caveat for caveat, serious in found if caveat and not serious]
 
 

@@ -18,16 +18,16 @@ _AMPLE = 1000.0
 # The stage that is to blame is sought only in loops small enough to try many more times.
 _MOST_STATES_TO_BLAME = 60
 # A pole this near the circle is stable in name only.
-_MARGINAL = 1 - 1e-9
+MARGINAL = 1 - 1e-9
 # The radius that is reported is the one that this share of the plants keep.
-_QUANTILE = 0.95
+QUANTILE = 0.95
 
 Plants = tuple[Array, Array]
 
 
 def assess(problem: Problem, gain: Array, decay: float | None) -> Robustness:
     """Return how `gain` fares within the fit's uncertainty. Raise if it fails on the fitted plant itself."""
-    limit, fit = min(decay or 1.0, _MARGINAL), problem.fit
+    limit, fit = min(decay or 1.0, MARGINAL), problem.fit
     trials = noise_trials(problem.plant) if fit.noisy else ROUNDING_DRAWS
     if not fit.noisy:
         ample = _shifted(problem, [_AMPLE * np.array([s.rounding[0], -s.rounding[0]]) for s in fit.stages])
@@ -36,15 +36,20 @@ def assess(problem: Problem, gain: Array, decay: float | None) -> Robustness:
     plants = plausible_plants(problem, trials)
     if not fit.noisy and (bound := radius_bound(_loops(plants, gain), limit)) < limit:
         return Robustness("rounding", trials, 0, bound)
-    (radius,) = _radii((problem.A[None], problem.B[None]), gain)
+    check_fitted(problem, gain, decay)
+    radii = _radii(plants, gain)
+    spread = float(np.quantile(radii, QUANTILE, method="higher"))
+    return Robustness("noise" if fit.noisy else "rounding", trials, int((radii >= 1).sum()), spread)
+
+
+def check_fitted(problem: Problem, gain: Array, decay: float | None) -> None:
+    """Raise unless `gain` keeps the poles of the fitted plant within `decay`."""
+    (radius,), limit = _radii((problem.A[None], problem.B[None]), gain), min(decay or 1.0, MARGINAL)
     if not radius < limit:
         raise SolveError(
             f"The gain fails its own check: on the fitted plant it leaves a pole of modulus {radius:.4g}, "
             f"which is not within {limit:g}"
         )
-    radii = _radii(plants, gain)
-    spread = float(np.quantile(radii, _QUANTILE, method="higher"))
-    return Robustness("noise" if fit.noisy else "rounding", trials, int((radii >= 1).sum()), spread)
 
 
 def plausible_plants(problem: Problem, count: int, only: int | None = None) -> Plants:
@@ -97,5 +102,5 @@ def _blame(problem: Problem, gain: Array) -> str:
     if len(problem.A) > _MOST_STATES_TO_BLAME:
         return ""
     trials = noise_trials(problem.plant)
-    worst = max(noisy, key=lambda at: np.quantile(_radii(plausible_plants(problem, trials, at), gain), _QUANTILE))
+    worst = max(noisy, key=lambda at: np.quantile(_radii(plausible_plants(problem, trials, at), gain), QUANTILE))
     return f" The uncertainty of stage {problem.plant.stages[worst].name!r} matters most."

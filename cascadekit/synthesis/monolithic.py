@@ -10,6 +10,7 @@ import numpy as np
 from cascadekit.errors import DataError
 from cascadekit.identification.fit import PlantFit
 from cascadekit.identification.plant_log import PlantLog
+from cascadekit.identification.sensors.fit import fit_sensors
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.synthesis.forwarding import Forwarding
 from cascadekit.synthesis.strategies import LMI, Strategy
@@ -21,7 +22,7 @@ class Monolithic(Forwarding):
 
     It assumes no structure, so it needs as many samples as there are states and inputs together, and every
     state must be logged. Pass `stage=RobustLMI()` for the paper's noisy baseline. An internal model stays a
-    stage of its own.
+    stage of its own. A plant that is known by its sensors is fitted stage by stage, and merged afterwards.
     """
 
     stage: Strategy = field(default_factory=LMI)
@@ -29,6 +30,8 @@ class Monolithic(Forwarding):
     estimator: Literal["auto", "least-squares", "trajectory"] = "least-squares"
 
     def _fit(self, plant: Interconnection, log: PlantLog | None, offset: bool | None) -> PlantFit:
+        if not plant.whole_state:
+            return fit_sensors(plant, log, offset, merged=True)
         merged = plant.merged()
         if plant.known:
             whole = np.hstack(plant.matrices())

@@ -14,6 +14,8 @@ from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array, moduli, spectral_radius
 
+# By default, a state that no sensor measures weighs this much against one that is measured.
+_HIDDEN_WEIGHT = 1e-3
 # By default every pole is brought inside the unit circle by this fraction of the plant's pace, within these bounds.
 _MARGIN_PER_PACE, _USUAL_MARGINS = 0.25, (1e-4, 0.04)
 # The last resort asks for no more margin than this.
@@ -139,7 +141,7 @@ def signal_sizes(fit: PlantFit) -> Array:
     _, spread = fit.statistics
     scale = np.where(spread > 0, spread, 1.0)
     for stage, stage_fit in zip(fit.plant.stages, fit.stages, strict=True):
-        if stage.subsystem.known and stage.hears:
+        if stage_fit.estimator == "known" and stage.hears:
             a, coupling = np.hsplit(stage_fit.dynamics, [stage.size])
             scale[stage.rows] = _response(a, coupling * scale[stage.columns[stage.size :]])
     return scale
@@ -172,7 +174,10 @@ def problems(
         yield Problem(fit, scale, a, b, q, r, 1.0 if decay is None else tightest, weighted=True)
         yield Problem(fit, scale, a, b, q, r, tightest, fallback="milder")
         return
-    q, r = usual * np.diag((scale / sizes)[:size] ** 2), np.eye(b.shape[1])
+    q, r = (
+        usual * np.diag(np.where(_hidden(fit.plant), _HIDDEN_WEIGHT, 1) * (scale / sizes)[:size] ** 2),
+        np.eye(b.shape[1]),
+    )
     usual_margin = float(np.clip(_MARGIN_PER_PACE * pace, *_USUAL_MARGINS))
     for tuning in (_USUAL, _FIRMER, _MILDER) if fit.noisy else (_USUAL, _MILDER):
         margin = tuning.margin * usual_margin
@@ -198,8 +203,14 @@ def _balanced(fit: PlantFit, sizes: Array) -> Array:
 def _pace(plant: Interconnection, a: Array, b: Array) -> float:
     """Return the fraction of their own size by which the states of the slowest stage change in one sample."""
     change = ((a - np.eye(len(a))) ** 2).sum(axis=1) + (b**2).sum(axis=1)
-    starts, sizes = zip(*((stage.rows.start, stage.size) for stage in plant.stages), strict=True)
-    return float(np.sqrt((np.add.reduceat(change, starts) / sizes).min()))
+    starts, shown = [stage.rows.start for stage in plant.stages], 1.0 * ~_hidden(plant)
+    return float(np.sqrt((np.add.reduceat(change * shown, starts) / np.add.reduceat(shown, starts)).min()))
+
+
+def _hidden(plant: Interconnection) -> Array:
+    """Return, for each state, whether it is a physical one that no sensor measures."""
+    hidden = set(plant.measured) - set(plant.sensors)
+    return np.array([state in hidden for state in plant.states])
 
 
 def _clear_radius(radius: float, slack: float, poles: Array) -> float:

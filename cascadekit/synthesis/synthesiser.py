@@ -10,19 +10,21 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 from cascadekit.data.dataset import DataSet, check_data
 from cascadekit.design.design import Design
-from cascadekit.design.parts import Robustness
+from cascadekit.design.parts import Observer, OperatingPoint, Robustness
 from cascadekit.errors import ArgumentError, CascadeWarning, SolveError, StructureWarning
 from cascadekit.identification import informativity
 from cascadekit.identification.fit import PlantFit, identify
 from cascadekit.identification.identification import Identification
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.identification.refitting import refit
+from cascadekit.identification.sensors.fit import RealisedFit, fit_sensors
 from cascadekit.model.interconnection import Interconnection, check_plant
 from cascadekit.model.stage import Stage
 from cascadekit.model.visitor import Visitor
 from cascadekit.numerics.arrays import Array, check_choice, positive_number, real_matrix
 from cascadekit.numerics.threads import single_threaded
 from cascadekit.synthesis import checks, controllability, fragility, result
+from cascadekit.synthesis.observers.completion import observe
 from cascadekit.synthesis.problem import GainTerm, Problem, problems, signal_sizes, total_gain
 from cascadekit.synthesis.weights import Weight, weight_matrices
 
@@ -32,6 +34,12 @@ class _Solution(NamedTuple):
     terms: Sequence[GainTerm]
     gain: Array
     robustness: Robustness
+    observer: Observer | None = None
+
+    @property
+    def peak(self) -> float:
+        """The sensitivity peak, which is worked out only for a loop with an observer."""
+        return self.robustness.peak or 0.0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -44,7 +52,10 @@ class Synthesiser(Visitor):
             a diagonal, a matrix, or a mapping from stage or signal names to these; what is left out weighs 1.
             Without either, the weights follow the size of each signal in the log and give moderate gains.
         estimator: "least-squares", "trajectory" for noise in the measured states, or "auto" to let each
-            stage's residuals decide.
+            stage's residuals decide. It applies only where the whole state is logged.
+
+    Where a stage is known only by its sensors, `solve` sees the states that the fit found, and its gain then acts on
+    a Kalman filter's estimate of them. The weights are those of the sensors, and `decay` holds for the filter too.
     """
 
     decay: float | None = None
@@ -78,6 +89,8 @@ class Synthesiser(Visitor):
         controllability.check_trackable(plant)
         weights = weight_matrices(plant, self.state_weight, self.input_weight)
         identified = Identification.of(plant, data, self._fit)
+        if weights is not None and isinstance(identified.fit, RealisedFit):
+            weights = identified.fit.padded(weights[0]), weights[1]
         try:
             solution = self._choose(identified, weights)
         except SolveError as failure:
@@ -110,6 +123,8 @@ class Synthesiser(Visitor):
         return problem
 
     def _fit(self, plant: Interconnection, log: PlantLog | None, offset: bool | None) -> PlantFit:
+        if not plant.whole_state:
+            return fit_sensors(plant, log, offset)
         fit = identify(plant, log, offset)
         if fit.undetermined and not self._accepts_short_data:
             raise informativity.too_little_data(fit)
@@ -125,9 +140,9 @@ class Synthesiser(Visitor):
                 found.append(self._attempt(self._posed(problem)))
             except SolveError as failure:
                 failures.append(failure)
-            if found and not found[-1].robustness.fragile:
+            if found and not found[-1].robustness.fragile and found[-1].peak <= checks.HIGH_PEAK:
                 break
-        best = min(found, key=lambda solution: solution.robustness.unstable, default=None)
+        best = min(found, key=lambda solution: (solution.robustness.unstable, solution.peak), default=None)
         if best is None and fit.undetermined:
             raise informativity.too_little_data(fit)
         if (best is None or best.robustness.fragile) and not (fit.undetermined or findings.root_cause):
@@ -149,13 +164,22 @@ class Synthesiser(Visitor):
             answer = [GainTerm.of_joint(stage, joint) for stage in problem.plant.stages]
         gain = total_gain(answer)
         informativity.check_determined(problem.fit, problem.scale, gain)
-        return _Solution(problem, answer, gain, fragility.assess(problem, gain, self.decay))
+        if not isinstance(problem.fit, RealisedFit):
+            return _Solution(problem, answer, gain, fragility.assess(problem, gain, self.decay))
+        fragility.check_fitted(problem, gain, self.decay)
+        observer, robustness = observe(problem, problem.fit, gain)
+        return _Solution(problem, answer, gain, robustness, observer)
 
     def _assemble(
         self, identified: Identification, solution: _Solution, alarms: list[CascadeWarning], remarks: list[str]
     ) -> Design:
         fit, problem = identified.fit, solution.problem
-        gain, point = problem.in_user_units(solution.gain), result.operating_point(problem)
+        gain = problem.in_user_units(solution.gain)
+        if isinstance(fit, RealisedFit):
+            point, demand = OperatingPoint(*fit.equilibrium()), None
+        else:
+            point = result.operating_point(problem)
+            demand = checks.input_demand(fit, gain, point)
         return Design(
             identified.plant,
             gain,
@@ -167,7 +191,9 @@ class Synthesiser(Visitor):
             samples=0 if fit.log is None else fit.log.samples,
             robustness=solution.robustness,
             warnings=tuple(map(str, alarms)),
-            notes=tuple(filter(None, [*identified.notes, *remarks, checks.input_demand(fit, gain, point)])),
+            notes=tuple(filter(None, [*identified.notes, *remarks, demand])),
+            observer=solution.observer,
+            sensor_fits=identified.sensor_fits,
         )
 
     def _remedy(self, weighted: bool) -> str:

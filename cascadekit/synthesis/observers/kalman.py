@@ -1,0 +1,102 @@
+"""The realised plant in units in which each signal has size 1, and Kalman filters for it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from cascadekit.design.parts import Observer
+from cascadekit.identification.sensors.fit import RealisedFit
+from cascadekit.model.interconnection import Interconnection
+from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.riccati import square_root_riccati
+from cascadekit.synthesis.problem import scaled
+
+# Every state is given this much weight and noise, so that no mode on the unit circle is left there.
+TRACE = 1e-6
+# A load at an input is the usual kind, so it is chosen unless one elsewhere is this many times easier to see.
+_INPUT_PREFERENCE = 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class ObservedPlant:
+    """ξ(k+1) = A ξ + B u and y = C ξ, where ξ is the physical state and then any constant loads.
+
+    Attributes:
+        state_unit, input_unit: what each physical state and each input was divided by.
+        noise: the standard deviation of each sensor, in these units.
+        at_input: for each load, the input to which it is added, or −1 for one inside the plant.
+    """
+
+    fit: RealisedFit
+    A: Array
+    B: Array
+    C: Array
+    state_unit: Array
+    input_unit: Array
+    noise: Array
+    at_input: Array
+
+    @classmethod
+    def of(cls, fit: RealisedFit, scale: Array, loads: bool) -> ObservedPlant:
+        """Return the plant in the units `scale` of the fit's [x; u].
+
+        With `loads` there is one for each sensor. At rest the filter then agrees with every sensor, however wrong the
+        model is, which gives integral action.
+        """
+        size, first_input = len(fit.plant.measured), len(fit.plant.states)
+        a, b = scaled(fit.whole, scale)
+        a, b, c = a[:size, :size], b[:size], np.eye(size)[fit.sensors]
+        chosen = _visible_loads(a, b, c) if loads else np.zeros(0, int)
+        entry, count = np.hstack([b, np.eye(size)])[:, chosen], len(chosen)
+        a = np.block([[a, entry], [np.zeros((count, size)), np.eye(count)]])
+        matrices = a, np.pad(b, [(0, count), (0, 0)]), np.pad(c, [(0, 0), (0, count)])
+        noise, at_input = fit.noise(scale) / scale[fit.sensors], np.where(chosen < b.shape[1], chosen, -1)
+        return cls(fit, *matrices, scale[:size], scale[first_input:], noise, at_input)
+
+    @property
+    def size(self) -> int:
+        """The number of physical states."""
+        return len(self.state_unit)
+
+    @property
+    def sensor_unit(self) -> Array:
+        """What each sensor was divided by."""
+        return self.state_unit[self.fit.sensors]
+
+    @cached_property
+    def tracked(self) -> list[int]:
+        """The places among the sensors of those that follow a reference."""
+        plant = self.fit.plant
+        return [plant.sensors.index(output) for model in plant.internal_models for output in model.outputs]
+
+    def kalman_gain(self, process: Array, radius: float = 1.0) -> Array:
+        """Return the L of ξ̂ = ξ + L (y − C ξ), for process noise `process` · w. Its poles lie within `radius`."""
+        seen = self.C / self.noise[:, None]
+        root = square_root_riccati(self.A.T / radius, seen.T, process.T)[1]
+        spread = root @ seen.T
+        return np.linalg.solve(np.eye(len(seen)) + spread.T @ spread, spread.T @ root).T / self.noise
+
+    def observer(self, model: Interconnection, gain: Array, load_feedback: Array, feedforward: Array) -> Observer:
+        """Return the observer with these gains in the user's units. The loads keep theirs."""
+        size, inputs, sensors = self.size, self.input_unit[:, None], self.sensor_unit
+        unit = np.concatenate([self.state_unit, np.ones(len(self.at_input))])[:, None]
+        return Observer(
+            model,
+            load_entry=unit[:size] * self.A[:size, size:],
+            gain=unit * gain / sensors,
+            load_feedback=inputs * load_feedback,
+            feedforward=inputs * feedforward / sensors[self.tracked],
+            noise=self.noise * sensors,
+        )
+
+
+def _visible_loads(a: Array, b: Array, c: Array) -> Array:
+    """Return as many columns of [B I] as there are sensors, such that the sensors tell constant loads there apart."""
+    # Each row is a balance that states and sensors obey at rest, and that a load upsets.
+    balances = np.linalg.svd(np.vstack([a - np.eye(len(a)), c]))[0][: len(a), len(a) :].T
+    directions = np.hstack([_INPUT_PREFERENCE * b / np.maximum(np.abs(b).max(axis=0), 1e-300), np.eye(len(a))])
+    return np.sort(linalg.qr(balances @ directions, mode="r", pivoting=True)[1][: len(c)])

@@ -1,0 +1,1 @@
+"""`tune`: the fastest set-point controller that the data justify."""

@@ -1,0 +1,194 @@
+"""Search the family for the fastest controller that keeps the bounds on the plants that fit the data."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from cascadekit.errors import SolveError
+from cascadekit.numerics.arrays import Array
+from cascadekit.progress import progress
+from cascadekit.synthesis.observers.loops import Controller, PlausibleLoops, Verdict
+from cascadekit.synthesis.tuning.regulator import Family, Regulator
+
+# Exceeding a bound by a factor f costs as much as errors f to this power times larger.
+_PENALTY = 25.0
+# Loads inside the plant stand for errors in the model, and count this much against those at the inputs.
+_INNER_WEIGHT = 0.15
+# The set-point steps that are tried, in standard deviations of the sensor in the log. None is so large that holding it
+# takes more than this share of an input's room.
+_MOVES, _HOLDING_SHARE = np.array([0.3, 1, 3, 8]), 0.7
+# A step after which the clipped loop does not settle counts as errors this many times the least of any gain.
+_UNSETTLED = 1e3
+# They are tried for so many efforts between each two of the grid.
+_BETWEEN = 3
+# Efforts are tried up to this many e-folds beyond the grid.
+_BEYOND = 3.0
+# A peak counts as no worse than this, and each unstable share of the plants as so many times that share more excess.
+_WORST_PEAK, _UNSTABLE = 50.0, 10.0
+# The first grid has so many bandwidths of the regulator and of the filter.
+_GRID = 6
+# On it, the loads wander at these shares of the filter's bandwidth.
+_DRIFTS = (0.15, 1.0)
+_SIMPLEX_STEP, _MOST_TRIALS, _SETTLED = 0.9, 70, 0.01
+
+
+class Bounds(NamedTuple):
+    """The largest sensitivity peak and noise in an input, and how far the inputs can move, in the plant's units."""
+
+    peak: float
+    noise: float
+    room: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """One controller, and how it did.
+
+    Attributes:
+        knobs: the logarithms of the effort, the jitter, the drift over the jitter, and the inner drift.
+        excess: the largest factor by which it exceeds a bound; 1 or less where it keeps all.
+        slowness: the logarithm of its summed errors after a set-point step and a load step, in geometric mean.
+    """
+
+    knobs: tuple[float, ...]
+    regulator: Regulator
+    gain: Array
+    verdict: Verdict
+    excess: float
+    slowness: float
+
+    @property
+    def cost(self) -> float:
+        """What the search minimises."""
+        return self.slowness + _PENALTY / 2 * math.log(max(self.excess, 1))
+
+
+class Search:
+    """A coarse grid, and then a simplex search from its best point."""
+
+    def __init__(self, family: Family, loops: PlausibleLoops, bounds: Bounds) -> None:
+        self.family, self.loops, self.bounds = family, loops, bounds
+        self.tried: list[Candidate] = []
+        self._regulator = lru_cache(None)(self._new_regulator)
+        self._filter = lru_cache(2)(self._new_filter)
+
+    def _new_regulator(self, effort: float) -> tuple[Regulator, Array | float]:
+        regulator = self.family.regulator(math.exp(effort))
+        return regulator, self.family.oscillation(regulator, self.loops.angles)
+
+    @cached_property
+    def _setpoint_errors(self) -> tuple[Array, Array]:
+        """Return efforts, and for each the mean logarithm of the error after set-point steps of several sizes.
+
+        A firm gain is quick after a small step, but overshoots or is lost after one that clips the input.
+        """
+        efforts = np.unique([knobs[0] for knobs in self.grid])
+        efforts = np.concatenate([[efforts[0] - _BEYOND], efforts, [efforts[-1] + _BEYOND]])
+        between = np.interp(np.arange(_BETWEEN * (len(efforts) - 1) + 1) / _BETWEEN, range(len(efforts)), efforts)
+        regulators = {}
+        for effort in between.tolist():
+            with contextlib.suppress(SolveError):
+                regulators[effort] = self._regulator(effort)[0]
+        if not regulators:
+            raise SolveError("no gain stabilises the fitted model")
+        room = self.bounds.room
+        moves = np.minimum(_MOVES[:, None], _HOLDING_SHARE * self.family.largest_move(room))
+        errors = self.family.setpoint_errors(list(regulators.values()), moves, room)
+        errors = np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
+        errors = np.where(np.isfinite(errors).any(axis=0), np.minimum(errors, _UNSETTLED * errors.min(axis=0)), 1.0)
+        return np.array(list(regulators)), np.log(errors).mean(axis=(1, 2))
+
+    def _new_filter(self, jitter: float, drift: float, inner: float) -> tuple[Array, Array]:
+        gain = self.family.kalman_gain(math.exp(jitter), math.exp(jitter + drift), math.exp(inner))
+        return gain, self.loops.estimates(gain)
+
+    def controller(self, candidate: Candidate) -> Controller:
+        """Return the frequency response of a controller that was tried."""
+        internal = self.family.oscillation(candidate.regulator, self.loops.angles)
+        return self.loops.controller(self.loops.estimates(candidate.gain), candidate.regulator.feedback, internal)
+
+    def cost(self, knobs: tuple[float, ...], ceiling: float = math.inf) -> float:
+        """Try one controller. Its speed is not worked out where its excess alone costs more than `ceiling`."""
+        try:
+            with np.errstate(all="ignore"):
+                (regulator, internal), (gain, estimates) = self._regulator(knobs[0]), self._filter(*knobs[1:])
+                verdict = self.loops.judge(self.loops.controller(estimates, regulator.feedback, internal))
+                excess = self._excess(verdict)
+                if _PENALTY / 2 * math.log(max(excess, 1)) > ceiling:
+                    return math.inf
+                slowness = self._slowness(
+                    float(np.interp(knobs[0], *self._setpoint_errors, 1e3, 1e3)),
+                    self.family.load_errors(regulator, gain),
+                )
+        except (SolveError, np.linalg.LinAlgError, OverflowError, ValueError):
+            return math.inf
+        if not math.isfinite(excess + slowness):
+            return math.inf
+        self.tried.append(Candidate(knobs, regulator, gain, verdict, excess, slowness))
+        return self.tried[-1].cost
+
+    def _excess(self, verdict: Verdict) -> float:
+        """Return the excess. It stays finite where loops are unstable, so that the search can tell bad from worse."""
+        peak = min(verdict.peak, _WORST_PEAK) / self.bounds.peak
+        lost = verdict.unstable / len(verdict.stable)
+        return max(peak, verdict.noise / self.bounds.noise, 1.0 if lost else 0.0) * (1 + _UNSTABLE * lost)
+
+    def _slowness(self, setpoint: float, loads: Array) -> float:
+        at_input = self.family.plant.at_input >= 0
+        inner = _INNER_WEIGHT * np.log(loads[~at_input]).mean() if not at_input.all() else 0.0
+        outer = np.log(loads[at_input].sum()) if at_input.any() else 0.0
+        return float(setpoint + outer + inner) / 2
+
+    @cached_property
+    def grid(self) -> list[tuple[float, ...]]:
+        """Return knobs that put each bandwidth near each of a range of frequencies."""
+        loops, plant = self.loops, self.family.plant
+        fitted = np.abs(loops.gain[:, :, : plant.B.shape[1]])
+        # An LQR gain crosses over about where the plant's gain equals the effort, and a Kalman filter likewise.
+        tracked, seen = (
+            np.maximum.accumulate(gain.max(axis=(1, 2))[::-1])[::-1]
+            for gain in (fitted[:, plant.tracked], fitted / plant.noise[:, None])
+        )
+        horizon = self.family.pace
+        paces = np.geomspace(0.1 / horizon, 1.0, _GRID)
+        # Below the plant's own bandwidth its gain is flat, and the knobs must go on beyond that.
+        stretch = np.geomspace(4, 0.5, _GRID)
+        efforts = np.log(np.interp(paces, loops.angles, tracked) * stretch)
+        jitters = -np.log(np.interp(paces, loops.angles, seen) * stretch)
+        filters = [
+            (j, math.log(share * p), math.log(p / horizon))
+            for j, p in zip(jitters, paces, strict=True)
+            for share in _DRIFTS
+        ]
+        return [(effort, *knobs) for knobs, effort in itertools.product(filters, efforts)]
+
+    def run(self, start: tuple[float, ...] | None = None, trials: int = _MOST_TRIALS) -> Candidate:
+        """Return the fastest controller that keeps the bounds, or else the one that comes nearest."""
+        for knobs in progress([start] if start else self.grid, "Trying controllers"):
+            self.cost(knobs)
+        if not self.tried:
+            raise SolveError(
+                "No controller stabilises the fitted model: it has an unstable mode that the inputs cannot move or the "
+                "sensors cannot see. Check the order of the stages and their connections, or give `order`."
+            )
+        first = np.array(min(self.tried, key=lambda candidate: candidate.cost).knobs)
+        free = len(first) - int((self.family.plant.at_input >= 0).all())
+        simplex = first[:free] + _SIMPLEX_STEP * np.eye(free + 1, free, k=-1)
+        ticks = iter(progress(range(trials + free + 2), "Refining the best"))
+
+        def cost(knobs: Array) -> float:
+            next(ticks, None)
+            return min(self.cost((*knobs, *first[free:])), 1e6)
+
+        options = {"initial_simplex": simplex, "maxfev": trials, "fatol": _SETTLED, "xatol": 0.2}
+        optimize.minimize(cost, first[:free], method="Nelder-Mead", options=options)
+        kept = [candidate for candidate in self.tried if candidate.excess <= 1]
+        return min(kept or self.tried, key=lambda candidate: candidate.cost)

@@ -1,0 +1,72 @@
+"""The summed error of a loop after a step, with and without limits on its inputs."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cascadekit.numerics.arrays import Array
+
+# A response is summed over so many points in each doubling of time, until a doubling adds less than this share.
+_POINTS, _NEGLIGIBLE, _MOST_DOUBLINGS = 16, 1e-3, 16
+# A clipped loop is lost once its error is this many times the step.
+_LOST = 10.0
+# It is simulated in runs of at least so many samples, until one passes without clipping, or so many have not.
+_RUN, _MOST_RUNS = 64, 24
+
+
+class Step(NamedTuple):
+    """x(k+1) = A x + B u with error C x. Each column of `start` and `held` is one case of a step.
+
+    Both are counted from the new equilibrium: `start` is the first state, and the input at rest there is `held`.
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    start: Array
+    held: Array
+
+
+def summed_error(loop: Array, start: Array, output: Array) -> Array:
+    """Return Σₖ |output · loopᵏ · start| for each column of `start`. Later samples are visited ever more sparsely."""
+    states, power, width = start, loop, start.shape[1]
+    while states.shape[1] < _POINTS * width:
+        states, power = np.hstack([states, power @ states]), power @ power
+    total = np.abs(output @ states).reshape(-1, width).sum(axis=0)
+    for doubling in range(_MOST_DOUBLINGS):
+        later = power @ states
+        part = 2**doubling * np.abs(output @ later).reshape(-1, width).sum(axis=0)
+        total = total + part
+        # A dead time can hide a load for long, so the state itself must have decayed too.
+        if not (part > _NEGLIGIBLE * total).any() and not np.abs(later).max() > _NEGLIGIBLE * np.abs(start).max():
+            break
+        both = np.hstack([states, later]).reshape(len(loop), -1, width)
+        states, power = both[:, ::2].reshape(len(loop), -1), power @ power
+    return total
+
+
+def clipped_errors(step: Step, gains: Array, room: Array, pace: int) -> Array:
+    """Return the summed |error| for each gain and each case, with inputs kept within ± `room` of the old equilibrium.
+
+    It is a share of the first error, and inf where the loop is lost or does not stop clipping. `pace` is the number of
+    samples that the plant takes to move.
+    """
+    a, b, c, start, held = step
+    states, first = np.tile(start, (len(gains), 1, 1)), np.abs(c @ start).sum(axis=0)
+    total, lower, upper = np.zeros((len(gains), start.shape[1])), -room[:, None] - held, room[:, None] - held
+    length = max(_RUN, pace)
+    wanted, errors = np.empty((length, len(gains), *held.shape)), np.empty((length, len(gains), len(c), start.shape[1]))
+    for _ in range(_MOST_RUNS):
+        for k in range(length):
+            wanted[k], errors[k] = gains @ states, c @ states
+            states = a @ states + b @ np.minimum(np.maximum(wanted[k], lower), upper)
+        total += np.abs(errors).sum(axis=(0, 2))
+        lost = ~(np.abs(errors).sum(axis=2).max(axis=0) < _LOST * first)
+        total[lost], states = np.inf, np.where(lost[:, None], 0.0, states)
+        clipping = ((wanted < lower) | (wanted > upper)).any(axis=(0, 2)) & ~lost
+        if not clipping.any():
+            break
+    total[clipping] = np.inf
+    return (total + [summed_error(a + b @ gain, rest, c) for gain, rest in zip(gains, states, strict=True)]) / first
