@@ -12,7 +12,8 @@ import numpy as np
 from cascadekit.analysis.stage_loop import StageLoop, StageSmallGain, small_gain_text
 from cascadekit.design.design import Design, check_design
 from cascadekit.design.loop import Loop
-from cascadekit.design.margins import Margins, loop_margins
+from cascadekit.design.margins import Margins, loop_margins, searched_peak
+from cascadekit.design.sensitivity import FrequencyResponse
 from cascadekit.design.systems import loop_system
 from cascadekit.errors import ArgumentError
 from cascadekit.model.interconnection import Interconnection
@@ -23,6 +24,10 @@ from cascadekit.text import pole_text, table
 
 if TYPE_CHECKING:
     import control
+
+# The exact search for an H∞ norm takes a time of order n⁴. Beyond this many states, as dead time brings, a grid is
+# refined instead. A long chain with the design's own states keeps the exact one, which bears its poor scaling.
+_MOST_EXACT = 60
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,7 +69,10 @@ class Verification:
     @cached_property
     def disturbance_gain(self) -> float:
         """The H∞ norm from a disturbance at the plant's inputs to its sensors."""
-        return self._norm(self._loop.matrices()[2][: len(self.design.law.sensors)], None)
+        sensors = self._loop.matrices()[2][: len(self.design.law.sensors)]
+        if self._large and self.stable:
+            return searched_peak(FrequencyResponse(self._loop.closed, self._loop.B, sensors), self.poles)
+        return self._norm(sensors, None)
 
     @cached_property
     def sensitivity_peak(self) -> float:
@@ -72,6 +80,8 @@ class Verification:
 
         Each input's gain may change by any factor between M/(M+1) and M/(M−1) without loss of stability.
         """
+        if self._large:
+            return self.margins.sensitivity_peak
         return self._norm(self._loop.gain, np.eye(len(self.design.gain)))
 
     @cached_property
@@ -93,6 +103,10 @@ class Verification:
     def small_gain_margin(self) -> float | None:
         """One minus the loop gain of `small_gain`. A negative margin proves nothing either way."""
         return None if self.small_gain is None else self.small_gain.margin
+
+    @property
+    def _large(self) -> bool:
+        return len(self.poles) > _MOST_EXACT and not self._same_states
 
     def _norm(self, c: Array, d: Array | None) -> float:
         return peak_gain(self._loop.closed, self._loop.B, c, d) if self.stable else math.inf

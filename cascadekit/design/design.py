@@ -60,7 +60,7 @@ class Design(DesignCore):
 
     def stepper(self) -> Stepper:
         """Return a new plain object whose `step` method runs the absolute controller in any loop."""
-        return Stepper(self.law)
+        return Stepper(self)
 
     def closed_loop(self, model: Interconnection | control.LTI | None = None) -> control.StateSpace:
         """Return the linear loop around `model`, or around the fitted plant. `verify` says what a model may be.

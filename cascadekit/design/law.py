@@ -54,7 +54,14 @@ class ControlLaw(ReadOnlyArrays):
     def evaluate(self, state: Array, signals: Array) -> tuple[Array, Array]:
         """Return u and the next ξ, for the `signals` [y; r] in absolute units."""
         v = signals - self.signal0
-        wanted = self.input0 + self.D @ v + self.C @ state
+        return self.advance(state, v, self.wanted(state, v))
+
+    def wanted(self, state: Array, v: Array) -> Array:
+        """Return the input before it is clipped."""
+        return self.input0 + self.D @ v + self.C @ state
+
+    def advance(self, state: Array, v: Array, wanted: Array) -> tuple[Array, Array]:
+        """Return u and the next ξ, once `wanted` is known."""
         applied = np.clip(wanted, self.lower, self.upper)
         return applied, self.A @ state + self.B @ v + self.E @ (applied - wanted)
 

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from cascadekit.design.loop import Loop
-from cascadekit.design.sensitivity import ComplementarySensitivity
+from cascadekit.design.sensitivity import ComplementarySensitivity, FrequencyResponse
 from cascadekit.design.settling import BAND, free_settling, step_settling
 from cascadekit.numerics.arrays import EPS, Array
 from cascadekit.numerics.threads import single_threaded
@@ -95,7 +95,8 @@ def loop_margins(loop: Loop, poles: Array, stable: bool, steps: Sequence[int]) -
     dt, radius = loop.plant.dt, float(np.abs(poles).max(initial=0.0))
     if not stable:
         return Margins(math.inf, 1.0, 1.0, 0.0, 0.0, math.inf, math.inf if steps else None, response, dt)
-    distance, rise, fall, phase, delay = (float(found.values.min(initial=math.inf)) for found in _search(loop, poles))
+    candidates = _search(ComplementarySensitivity(loop), poles, _candidates)
+    distance, rise, fall, phase, delay = (float(found.values.min(initial=math.inf)) for found in candidates)
     settling, overshoot = step_settling(loop, steps, radius) if steps else (free_settling(loop, radius), None)
     unit = dt or 1.0
     return Margins(
@@ -110,22 +111,32 @@ class _Candidates(NamedTuple):
     intervals: Array
 
 
-def _search(loop: Loop, poles: Array) -> list[_Candidates]:
+def searched_peak(system: FrequencyResponse, poles: Array) -> float:
+    """Return the H∞ norm of a stable system with these poles, found as the sensitivity peak is."""
+    (found,) = _search(lambda grid: system(np.exp(1j * grid)), poles, lambda grid, response: [_peaks(response)])
+    return float(1 / found.values.min()) if len(found.values) else 0.0
+
+
+def _search(
+    system: Callable[[Array], Array], poles: Array, candidates: Callable[[Array, Array], list[_Candidates]]
+) -> list[_Candidates]:
     """Return the candidates on a grid that is refined wherever the response is quick or a margin is decided."""
-    sensitivity, grid = ComplementarySensitivity(loop), _first_grid(poles)
-    response = sensitivity(grid)
+    grid = first_grid(poles)
+    response = system(grid)
     for _ in range(_ROUNDS):
         size, change = (np.abs(each).max(axis=(1, 2)) for each in (response, np.diff(response, axis=0)))
         coarse = np.flatnonzero(change > _COARSE * np.maximum(size[1:], _FLOOR))
-        worst = [found.intervals[np.argsort(found.values)[:_WORST]] for found in _candidates(grid, response)]
+        worst = [found.intervals[np.argsort(found.values)[:_WORST]] for found in candidates(grid, response)]
         cut = np.unique(np.concatenate([coarse, *worst]))
+        if not len(cut):
+            break
         added = (grid[cut] + np.outer(np.arange(1, _PARTS) / _PARTS, np.diff(grid)[cut])).ravel()
         grid, order = np.unique(np.concatenate([grid, added]), return_index=True)
-        response = np.concatenate([response, sensitivity(added)])[order]
-    return _candidates(grid, response)
+        response = np.concatenate([response, system(added)])[order]
+    return candidates(grid, response)
 
 
-def _first_grid(poles: Array) -> Array:
+def first_grid(poles: Array) -> Array:
     """Return frequencies from 0 to π. The even ones follow dead time, which turns the phase once for two states."""
     rates, angles = np.maximum(np.abs(1 - np.abs(poles)), EPS), np.abs(np.angle(poles))
     lowest = rates.min(initial=1.0) / _BELOW_SLOWEST
@@ -141,11 +152,7 @@ def _candidates(grid: Array, response: Array) -> list[_Candidates]:
     With the other loops closed, an input's loop gain is l = t / (1 − t), where t is its entry on the diagonal of T.
     So |l| = 1 where Re t = 1/2. Where t is real, the gain 1 − 1/t puts a pole on the unit circle.
     """
-    size = np.linalg.norm(np.eye(response.shape[1]) - response, 2, axis=(1, 2))
-    padded, last = np.pad(size, 1), len(grid) - 2
-    tops = np.flatnonzero((size >= padded[:-2]) & (size >= padded[2:]))
-    peak = _Candidates(np.tile(1 / size[tops], 2), np.clip(np.concatenate([tops - 1, tops]), 0, last))
-
+    peak, last = _peaks(np.eye(response.shape[1]) - response), len(grid) - 2
     t = np.diagonal(response, axis1=1, axis2=2).copy()
     t[[0, -1]] = t[[0, -1]].real
     intervals, _, crossing = _crossings(grid, t, t.imag)
@@ -160,6 +167,14 @@ def _candidates(grid: Array, response: Array) -> list[_Candidates]:
     if (t[-1].real > 0.5).any():  # One more sample turns a loop gain above 1 at the Nyquist frequency round −1.
         delay = _Candidates(np.append(delay.values, 1.0), np.append(intervals, last))
     return [peak, rise, fall, _Candidates(np.abs(lag), intervals), delay]
+
+
+def _peaks(response: Array) -> _Candidates:
+    """Return the reciprocal of each local peak of the largest singular value, once for the interval on each side."""
+    size = np.linalg.norm(response, 2, axis=(1, 2))
+    padded = np.pad(size, 1)
+    tops = np.flatnonzero((size >= padded[:-2]) & (size >= padded[2:]) & (size > np.finfo(float).tiny))
+    return _Candidates(np.tile(1 / size[tops], 2), np.clip(np.concatenate([tops - 1, tops]), 0, len(size) - 2))
 
 
 def _crossings(grid: Array, t: Array, level: Array) -> tuple[Array, Array, Array]:

@@ -1,4 +1,4 @@
-"""A controller as one C99 file."""
+"""A controller as one C file."""
 
 from __future__ import annotations
 
@@ -9,156 +9,108 @@ import re
 import textwrap
 from collections.abc import Iterable
 from string import Template
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
 
 from cascadekit.design.design import Design, check_design
 from cascadekit.design.law import ControlLaw
+from cascadekit.design.takeover import Takeover
 from cascadekit.errors import ArgumentError
+from cascadekit.export.c_template import SOURCE
+from cascadekit.export.single_precision import check_single_precision, rounded, rounded_law
 from cascadekit.files import write_atomically
-from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.arrays import Array, check_choice
 
-# A line that starts with + is for a controller with a state of its own, and one with - for one without.
-_SOURCE = """\
-/*
-${description}
- *
- * Call ${name}_reset once, and then ${name}_step once each sample. All signals are in absolute units.
- * With reference NULL, any tracked sensors are held at the operating point.
- *
- * ${name}_step returns 0. If a measurement or a reference is NaN or infinite, or the arithmetic overflows,
- * it returns 1, leaves the state as it was and repeats the last input; after a reset, that is the operating
- * point's, within the limits. The loop is then open: stop the plant safely if this goes on.
- *
- * Either include this file in one source file, or compile it on its own. Other source files get its
- * declarations by defining ${NAME}_DECLARATIONS_ONLY before they include it.
- */
-#ifndef ${NAME}_INCLUDED
-#define ${NAME}_INCLUDED
-
-#define ${NAME}_MEASURED ${measured}
-#define ${NAME}_REFERENCES ${references}
-#define ${NAME}_INPUTS ${inputs}
-+#define ${NAME}_ORDER ${order}
-${sample_time}
-
-typedef struct {
-+    double internal[${NAME}_ORDER]; /* the controller's own state */
-    double input[${NAME}_INPUTS]; /* the last input */
-} ${name}_state;
-
-#ifdef __cplusplus
-extern "C" {
-#endif
-void ${name}_reset(${name}_state *state);
-int ${name}_step(${name}_state *state, const double *measured, const double *reference, double *input);
-#ifdef __cplusplus
-}
-#endif
-
-#ifndef ${NAME}_DECLARATIONS_ONLY
-
-#include <float.h>
-
-#if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
-#error "This controller must be able to see NaN. Compile it without -ffast-math and -ffinite-math-only."
-#endif
-#if DBL_MANT_DIG < 53 && !defined(${NAME}_SHORT_DOUBLE)
-#error "This double rounds the gains. Check that the loop bears it, then define ${NAME}_SHORT_DOUBLE."
-#endif
-
-/* The constants are hexadecimal so that they are exact. */
-${constants}
-
-static int ${name}_finite(double value)
-{
-    return value >= -DBL_MAX && value <= DBL_MAX;
-}
-
-static double ${name}_clip(double value, int i)
-{
-    return value < ${name}_lower[i] ? ${name}_lower[i] : value > ${name}_upper[i] ? ${name}_upper[i] : value;
-}
-
-void ${name}_reset(${name}_state *state)
-{
-+    for (int i = 0; i < ${NAME}_ORDER; ++i)
-+        state->internal[i] = 0.0;
-    for (int i = 0; i < ${NAME}_INPUTS; ++i)
-        state->input[i] = ${name}_clip(${name}_input0[i], i);
-}
-
-int ${name}_step(${name}_state *state, const double *measured, const double *reference, double *input)
-{
-    /* Each signal enters a sum below even where its gain is 0, so testing the sums tests the signals. */
-    ${name}_state next;
-    double v[${NAME}_MEASURED + ${NAME}_REFERENCES];
-+    double excess[${NAME}_INPUTS];
-    int finite = 1;
-
-    for (int j = 0; j < ${NAME}_MEASURED; ++j)
-        v[j] = measured[j] - ${name}_signal0[j];
-    for (int j = ${NAME}_MEASURED; j < ${NAME}_MEASURED + ${NAME}_REFERENCES; ++j)
-        v[j] = reference ? reference[j - ${NAME}_MEASURED] - ${name}_signal0[j] : 0.0;
-    for (int i = 0; i < ${NAME}_INPUTS; ++i) {
-        double wanted = 0.0;
-        for (int j = 0; j < ${NAME}_MEASURED + ${NAME}_REFERENCES; ++j)
-            wanted += ${name}_D[i][j] * v[j];
-        wanted += ${name}_input0[i];
-+        for (int j = 0; j < ${NAME}_ORDER; ++j)
-+            wanted += ${name}_C[i][j] * state->internal[j];
-        finite = finite && ${name}_finite(wanted);
-        next.input[i] = ${name}_clip(wanted, i);
-+        excess[i] = next.input[i] - wanted;
-    }
-+    for (int i = 0; i < ${NAME}_ORDER; ++i) {
-+        double sum = 0.0;
-+        for (int j = 0; j < ${NAME}_ORDER; ++j)
-+            sum += ${name}_A[i][j] * state->internal[j];
-+        for (int j = 0; j < ${NAME}_MEASURED + ${NAME}_REFERENCES; ++j)
-+            sum += ${name}_B[i][j] * v[j];
-+        for (int j = 0; j < ${NAME}_INPUTS; ++j)
-+            sum += ${name}_E[i][j] * excess[j];
-+        finite = finite && ${name}_finite(sum);
-+        next.internal[i] = sum;
-+    }
-
-    if (finite)
-        *state = next;
-    for (int i = 0; i < ${NAME}_INPUTS; ++i)
-        input[i] = state->input[i];
-    return !finite;
-}
-
-#endif
-#endif
-"""
-_CONSTANTS = "signal0", "input0", "lower", "upper", "A", "B", "C", "D", "E"
+_WIDTH = 105
 
 
-def to_c(design: Design, path: str | os.PathLike[str], *, name: str = "controller") -> None:
-    """Write `design.stepper()` as a C99 file that needs no library and no heap.
+class _Real(NamedTuple):
+    """A floating type of C: its name, the prefix of its macros in float.h, and its binary digits."""
 
-    It defines the struct `<name>_state` and the functions `<name>_reset` and `<name>_step`. Its opening comment
-    lists the signals, the sample time and the design's warnings, and says how to call them.
+    name: str
+    macro: str
+    digits: int
+
+    def literal(self, value: float) -> str:
+        """Return the shortest constant that reads back as `value`, which this type must hold exactly."""
+        if math.isinf(value):
+            return f"{'-' if value < 0 else ''}{self.macro}_MAX"
+        return repr(float(value)) if self.name == "double" else f"{np.format_float_scientific(np.float32(value))}f"
+
+
+_REALS = {"double": _Real("double", "DBL", 53), "single": _Real("float", "FLT", 24)}
+
+
+def to_c(
+    design: Design,
+    path: str | os.PathLike[str],
+    *,
+    name: str = "controller",
+    precision: Literal["double", "single"] = "double",
+) -> None:
+    """Write `design.stepper()` as one file of C99 and C++11 that needs no library and no heap.
+
+    Its opening comment lists the signals, the sample time and the design's warnings, and says how to call it.
+
+    Args:
+        design: what a synthesis returned.
+        path: the file to write.
+        name: starts each C name: the struct `<name>_state`, and `<name>_reset`, `<name>_take_over` and `<name>_step`.
+        precision: "single" uses float throughout. It raises a SolveError, and writes nothing, unless the rounded
+            loop keeps its margins and its tracking on the fitted plant.
+
+    Example:
+        to_c(design, "tanks.c", name="tanks", precision="single")
     """
-    law = check_design(design).law
+    write_atomically(path, c_source(check_design(design), name, precision).encode("ascii"))
+
+
+def c_source(design: Design, name: str, precision: str = "double") -> str:
+    """Return the text that `to_c` writes."""
     if not isinstance(name, str) or not re.fullmatch("[A-Za-z][A-Za-z0-9_]*", name):
         raise ArgumentError(
             f"name is {name!r}, which cannot start a C name. Give an ASCII letter, then letters, digits or underscores."
         )
-    unwanted = "-" if law.states else "+"
-    lines = [re.sub("^[+-]", "", line) for line in _SOURCE.splitlines(keepends=True) if not line.startswith(unwanted)]
-    source = Template("".join(lines)).substitute(
+    check_choice(precision, "precision", tuple(_REALS))
+    law, takeover, real = design.law, Takeover.of(design), _REALS[precision]
+    matrix, fade = _law_matrix(law, takeover), np.array(takeover.fade)
+    if precision == "single":
+        check_single_precision(design, matrix)
+        law, matrix, fade = rounded_law(law), rounded(matrix), rounded(fade)
+    index = "unsigned short" if max(np.count_nonzero(matrix), matrix.shape[1]) < 2**16 else "unsigned long"
+    constants = [f"static const {real.name} {name}_fade = {real.literal(float(fade))};"]
+    constants += _constants(law, matrix, name, real, index)
+    source = re.sub(r"(?m)^\+" if law.states else r"(?m)^\+.*\n", "", SOURCE)
+    return Template(source).substitute(
         name=name,
         NAME=name.upper(),
+        real=real.name,
+        REAL=real.macro,
+        digits=real.digits,
+        index=index,
         description="\n".join(f" * {line}".rstrip() for line in _description(design, law)),
         measured=len(law.sensors),
         references=len(law.references),
         inputs=len(law.inputs),
         order=len(law.states),
-        sample_time="" if law.dt is None else f"#define {name.upper()}_SAMPLE_TIME {_number(law.dt)}",
-        constants="\n".join(_constants(law, name)),
+        sample_time="" if law.dt is None else f"#define {name.upper()}_SAMPLE_TIME {real.literal(law.dt)}",
+        constants="\n".join(constants),
     )
-    write_atomically(path, source.encode("ascii"))
+
+
+def _law_matrix(law: ControlLaw, takeover: Takeover) -> Array:
+    """Return the matrix that acts on [ξ; v; offset; u − wanted].
+
+    Its rows give wanted − input0 without the offset, then the next ξ, and then the ξ of a takeover. For the last,
+    the sensors' part of v holds y − sensor0, and the offset's place holds u − input0.
+    """
+    (order, width), count = law.E.shape, len(law.sensors)
+    start = np.zeros((order, order + len(law.signal0) + 2 * width))
+    start[:, order : order + count], start[:, -2 * width : -width] = np.hsplit(takeover.start, [count])
+    wanted = np.hstack([law.C, law.D, np.zeros((width, 2 * width))])
+    return np.vstack([wanted, np.hstack([law.A, law.B, takeover.entry, law.E]), start])
 
 
 def _description(design: Design, law: ControlLaw) -> list[str]:
@@ -167,7 +119,7 @@ def _description(design: Design, law: ControlLaw) -> list[str]:
     lines = [f"A controller from cascadekit: {_inert(design.method)}.", f"Sample time: {timing}.", ""]
     for label, texts in ("WARNING", design.warnings), ("Note", design.notes):
         for text in texts:
-            lines += [*textwrap.wrap(f"{label}: {_inert(text)}", 105, break_long_words=False), ""]
+            lines += [*textwrap.wrap(f"{label}: {_inert(text)}", _WIDTH, break_long_words=False), ""]
     for index, (signal, rest) in enumerate(zip(law.sensors, law.sensor0, strict=True)):
         lines.append(f'measured[{index}]  "{_inert(signal)}", operating point {rest:.6g}')
     lines += [f'reference[{index}] "{_inert(signal)}"' for index, signal in enumerate(law.references)]
@@ -186,21 +138,14 @@ def _inert(text: str) -> str:
     return re.sub(r"\*(?=/)|(?<=/)\*|(?<=\?)\?", lambda mark: f"\\u{ord(mark[0]):04x}", json.dumps(text)[1:-1])
 
 
-def _constants(law: ControlLaw, name: str) -> Iterable[str]:
-    """Yield the definition of each array of `law` that is not empty."""
-    for field in _CONSTANTS:
-        array = getattr(law, field)
-        if array.size:
-            shape = "".join(f"[{length}]" for length in array.shape)
-            yield f"static const double {name}_{field}{shape} = {_initialiser(array)};"
-
-
-def _initialiser(array: Array) -> str:
-    entries = map(_initialiser if array.ndim > 1 else _number, array)
-    return "{\n" + textwrap.indent(",\n".join(entries), "    ") + "\n}"
-
-
-def _number(value: float) -> str:
-    if math.isinf(value):
-        return "DBL_MAX" if value > 0 else "-DBL_MAX"
-    return f"{float(value).hex()} /* {float(value)!r} */"
+def _constants(law: ControlLaw, matrix: Array, name: str, real: _Real, index: str) -> Iterable[str]:
+    """Yield the definition of each array: the operating point, the limits, and `matrix` by its rows."""
+    sparse = csr_array(matrix)
+    # C has no empty arrays, so a zero gain gets one entry that no row uses.
+    values, columns = (sparse.data, sparse.indices) if sparse.nnz else ([0.0], [0])
+    reals = {"signal0": law.signal0, "input0": law.input0, "lower": law.lower, "upper": law.upper, "value": values}
+    arrays = [(real.name, key, list(map(real.literal, array))) for key, array in reals.items()]
+    arrays += [(index, "column", list(map(str, columns))), (index, "first", list(map(str, sparse.indptr)))]
+    for kind, key, words in arrays:
+        lines = textwrap.wrap(", ".join(words), _WIDTH, break_on_hyphens=False)
+        yield "\n    ".join([f"static const {kind} {name}_{key}[{len(words)}] = {{", *lines]) + "\n};"

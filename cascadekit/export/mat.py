@@ -4,24 +4,29 @@ from __future__ import annotations
 
 import io
 import os
+import struct
+import sys
 from collections.abc import Sequence
 
-import numpy as np
 from scipy.io import savemat
 
 from cascadekit.design.design import Design, check_design
 from cascadekit.files import write_atomically
-from cascadekit.numerics.arrays import Array
+
+# From the MAT-file format, level 5: the types of data elements, and the classes of arrays.
+_INT8, _INT32, _UINT32, _MATRIX, _UTF16, _UTF32 = 1, 5, 6, 14, 17, 18
+_CELL, _CHAR = 1, 4
 
 
 def to_mat(design: Design, path: str | os.PathLike[str]) -> None:
-    """Write the variables that run `design` in MATLAB or Simulink, for measured states x and references r:
+    """Write the variables that run `design` in MATLAB, Octave or Simulink, for sensors y and references r:
 
-        v      = [x − state0; r − reference0]
+        v      = [y − state0; r − reference0]
         wanted = input0 + C η + D v
         u      = min(max(wanted, input_min), input_max)
         η(k+1) = A η + B v + antiwindup (u − wanted)
 
+    η is the state of any observer and any internal model, and starts at zero.
     `Ts` is the sample time, or −1 without one, and `gain` is the design's. `state_names`, `reference_names`,
     `input_names`, `internal_names` and `warnings` are cell arrays. Vectors are columns.
     """
@@ -43,11 +48,28 @@ def to_mat(design: Design, path: str | os.PathLike[str]) -> None:
     }
     variables = matrices | {"antiwindup": law.E, "Ts": -1.0 if law.dt is None else law.dt}
     variables |= {name: vector.reshape(-1, 1) for name, vector in vectors.items()}
-    variables |= {name: _cells(lines) for name, lines in texts.items()}
     stream = io.BytesIO()
     savemat(stream, variables)
-    write_atomically(path, stream.getvalue())
+    write_atomically(path, stream.getvalue() + b"".join(_cells(name, lines) for name, lines in texts.items()))
 
 
-def _cells(texts: Sequence[str]) -> Array:
-    return np.array(texts, dtype=object).reshape(-1, 1)
+def _cells(name: str, texts: Sequence[str]) -> bytes:
+    """Return a variable that is a column of texts. SciPy would write them in UTF-8, which Octave cuts short."""
+    return _array(_CELL, (len(texts), 1), name, b"".join(map(_text, texts)))
+
+
+def _text(text: str) -> bytes:
+    """Return a row of characters in UTF-16, or in UTF-32 where readers would disagree on its length in UTF-16."""
+    kind, bits = (_UTF16, 16) if max(text, default="") <= "\uffff" else (_UTF32, 32)
+    data = text.encode(f"utf-{bits}-{sys.byteorder[0]}e", "backslashreplace")
+    return _array(_CHAR, (int(bool(text)), 8 * len(data) // bits), "", _element(kind, data))
+
+
+def _array(kind: int, shape: tuple[int, int], name: str, content: bytes) -> bytes:
+    heading = _element(_UINT32, struct.pack("=II", kind, 0)) + _element(_INT32, struct.pack("=ii", *shape))
+    return _element(_MATRIX, heading + _element(_INT8, name.encode("ascii")) + content)
+
+
+def _element(kind: int, data: bytes) -> bytes:
+    """Return a tagged element, padded to eight bytes, in the machine's byte order as SciPy's part of the file is."""
+    return struct.pack("=II", kind, len(data)) + data + bytes(-len(data) % 8)

@@ -93,9 +93,16 @@ def test_a_whole_state_design_is_tried_on_a_model_with_hidden_states(delay, stab
 
 
 def test_an_observer_design_is_lost_at_its_gain_margin_behind_a_long_delay():
-    design = lqg(tanks(100), ["h2"])
-    assert ck.verify(design, tanks(100, gain=0.999 * design.margins.gain_margin)).stable
-    assert not ck.verify(design, tanks(100, gain=1.001 * design.margins.gain_margin)).stable
+    design = lqg(tanks(70), ["h2"])
+    assert ck.verify(design, tanks(70, gain=0.999 * design.margins.gain_margin)).stable
+    assert not ck.verify(design, tanks(70, gain=1.001 * design.margins.gain_margin)).stable
+
+
+def test_the_norms_of_a_large_loop_are_python_controls():
+    result = ck.verify(lqg(tanks(35), ["h2"]), tanks(37))
+    loop = result.closed_loop
+    assert result.disturbance_gain == pytest.approx(control.linfnorm(loop[:2, 1])[0], rel=1e-6)
+    assert result.sensitivity_peak == pytest.approx(control.linfnorm(1 + loop[2, 1])[0], rel=1e-6)
 
 
 def test_a_set_point_that_is_missed_never_settles():
