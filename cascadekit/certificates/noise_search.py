@@ -15,6 +15,7 @@ _PROOFS = 5  # The most further proofs that it makes.
 _MOST_EMPTY = 2  # It gives up after so many bounds that the data contradict.
 _NARROW = 1.003  # It also stops once a factor that is too large is within this ratio of one that is not.
 _RANGE = 100.0  # It tries factors within exp(± this).
+_PRECISION = 1e-4  # Of that exponent.
 _RETREAT = 0.3  # Where the set of plants is unbounded, it goes down in steps of this ratio.
 
 
@@ -83,6 +84,6 @@ def _headroom(proof: StabilityProof) -> float:
         return math.tanh(np.log(loop.gains(peaks, scaled.scales).max() / aim) / _RANGE) if loop else 1.0
 
     try:
-        return math.exp(optimize.brentq(overshoot, -_RANGE, _RANGE, xtol=1e-4, disp=False))
+        return math.exp(optimize.brentq(overshoot, -_RANGE, _RANGE, xtol=_PRECISION, disp=False))
     except (ValueError, np.linalg.LinAlgError):
         return 0.0

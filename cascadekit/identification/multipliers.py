@@ -30,6 +30,7 @@ _MOST_LEVERAGE = 3.0  # While a set is unbounded, τ counts as at most this mult
 _MOST_FEEDBACK = 0.9  # The most of a step that goes to shrinking τ, and not the set in the directions asked for.
 _LEAST_ROOM = 1e-2  # An ellipsoid that is nearly empty counts as having this squared radius.
 _FIRST_QUANTILE = 0.05  # The quantile of |y / d| that stands in for |f| before there is a fit.
+_MOST_RATIOS = 16384  # It is taken over at most so many transitions.
 # Of a longer log, only so many windows of so many transitions get multipliers.
 _WINDOWS, _WINDOW = 32, 128
 
@@ -102,7 +103,7 @@ def first_fit(log: StageLog, noise: StageNoise, known: Array) -> WeightedFit | N
 def _rough_sizes(log: StageLog) -> Array:
     """Return a guess at |f| from which to weigh the samples at first, whatever their units and growth."""
     sizes = np.zeros((len(log.after), len(log.before)))
-    every = 1 + len(log.linked) // _WINDOW**2
+    every = 1 + len(log.linked) // _MOST_RATIOS
     for column, signal in enumerate(log.before[:, ::every]):
         for row, ratios in enumerate(np.abs(log.after[:, ::every] / signal)):
             ratios = np.sort(ratios[(ratios > 0) & np.isfinite(ratios)])

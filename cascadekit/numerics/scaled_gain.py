@@ -20,14 +20,17 @@ from cascadekit.numerics.norms import peak_gain_bound
 from cascadekit.numerics.regression import column_norms, triangle
 
 _GRID = 24  # The grid has so many evenly spaced frequencies, and as many low ones.
-_SLOW_POLES = 12  # It also has three frequencies around each of so many poles.
+_LOWEST = 0.1  # The lowest is this share of the distance from 1 to the nearest pole.
+_SLOW_POLES = 12  # The grid also has frequencies around each of so many poles,
+_SIDES = (-0.5, 0.0, 0.5)  # at these multiples of the pole's distance from the unit circle.
 _PEAKS = 16  # How many of the worst frequencies each round of tuning adds.
 _ROUNDS = 3  # The most rounds of tuning.
 _SHARPNESS = 50  # The power of the smooth maximum that tuning minimises.
 _FAINT = 1e-3  # Squared gains below this share of the peak count as that much, so that their powers do not underflow.
 _NEGLIGIBLE = 1e-30  # A squared gain that keeps the scale of an unconnected state finite.
 _BALANCING_STEPS, _BALANCING_POWER = 100, 0.3  # A power below 1/2 damps the balancing of the first scales.
-LONGEST_LOG_STEP = 12.0  # The most by which one descent changes the logarithm of a scale.
+_LONGEST_STEP = 12.0  # The most by which one descent changes the logarithm of a scale.
+_TOLERANCES = {"gtol": 1e-3, "ftol": 1e-5}  # A descent ends at this slope or progress, in log σ².
 _FLATTER = (0.75, 0.5, 0.25, 0.0)  # Powers of the scales that are tried for the energy gain.
 _SPLIT = 1e-4  # θ in (a + b)² ≤ (1 + θ) a² + (1 + 1/θ) b², which joins the outputs a and their rounding b.
 _BATCH = 64  # How many frequency responses are held at once.
@@ -69,8 +72,8 @@ class UncertainLoop:
         """Evenly spaced and low frequencies, and those around the least damped poles."""
         poles = np.linalg.eigvals(self.a)
         slow = sorted(poles[poles.imag >= 0], key=abs)[-_SLOW_POLES:]
-        near = [np.angle(pole) + side * (1 - abs(pole)) for pole in slow for side in (-0.5, 0.0, 0.5)]
-        low = np.geomspace(np.abs(1 - poles).min() / 10, np.pi, _GRID)
+        near = [np.angle(pole) + side * (1 - abs(pole)) for pole in slow for side in _SIDES]
+        low = np.geomspace(_LOWEST * np.abs(1 - poles).min(), np.pi, _GRID)
         return np.unique(np.abs(np.concatenate([np.linspace(0, np.pi, _GRID), low, near])))
 
     @cached_property
@@ -134,8 +137,8 @@ class UncertainLoop:
             np.zeros(len(scales)),
             jac=True,
             method="L-BFGS-B",
-            bounds=[(-LONGEST_LOG_STEP, LONGEST_LOG_STEP)] * len(scales),
-            options={"maxfun": evaluations, "gtol": 1e-3, "ftol": 1e-5},
+            bounds=[(-_LONGEST_STEP, _LONGEST_STEP)] * len(scales),
+            options={"maxfun": evaluations, **_TOLERANCES},
         )
         return scales * np.exp(result.x)
 

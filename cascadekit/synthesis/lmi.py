@@ -18,6 +18,17 @@ _MOST_ITERATIONS = 30
 _TOLERANCES = (1e-6, 1e-4)
 # The work grows with the sixth power of the number of states.
 _MOST_STATES = 60
+# A state whose cost is below this share of the largest counts as free.
+_FREE = 1e-12
+# To keep the change of coordinates invertible, each state is charged this share of its own cost, and a free one this
+# share of the largest.
+_OWN_CHARGE, _FREE_CHARGE = 1e-9, 1e-6
+# With each signal of unit size, a direction of the data that is this weak is rounding error.
+_RANK = 1e-13
+# On exact data α has no bound, so it is capped; and the α that is reported stays below one over this.
+_MOST_ALPHA, _LEAST_RATIO = 1e3, 1e-12
+# The share of each inequality's room that is used, which makes it strict.
+_STRICT = 0.999
 
 
 def stabilising_gain(a: Array, b: Array, h: Array) -> tuple[Array, str]:
@@ -49,7 +60,7 @@ def _round_coordinates(a: Array, b: Array, h: Array) -> tuple[Array, Array]:
     """Return S and E such that the cost to go is about |S x|², and an input E v costs about |v|²."""
     root = square_root_riccati(a, b, h)[1]
     sizes = column_norms(root)
-    floor = np.diag(np.where(sizes > 1e-12 * sizes.max(), 1e-9 * sizes, 1e-6 * sizes.max() or 1.0))
+    floor = np.diag(np.where(sizes > _FREE * sizes.max(), _OWN_CHARGE * sizes, _FREE_CHARGE * sizes.max() or 1.0))
     root = triangle(np.vstack([root, floor]))
     return root, np.linalg.inv(triangle(np.vstack([root @ b, np.eye(b.shape[1])])))
 
@@ -64,19 +75,19 @@ def robust_gain(before: Array, inputs: Array, after: Array, radius: float) -> tu
     rows = np.vstack([before, inputs, after])
     factor = triangle(rows.T).T
     unit = column_norms(factor.T)
-    if len(factor.T) < size or not (np.abs(factor.diagonal()[:size]) > 1e-13 * unit[:size]).all():
+    if len(factor.T) < size or not (np.abs(factor.diagonal()[:size]) > _RANK * unit[:size]).all():
         raise SolveError("its states did not move in every direction")
     whiten = linalg.solve_triangular(factor[:size, :size], np.eye(size), lower=True)
     # Directions that hold nothing but rounding error are left out.
     _, values, others = np.linalg.svd(factor[size:, size:] / np.where(unit > 0, unit, 1.0)[size:, None], False)
-    columns = linalg.block_diag(np.eye(size), others[values > 1e-13].T)
+    columns = linalg.block_diag(np.eye(size), others[values > _RANK].T)
     inputs, after = factor[size:-size] @ columns, whiten @ factor[-size:] @ columns
 
     p, alpha = _lyapunov_variable(size), picos.RealVariable("alpha")
     q = p // picos.RealVariable("Q", (len(columns.T) - size, size)) if len(columns.T) > size else p
     step, energy = _constant(after / radius) * q, after @ after.T
     limits = [_block(p - alpha * _constant(energy), step, p), _block(_constant(np.eye(q.shape[0])), q, p)]
-    status = _solve("max", alpha, [*limits, alpha <= 1e3])
+    status = _solve("max", alpha, [*limits, alpha <= _MOST_ALPHA])
     return inputs @ np.linalg.solve(_value(p), _value(q).T).T @ whiten, _alpha(_value(q), after), status
 
 
@@ -84,9 +95,10 @@ def _alpha(q: Array, after: Array) -> float:
     """Return the α that this Q really attains, with both inequalities strict, whatever the solver claims."""
     p = q[: q.shape[1]]
     try:
-        q = q * 0.999 / linalg.eigvalsh(q.T @ q, p)[-1]
+        q = q * _STRICT / linalg.eigvalsh(q.T @ q, p)[-1]
         p, step = q[: len(p)], after @ q
-        return 0.999 / float(linalg.eigvalsh(after @ after.T, p - step @ np.linalg.solve(p, step.T))[-1] + 1e-12)
+        ratio = linalg.eigvalsh(after @ after.T, p - step @ np.linalg.solve(p, step.T))[-1]
+        return _STRICT / float(ratio + _LEAST_RATIO)
     except np.linalg.LinAlgError:
         raise SolveError("the robust LMI has no solution: no gain is safe against any noise") from None
 

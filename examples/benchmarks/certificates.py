@@ -9,13 +9,14 @@ from collections import Counter
 from dataclasses import replace
 
 import numpy as np
-from chain import paper_chain, stabilises
+from chain import chain, paper_chain, stabilises
 from harness import header, is_quick, row
 from scipy import linalg, optimize
 
 import cascadekit as ck
 
 NOISES = ("uniform", "corners", "deceptive")
+DECIMATIONS = ("input not held", "held, process noise", "held, strict chain", "held, sampled chain")
 DESIGNS = ("well damped", "barely stable", "unstable")
 
 
@@ -120,6 +121,38 @@ def random_case(rng, design_kind, noise_kind):
         return design, model, random_log(rng, plant, model, gain, noise, noise_kind), noise
 
 
+def decimated_case(rng, kind):
+    """Return (design, model, data, noise) for a decimated log. The model is the true plant at the slower rate.
+
+    The noise obeys its bound at the recorded rate. Only the last kind of DECIMATIONS leaves the proof's premises whole.
+    """
+    size, factor = 2 if "chain" in kind else 1, int(rng.integers(3, 12))
+    _, fast = chain([([[rng.uniform(0.7, 0.99)]], [[rng.uniform(0.1, 0.5)]]) for _ in range(size)])
+    plant = ck.Interconnection.series([ck.Subsystem(s.name, 1) for s in fast.stages], 1, sampled="sampled" in kind)
+    step = np.linalg.matrix_power(np.vstack([np.hstack(fast.matrices()), np.eye(1, size + 1, size)]), factor)
+    a, b = np.hsplit(step[:size], [size])
+    level, steps = 10 ** rng.uniform(-4, -2), np.arange(50 * factor)
+    if kind in ("input not held", "held, strict chain"):  # A sinusoid lets a wrong model fit the log exactly.
+        inputs = np.sin(rng.uniform(0.5, 3) / factor * (steps - ("held," in kind) * (steps % factor)))[None]
+    else:
+        inputs = np.repeat(rng.choice([-1.0, 1.0], 50), factor)[None]
+    noise = ck.NoiseBound(0, level) if "process" in kind else ck.NoiseBound(level)
+    states = run(fast, np.zeros(size), inputs, np.repeat(-noise.process * inputs, size, axis=0))
+    states += noise.measurement * rng.uniform(-1, 1, states.shape)
+    logged = ck.DataSet(inputs, {s.name: states[s.rows] for s in plant.stages}, offset=False)[35 * factor :]
+    model = chain([(a, b)])[1]
+    gain = gain_of_kind(rng, a, b, rng.choice(["well damped", "unstable"]))
+    with warnings.catch_warnings(action="ignore", category=ck.CascadeWarning):
+        design = replace(ck.StructuredLQR().synthesise(model), plant=plant, gain=gain)
+        return design, model, logged.decimate(factor), noise
+
+
+def unmarked(data):
+    """Return the same samples with no memory of what was done to them."""
+    (record,) = data.records
+    return ck.DataSet(record.inputs, record.states, offset=data.offset)
+
+
 def judge(design, model, data, noise):
     """Certify one case whose noise obeys its bound, and count what the true plant says of the result."""
     certificate = ck.certify(design, data, noise)
@@ -147,6 +180,17 @@ def soundness(trials, seed=0):
     }
 
 
+def decimated_soundness(trials, seed=0):
+    """Return the counts of `judge` for each kind of decimation, and of wrong ones had the log been `unmarked`."""
+    rng, counts = np.random.default_rng(seed), {kind: Counter() for kind in DECIMATIONS}
+    for kind in DECIMATIONS:
+        for _ in range(trials):
+            design, model, data, noise = decimated_case(rng, kind)
+            counts[kind] += judge(design, model, data, noise)
+            counts[kind]["unmarked"] += judge(design, model, unmarked(data), noise)["wrong"]
+    return counts
+
+
 def chain_case(length, level, seed, synthesiser=None, samples=40):
     """Return (design, model, data) for the paper's chain."""
     plant, model = paper_chain(length)
@@ -156,14 +200,14 @@ def chain_case(length, level, seed, synthesiser=None, samples=40):
 
 
 def print_reach(cases, seeds):
-    header("synthesiser", "N", "ε", "stable", "certified", "median certifiable ε", "median time")
+    header("synthesiser", "N", "noise", "stable", "certified", "median certifiable noise", "median time")
     for synthesiser, length, level in cases:
         found = []
         for seed in range(seeds):
             design, model, data = chain_case(length, level, seed, getattr(ck, synthesiser)())
-            start = time.perf_counter()
+            start = time.process_time()
             certificate = ck.certify(design, data, ck.NoiseBound(level))
-            spent = time.perf_counter() - start
+            spent = time.process_time() - start
             found.append([stabilises(model, design.gain), certificate.holds, certificate.noise_factor, spent])
         (stable, certified), (factor, spent) = np.sum(found, axis=0)[:2], np.median(found, axis=0)[2:]
         shares = f"{stable:.0f}/{seeds}", f"{certified:.0f}/{seeds}"
@@ -171,17 +215,36 @@ def print_reach(cases, seeds):
 
 
 def print_contradictions(fractions, seeds):
-    header("declared bound / true bound", "contradicted")
+    header("declared bound / true bound", "contradicted", "factor overshoots")
     cases = [chain_case(2, 1e-4, seed) for seed in range(seeds)]
     for fraction in fractions:
         noise = ck.NoiseBound(fraction * 1e-4)
-        row(fraction, f"{sum(ck.certify(d, data, noise).contradicted for d, _, data in cases)}/{seeds}")
+        found = list(filter(None, (ck.certify(design, data, noise).contradiction for design, _, data in cases)))
+        row(fraction, f"{len(found)}/{seeds}", sum(evidence.factor * fraction > 1 for evidence in found))
+
+
+def print_added_data(seeds):
+    header("added to the log", "median change in loop gain", "worst")
+    cases = [chain_case(2, 2e-3, seed) for seed in range(seeds)]
+    noise, rng = ck.NoiseBound(2e-3), np.random.default_rng(0)
+    before = [1 - ck.certify(design, data, noise).margin for design, _, data in cases]
+    for name, inputs in [
+        ("400 samples at rest", np.zeros((4, 400))),
+        ("400 samples of a tenth of the input", 0.1 * rng.standard_normal((4, 400))),
+        ("400 samples of the same input", rng.standard_normal((4, 400))),
+    ]:
+        after = []
+        for seed, (design, model, data) in enumerate(cases, start=seeds):
+            more = model.simulate(inputs, measurement_noise=2e-3, feedback=design.gain, seed=seed)
+            after.append(1 - ck.certify(design, ck.DataSet.combine([data, more]), noise).margin)
+        change = np.divide(after, before) - 1
+        row(name, f"{np.median(change):+.1%}", f"{change.max():+.1%}")
 
 
 def print_soundness(trials):
     columns = "trials", "certified", "deceived", "wrong", "contradicted"
     header("true loop", "noise", *columns)
-    counts = soundness(trials)
+    counts = soundness(trials, seed=1)
     total = sum(counts.values(), Counter())
     for kinds, count in [*counts.items(), (("all", ""), total)]:
         row(*kinds, *(count[column] for column in columns))
@@ -189,14 +252,22 @@ def print_soundness(trials):
         raise SystemExit("A certificate was wrong.")
 
 
+def print_decimated(trials):
+    header("decimated log", "trials", "certified", "wrong", "wrong if unmarked")
+    for kind, count in decimated_soundness(trials, seed=1).items():
+        row(kind, *(count[column] for column in ("trials", "certified", "wrong", "unmarked")))
+        if count["wrong"]:
+            raise SystemExit("A certificate was wrong.")
+
+
 if __name__ == "__main__":
     if is_quick(__doc__):
         print_reach([("Forwarding", 2, 1e-4)], 1)
         print_contradictions([0.5], 1)
-        print_soundness(1)
+        print_decimated(1)
     else:
-        levels = [(2, 1e-4), (2, 1e-3), (5, 1e-6), (5, 1e-5), (5, 1e-4)]
-        joint = [("StructuredLQR", 2, 1e-3), ("StructuredLQR", 5, 1e-4)]
-        print_reach([("Forwarding", *level) for level in levels] + joint, 30)
-        print_contradictions([1.0, 0.9, 0.8, 0.7, 0.5], 30)
-        print_soundness(300)
+        print_soundness(50)
+        print_decimated(40)
+        print_reach([("Forwarding", 2, 1e-3), ("StructuredLQR", 2, 1e-3), ("StructuredLQR", 5, 1e-4)], 10)
+        print_contradictions([1.0, 0.9, 0.8, 0.5], 10)
+        print_added_data(5)

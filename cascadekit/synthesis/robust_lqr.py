@@ -1,0 +1,93 @@
+"""One gain for the whole set of plants that fit the data."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cascadekit.data.dataset import DataSet, check_data
+from cascadekit.design.design import Design
+from cascadekit.errors import DataError, FragileWarning
+from cascadekit.identification.bounded_log import BoundedLog
+from cascadekit.identification.noise_bound import NoiseBound, check_bound
+from cascadekit.identification.plant_log import PlantLog
+from cascadekit.identification.premises import broken_premise, require_whole_state
+from cascadekit.identification.stability_proof import StabilityProof
+from cascadekit.model.interconnection import Interconnection, check_plant
+from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.threads import single_threaded
+from cascadekit.synthesis.least_risk import least_risk
+from cascadekit.synthesis.problem import Problem, scaled
+from cascadekit.synthesis.structured_lqr import StructuredLQR
+from cascadekit.synthesis.widest_margin import widest_margin
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class RobustLQR(StructuredLQR):
+    """Design one gain for all the plants that fit the data, and not for the best fit alone.
+
+    By default it draws plants from the uncertainty of the fit, and gives up as little of the LQR cost as keeps about
+    99% of them stable, or as many as it can. Where the data leave no doubt, that is the gain of `StructuredLQR`.
+    `decay` applies to the fitted plant.
+
+    Args:
+        noise: a hard bound on the noise in the log. The gain is then the one with the widest margin that `certify`
+            can prove, and the weights only settle ties. A FragileWarning says so if none can be proved.
+
+    `Synthesiser` describes the other arguments.
+
+    >>> import cascadekit as ck
+    >>> rig = ck.Interconnection.series([ck.Subsystem.from_matrices("tank", [[1.02]], [[0.3]])])
+    >>> data, bound = rig.simulate(40, process_noise=0.05, seed=0), ck.NoiseBound(process=0.05)
+    >>> design = RobustLQR(noise=bound).synthesise(ck.Interconnection.series([ck.Subsystem("tank", 1)]), data)
+    >>> ck.certify(design, data, bound).holds
+    True
+    """
+
+    noise: NoiseBound | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.noise is not None:
+            check_bound(self.noise)
+
+    def synthesise(self, plant: Interconnection, data: DataSet | None = None) -> Design:
+        """Return a controller for `plant`, as `Synthesiser.synthesise` does. With `noise`, also try the proof."""
+        if self.noise is not None:
+            require_whole_state(check_plant(plant))
+            self.noise.per_state(plant)
+            if data is not None and (obstacle := broken_premise(plant, check_data(data), self.noise)):
+                raise DataError(obstacle)
+        design = super().synthesise(plant, data)
+        if self.noise is None or data is None:
+            return design
+        bounded = BoundedLog(design.plant, PlantLog.of(plant, data), design.offset, self.noise)
+        proof = StabilityProof(bounded, design.gain)
+        with single_threaded(), np.errstate(all="ignore"):
+            if proof.holds:
+                return design
+            alarm = f"No gain was found that can be proved stable under {self.noise}. {proof.verdict[1]}"
+        warnings.warn(alarm, FragileWarning, stacklevel=2)
+        return replace(design, warnings=(*design.warnings, alarm))
+
+    def solve(self, problem: Problem) -> Array:
+        """Return the LQR gain of the fitted plant, improved for the whole set."""
+        gain = super().solve(problem)
+        with np.errstate(all="ignore"):  # A trial step that overflows is not taken.
+            if self.noise is not None and (provable := self._provable(problem, self.noise, gain)) is not None:
+                return provable
+            return least_risk(problem, gain) if problem.fit.noisy else gain
+
+    def _provable(self, problem: Problem, noise: NoiseBound, gain: Array) -> Array | None:
+        """Return the gain of the widest margin, or None where the data and the bound give no set to design for."""
+        fit = problem.fit
+        plants = None if fit.log is None else BoundedLog(fit.plant, fit.log, fit.offset, noise).plants
+        if plants is None or plants.empty or not plants.bounded:
+            return None
+        if plants.loop(problem.in_user_units(gain)) is None:
+            a, b = scaled(plants.centre, problem.scale)
+            gain = super().solve(replace(problem, A=a, B=b))
+        # The margin does not mind an internal model that never settles, so a plant with one keeps the usual decay.
+        return widest_margin(problem, plants, gain, problem.radius if self.decay or fit.plant.internal_models else 1.0)
