@@ -33,6 +33,8 @@ _HALVINGS = 4
 _RIDGE = 1e-13
 # The jackknife cuts the log into at most so many blocks, each of at least so many samples.
 _MOST_BLOCKS, _LEAST_BLOCK = 32, 12
+# Leaving out a block that alone determines a direction would shift it infinitely. The factor is capped at this.
+_MOST_LEVERAGE = 5
 
 
 def differences(signal: Array, first: int, lag: int, count: int) -> Array:
@@ -199,7 +201,7 @@ class Estimate:
         whiten = vectors.T / np.sqrt(np.maximum(values, _RIDGE))[:, None]
         spare = max(self.count - self.orders.parameters, 1)
         deviation = math.sqrt(self.variance * self.count / spare)
-        ratios, directions = np.linalg.eigh(_jackknife(whiten @ unit, self.flat_errors / deviation))
+        ratios, directions = _jackknife(whiten @ unit, self.flat_errors / deviation)
         root = deviation * np.sqrt(np.maximum(ratios, 1))[:, None] * directions.T @ whiten / size
         spread = triangle(root[:, : len(self.coefficients)])
         noise = self.noise.moving_average, self.noise.drift, deviation
@@ -211,11 +213,14 @@ def _residuals(batches: list[Array], coefficients: Array) -> list[Array]:
     return [(weights @ rows.reshape(len(rows), -1)).reshape(rows.shape[1:]) for rows in batches]
 
 
-def _jackknife(rows: Array, errors: Array) -> Array:
-    """Return the covariance of the coefficients of orthonormal `rows`, from leaving out one block at a time."""
+def _jackknife(rows: Array, errors: Array) -> tuple[Array, Array]:
+    """Return the variances and directions of the coefficients of orthonormal `rows`, from leaving out each block.
+
+    Chance alone spreads the variances up to the Marchenko-Pastur edge, so that much is taken off them.
+    """
     blocks = max(min(_MOST_BLOCKS, len(errors) // _LEAST_BLOCK), 2)
-    # A block that alone determines a direction would make its shift infinite; this caps the factor at 10.
-    whole = 1.1 * np.eye(len(rows))
+    whole = (1 + 1 / _MOST_LEVERAGE) * np.eye(len(rows))
     pieces = zip(np.array_split(rows, blocks, axis=1), np.array_split(errors, blocks), strict=True)
     shifts = np.array([np.linalg.solve(whole - block @ block.T, block @ part) for block, part in pieces])
-    return shifts.T @ shifts
+    variances, directions = np.linalg.eigh(shifts.T @ shifts)
+    return variances + 1 - (1 + math.sqrt(len(rows) / blocks)) ** 2, directions

@@ -86,7 +86,7 @@ def _fit_sensors(arrangement: list[Task], raw: Samples) -> tuple[dict[int, Senso
     # On the first pass, a sensor's equation can only use the raw readings of the siblings that follow it.
     for task in arrangement + [task for task in arrangement[:-1] if arrangement[-1].sensor in task.siblings]:
         own = samples.replaced(task.sensor, [batch[task.sensor] for batch in raw.batches])
-        own = own.only([task.sensor, *task.earliest])
+        own = own.only({task.sensor, *task.earliest, *task.inputs})
         found[task.sensor] = found[task.sensor].on(own) if task.sensor in found else SensorEstimate.search(own, task)
         if (filtered := found[task.sensor].filtered()) is not None:
             samples = samples.replaced(task.sensor, filtered)

@@ -22,6 +22,8 @@ _LEAST_STRIDE = 4
 _LEAST_AVERAGES = 200
 # over each of which the sensor goes through at most this share of its variance.
 _STRIDE_SHARE = 0.02
+# An input may go through this share.
+_INPUT_SHARE = 0.15
 
 Signals = dict[int, Array]
 
@@ -144,16 +146,20 @@ def resolution(records: Sequence[Array]) -> float:
     return float(np.quantile(moves, 0.25)) if 0 < len(moves) < 0.9 * len(steps) else 0.0
 
 
-def natural_stride(samples: Samples, sensor: int) -> int:
+def natural_stride(samples: Samples, sensor: int, inputs: Sequence[int]) -> int:
     """Return over how many samples to average a sensor that takes many to move by more than its noise, or else 1."""
     noise = samples.variogram(sensor, 1)
     room = min(noise, _STRIDE_SHARE * (2 * samples.spread[sensor] ** 2 - noise))
     stride = 1
-    while can_average(samples, 2 * stride) and samples.variogram(sensor, 2 * stride) - noise < room:
+    while can_average(samples, 2 * stride, inputs) and samples.variogram(sensor, 2 * stride) - noise < room:
         stride *= 2
     return stride if stride >= _LEAST_STRIDE else 1
 
 
-def can_average(samples: Samples, stride: int) -> bool:
-    """Return whether averaging over `stride` samples leaves enough to fit, in records that are not too short."""
-    return samples.count() >= _LEAST_AVERAGES * stride and samples.longest >= _LEAST_AVERAGES // 4 * stride
+def can_average(samples: Samples, stride: int, inputs: Sequence[int]) -> bool:
+    """Return whether averaging over `stride` samples leaves enough to fit, and keeps the movement of `inputs`.
+
+    An input that moves faster is either excitation, which averaging would waste, or feedback, which would bias it.
+    """
+    enough = samples.count() >= _LEAST_AVERAGES * stride and samples.longest >= _LEAST_AVERAGES // 4 * stride
+    return enough and all(samples.variogram(j, stride) < _INPUT_SHARE * 2 * samples.spread[j] ** 2 for j in inputs)

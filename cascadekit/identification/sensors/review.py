@@ -22,9 +22,9 @@ _CLEAR_EFFECT = 3.0
 _DRAWS = 200
 # This frequency, in rad/sample, stands for zero.
 _AT_REST = 1e-9
-# A sensor integrates where its steady gain is so many times its gain over the prediction horizon, and of either sign
+# A sensor integrates where its steady gain is so many times its gain over half the log, and of either sign
 # among plants drawn with errors so many times too large.
-_STILL_RISING, _WIDER = 4, 1.5
+_STILL_RISING, _WIDER = 2, 1.5
 # A known stage contradicts its log where its response is off by more than this share.
 _WRONG_SHARE = 0.25
 # The inputs' power is taken in so many bands.
@@ -34,22 +34,20 @@ _BANDS = 24
 def sensor_fits(model: SensorModel) -> tuple[SensorFit, ...]:
     """Return the figures of each sensor of an unknown stage."""
     equations, fitted = model.equations, best(model.equations)
+    if not equations:
+        return ()
     wide = {j: fitted[j] + _WIDER * (draws - fitted[j]) for j, draws in drawn(equations, _DRAWS).items()}
     others = responses(model, equations, wide, np.array([_AT_REST])).gain[:, 0].real
     # An imaginary frequency is a slowly growing exponential, to which an integrator answers with its own sign.
-    rates = [_AT_REST, *(-1j / model.estimates[column].horizon for stage in model.unknown for column in stage.own)]
-    steady, *rising = responses(model, equations, fitted, np.array(rates)).gain[0].real
-    fits: list[SensorFit] = []
+    rates = [_AT_REST, -2j / model.samples.count()]
+    steady, early = responses(model, equations, fitted, np.array(rates)).gain[0].real
+    integrates = (others * steady < 0).any(axis=0) & (np.abs(steady - early) > (_STILL_RISING - 1) * np.abs(early))
+    gains, fits = np.where(integrates, np.copysign(math.inf, early), steady), []
     for stage in model.unknown:
         order = sum(equations[column].orders.order for column in stage.own)
         for column in stage.own:
             estimate, row = model.estimates[column], model.sensors.index(column)
-            early = rising[len(fits)][row]
-            integrates = (others[:, row] * steady[row] < 0).any(axis=0) & (
-                abs(steady[row]) > _STILL_RISING * abs(early)
-            )
-            gain = np.where(integrates, np.copysign(math.inf, early), steady[row])
-            figures = order, estimate.delay, gain, estimate.noise, estimate.horizon
+            figures = order, estimate.delay, gains[row], estimate.noise, estimate.horizon
             fits.append(SensorFit(stage.name, model.name(column), *figures, estimate.held_out_fit(estimate.horizon)))
     return tuple(fits)
 

@@ -41,9 +41,9 @@ class SensorEstimate:
     @classmethod
     def search(cls, logged: Samples, task: Task) -> SensorEstimate:
         """Return the best equation for `task`."""
-        stride = 1 if task.whole_state else natural_stride(logged, task.sensor)
+        stride = 1 if task.whole_state else natural_stride(logged, task.sensor, task.inputs)
         found = cls._at(logged, task, stride)
-        while not task.whole_state and can_average(logged, stride := stride * _COARSER):
+        while not task.whole_state and can_average(logged, stride := stride * _COARSER, task.inputs):
             fit = found.held_out_fit(found.horizon)
             if fit is None or fit > _GOOD_FIT:
                 break

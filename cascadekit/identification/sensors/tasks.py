@@ -30,6 +30,7 @@ class Task:
     Attributes:
         earliest: for each signal that may enter, its first possible lag.
         direct: those that are declared to drive the stage. The others enter only if the data ask for them.
+        inputs: the plant's inputs.
         siblings: the stage's other sensors.
         order, delay: where the user gave them, in samples.
         whole_state: the search starts from a first-order equation in all these signals, and never goes below it.
@@ -38,6 +39,7 @@ class Task:
     sensor: int
     earliest: dict[int, int]
     direct: tuple[int, ...]
+    inputs: tuple[int, ...]
     siblings: tuple[int, ...]
     order: int | None = None
     delay: int | None = None
@@ -67,10 +69,10 @@ def declared(plant: Interconnection, stage: Stage, log: PlantLog) -> list[Task]:
     earliest = {j: int(j >= first_input or whole_state) for j in sources if j in direct + nearest or j >= first_input}
     order = None if part.known else stage.size if part.outputs is None and not whole_state else part.order
     delay = None if part.known else 0 if part.outputs is None and not whole_state else _delay(stage, plant.dt)
-    tasks = []
+    tasks, inputs = [], tuple(range(first_input, first_input + len(plant.inputs)))
     for index, sensor in enumerate(sensors):
         share = order and order // len(sensors) + (index < order % len(sensors))
-        tasks.append(Task(sensor, earliest, tuple(direct), (), share, delay, whole_state))
+        tasks.append(Task(sensor, earliest, tuple(direct), inputs, (), share, delay, whole_state))
     return arranged(tasks, mutual=True)
 
 
