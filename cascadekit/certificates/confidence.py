@@ -1,0 +1,95 @@
+"""The certificate that a log gives at a confidence, with its noise estimated."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from cascadekit.certificates.confidence_certificate import ConfidenceCertificate
+from cascadekit.certificates.statistical.network import closed_loop
+from cascadekit.certificates.statistical.region import Region, check_confidence
+from cascadekit.certificates.statistical.sweep import Sweep
+from cascadekit.data.dataset import DataSet, check_data
+from cascadekit.design.design import Design, check_design
+from cascadekit.errors import ArgumentError, DataError
+from cascadekit.identification.plant_log import PlantLog
+from cascadekit.identification.premises import alterations_text
+from cascadekit.numerics.arrays import real_matrix
+from cascadekit.numerics.threads import single_threaded
+
+# Beyond this loop gain a longer log of the same kind is no practical remedy.
+_HOPELESS = 10.0
+
+
+@single_threaded()
+def confidence_certificate(design: Design, data: DataSet, confidence: float = 0.99) -> ConfidenceCertificate:
+    """Do the work of `certify` for a confidence. Only the design's declared plant and its control law are used."""
+    confidence = check_confidence(confidence)
+    log = matched_log(design, data)
+    try:
+        region = Region.of(design.plant.with_dt(data.dt), data, log)
+    except DataError as poor:
+        return _withheld(design, confidence, str(poor), data.notes + log.notes + loop_notes(design, data))
+    return certificate_on(region, design, confidence)
+
+
+def certificate_on(region: Region, design: Design, confidence: float) -> ConfidenceCertificate:
+    """Test `design` on a region of its plant, which several designs may share."""
+    blank = _withheld(design, confidence, "", region.notes + loop_notes(design, region.data))
+    blank = replace(blank, assumptions=region.assumptions)
+    if region.objection:
+        return replace(blank, reason=region.objection)
+    sweep = Sweep.of(closed_loop(region, design.law), confidence)
+    if sweep.stable is None:
+        return replace(blank, reason="Rounding error hides whether the loop is stable on the fitted plant.")
+    if not sweep.stable:
+        return replace(blank, reason="The loop is not stable even on the plant that fits these data best.")
+    frequencies, peak = sweep.angles / (design.dt or 1.0), float(sweep.loop_gain.max())
+    stage = next((stage.name for stage in region.plant.stages if sweep.limiting_sensor in stage.own), None)
+    if peak < 1:
+        reason = "The loop is stable on every plant in the confidence region that the log gives."
+    else:
+        where = f"{frequencies[sweep.loop_gain.argmax()]:.2g} rad/{'s' if design.dt else 'sample'}"
+        longer = f"about {1.1 * peak**2:.2g} times as long, or one " if peak < _HOPELESS else ""
+        reason = (
+            f"The log leaves stage {stage!r} too uncertain near {where}. Record one {longer}with more input at that "
+            "frequency, or ask for a slower design."
+        )
+    return replace(
+        blank, margin=1 - peak, reason=reason, limiting_stage=stage, frequencies=frequencies, _gains=sweep.loop_gain
+    )
+
+
+def matched_log(design: Design, data: DataSet) -> PlantLog:
+    """Check a design, whose gain may have been edited, and return `data` matched to its plant."""
+    shape = len(check_design(design).plant.inputs), len(design.realisation.states)
+    if (found := real_matrix(design.gain, "The design's gain").shape) != shape:
+        raise ArgumentError(
+            f"The design's gain has shape {found}. Give one row for each of {shape[0]} inputs and one column for each "
+            f"of {shape[1]} states."
+        )
+    return PlantLog.of(design.plant.with_dt(check_data(data).dt), data)
+
+
+def loop_notes(design: Design, data: DataSet) -> tuple[str, ...]:
+    """Return what limits any statement about the loop of `design` that rests on `data`."""
+    notes = []
+    if (design.dt is None) != (data.dt is None):
+        notes.append(
+            f"Only the {'log' if design.dt is None else 'design'} has a sample time, {design.dt or data.dt:g} s. The "
+            "result is for a controller that runs at the rate of the log."
+        )
+    if data.alterations:
+        notes.append(f"As {alterations_text(data)}, the result is for a controller that runs at the new rate.")
+    if design.limits is not None:
+        notes.append("The result is for the linear loop: it does not cover an input at its limit.")
+    return tuple(notes)
+
+
+def _withheld(design: Design, confidence: float, reason: str, notes: tuple[str, ...]) -> ConfidenceCertificate:
+    gain, empty = real_matrix(design.gain, "The design's gain"), np.zeros(0)
+    return ConfidenceCertificate(
+        gain, design.law, -math.inf, confidence, reason, None, (), empty, design.dt, notes, empty
+    )

@@ -1,0 +1,108 @@
+"""The H∞ gain from one signal to another, with the interval that a log leaves."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from cascadekit.certificates.confidence import loop_notes, matched_log
+from cascadekit.certificates.statistical.network import Network, closed_loop
+from cascadekit.certificates.statistical.paths import path_between
+from cascadekit.certificates.statistical.region import Region, check_confidence
+from cascadekit.certificates.statistical.sweep import Sweep
+from cascadekit.data.dataset import DataSet, check_data
+from cascadekit.design.design import Design
+from cascadekit.errors import ArgumentError, SolveError
+from cascadekit.identification.gain_interval import SignalGain
+from cascadekit.identification.plant_log import PlantLog
+from cascadekit.model.interconnection import Interconnection
+from cascadekit.model.names import control_labels, listing
+from cascadekit.numerics.threads import single_threaded
+
+
+@single_threaded()
+def signal_gain(
+    plant: Interconnection | Design, data: DataSet, *, source: str, target: str, confidence: float = 0.99
+) -> SignalGain:
+    """Estimate the largest gain over frequency from `source` to `target`, with a confidence interval.
+
+    From a sensor, it is how far the target moves for each unit that the source moves, when what drives the source
+    moves both: the gain of string stability. Inputs that do not reach the source stand still.
+
+    Args:
+        plant: a plant, or a design for the gain in its closed loop.
+        data: a log of the plant, in open or closed loop. It need not be the one that a design came from.
+        source: an input or a sensor of a plant. For a design it is an input of `closed_loop()`: a reference, or
+            the load `<input>_d`.
+        target: a sensor downstream of the source. For a design it is any sensor, or an input of the plant, which
+            stands for what the controller asks of it.
+        confidence: the least probability that the interval covers the true gain, under the assumptions in its notes.
+
+    Returns:
+        A SignalGain, which `small_gain` takes. Its `upper` is inf where the log does not show that the path is stable.
+
+    Raises:
+        CascadeError: the log is too poor for any fit, or no single gain leads from the source to the target.
+
+    >>> import cascadekit as ck
+    >>> rig = ck.Interconnection.series([ck.Subsystem.from_matrices("tank", [[0.8]], [[0.4]])])
+    >>> data = rig.simulate(500, measurement_noise=0.02, seed=0)
+    >>> plant = ck.Interconnection.series([ck.Subsystem("tank", ["level"])], inputs=["pump"])
+    >>> gain = signal_gain(plant, data, source="pump", target="level")
+    >>> 1.9 < gain.lower < 0.4 / (1 - 0.8) < gain.upper < 2.1
+    True
+    """
+    confidence = check_confidence(confidence)
+    if isinstance(plant, Design):
+        log, law = matched_log(plant, data), plant.law
+        start = _index(source, (*law.references, *(f"{name}_d" for name in law.inputs)), "source")
+        end = _index(target, law.sensors + law.inputs, "target")
+        region = Region.of(plant.plant.with_dt(data.dt), data, log)
+        network, notes = closed_loop(region, law, start, end), loop_notes(plant, data)
+    elif isinstance(plant, Interconnection):
+        plant = plant.with_dt(check_data(data).dt)
+        sources, signals = plant.inputs + plant.sensors, plant.states + plant.inputs
+        start = signals.index(sources[_index(source, sources, "source")])
+        end = signals.index(plant.sensors[_index(target, plant.sensors, "target")])
+        region, network, notes = path_between(plant, data, PlantLog.of(plant, data), start, end)
+    else:
+        raise ArgumentError(f"Got a {type(plant).__name__}. Give an Interconnection, or a Design for its closed loop.")
+    return _interval(region, network, (source, target), confidence, notes)
+
+
+def _index(name: object, names: Sequence[str], what: str) -> int:
+    """Return the place of a signal, by its own name or by the one that python-control has for it."""
+    for known in list(names), control_labels(names):
+        if isinstance(name, str) and name in known:
+            return known.index(name)
+    raise ArgumentError(f"{what} is {name!r}. Choose among {listing(names)}.")
+
+
+def _interval(
+    region: Region, network: Network, ends: tuple[str, str], confidence: float, notes: tuple[str, ...]
+) -> SignalGain:
+    sweep = Sweep.of(network, confidence)
+    if sweep.stable is None:
+        raise SolveError(f"Rounding error hides the gain from {ends[0]!r} to {ends[1]!r}. Ask for a shorter path.")
+    band, frequencies = sweep.band.copy(), sweep.angles / (region.plant.dt or 1.0)
+    doubts = []
+    if region.objection:
+        band[0], band[2] = 0.0, np.inf
+        doubts.append(f"There is no interval. {region.objection}")
+    # An unstable path has an infinite gain, so the lower end holds either way.
+    lower, estimate, upper = map(float, band.max(axis=1))
+    if not sweep.stable:
+        estimate = upper = math.inf
+        doubts.append("The fitted path is unstable or integrates, so its gain is infinite.")
+    elif math.isinf(upper) and not doubts:
+        where = frequencies[sweep.loop_gain.argmax()]
+        doubts.append(
+            f"The log does not show that the path is stable, so there is no upper end. It says least near frequency "
+            f"{where:.2g}: record a longer one, with more input there."
+        )
+    assumed = "It assumes that " + "; ".join(map(str, region.assumptions)) + "."
+    peak = float(frequencies[band[1].argmax()])
+    texts = (*doubts, *notes, *region.notes, assumed)
+    return SignalGain(*ends, lower, estimate, upper, confidence, peak, frequencies, band, texts)

@@ -1,0 +1,76 @@
+"""The part of a plant that lies between two of its signals."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import networkx as nx
+
+from cascadekit.certificates.statistical.network import Network, known_block
+from cascadekit.certificates.statistical.region import Region, row_of
+from cascadekit.data.dataset import DataSet
+from cascadekit.errors import ArgumentError, DataError
+from cascadekit.identification.plant_log import PlantLog
+from cascadekit.identification.sensors.sensor import SensorEstimate
+from cascadekit.identification.sensors.tasks import Task
+from cascadekit.model.interconnection import Interconnection
+from cascadekit.model.names import listing
+
+
+def path_between(
+    plant: Interconnection, data: DataSet, log: PlantLog, source: int, target: int
+) -> tuple[Region, Network, tuple[str, ...]]:
+    """Return the region and the network of the path from `source` to `target`, and notes on what its gain means."""
+    names, declared = plant.states + plant.inputs, nx.DiGraph()
+    declared.add_nodes_from(range(len(names)))
+    declared.add_edges_from((j, own) for stage in plant.stages for j in stage.columns.tolist() for own in stage.own)
+    if source == target or not nx.has_path(declared, source, target) or nx.has_path(declared, target, source):
+        raise ArgumentError(
+            f"{names[target]!r} is not in a stage downstream of {names[source]!r}. Give an input, or a sensor of an "
+            "earlier stage, as the source."
+        )
+    region, notes = Region.of(plant, data, log), []
+    inputs = set(range(len(plant.states), len(names)))
+    causes = nx.ancestors(declared, source)
+    if held := sorted(inputs & nx.ancestors(declared, target) - causes - {source}):
+        notes.append(f"The gain is with {listing(names[j] for j in held)} held still.")
+    if source not in inputs and _fitted_graph(region, source, target).keys() & causes - {source}:
+        if len(causes & inputs) > 1:
+            raise ArgumentError(
+                f"What drives {names[source]!r} also reaches {names[target]!r} by another path, so the gain between "
+                f"them depends on which of {listing(names[j] for j in sorted(causes & inputs))} moves. Give one of "
+                "those as the source."
+            )
+        region = _direct(region, source, target, held)
+        notes.append(
+            f"Other paths than that through {names[source]!r} may reach {names[target]!r}, so one equation was fitted "
+            "between the two. Its gain is the ratio of their responses to what moved them in this log."
+        )
+    graph = _fitted_graph(region, source, target)
+    moved = {target} | (nx.descendants(nx.DiGraph(graph).reverse(), source) if source in graph else set())
+    region = replace(region, rows={j: row for j, row in region.rows.items() if j in moved})
+    known = [stage for stage in plant.stages if stage.subsystem.known and moved.intersection(stage.own)]
+    blocks = [known_block(plant, stage) for stage in known]
+    return region, Network(region.allowed_rows, blocks, source, target), tuple(notes)
+
+
+def _fitted_graph(region: Region, source: int, target: int) -> dict[int, list[int]]:
+    """Return each signal that reaches `target` other than through `source`, with those that it takes."""
+    takes = {j: stage.columns.tolist() for stage in region.plant.stages if stage.subsystem.known for j in stage.own}
+    takes |= {j: row.signals[1:] for j, row in region.rows.items()} | {source: []}
+    return {j: takes.get(j, []) for j in {target} | nx.descendants(nx.DiGraph(takes), target)}
+
+
+def _direct(region: Region, source: int, target: int, held: list[int]) -> Region:
+    """Return the region of one equation, which gives `target` from `source` and the inputs that are `held`."""
+    model = region.model
+    if model is None or not {source, target} <= model.estimates.keys():
+        raise DataError(
+            f"Other paths than that through {region.name(source)!r} reach {region.name(target)!r}, so the gain needs "
+            "an equation between the two, and the log is too short for one or lacks them. Record both for longer."
+        )
+    samples = model.samples.only([target, source, *held])
+    if (filtered := model.estimates[source].filtered()) is not None:
+        samples = samples.replaced(source, filtered)
+    task = Task(target, {source: 0} | dict.fromkeys(held, 1), (source, *held), ())
+    return replace(region, rows={target: row_of(model, SensorEstimate.search(samples, task), held)})

@@ -1,0 +1,124 @@
+"""The plants that a log leaves possible: an ellipsoid about the coefficients of every sensor's equation."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from cascadekit.certificates.statistical import short_log
+from cascadekit.certificates.statistical.assumptions import LINEAR, Assumption, residual_assumptions, timing_error
+from cascadekit.certificates.statistical.rows import Row
+from cascadekit.data.dataset import DataSet
+from cascadekit.errors import ArgumentError
+from cascadekit.identification.plant_log import PlantLog
+from cascadekit.identification.sensors import review
+from cascadekit.identification.sensors.estimation import Estimate
+from cascadekit.identification.sensors.fit import RealisedFit, fit_sensors
+from cascadekit.identification.sensors.fitting import fit_model
+from cascadekit.identification.sensors.model import SensorModel
+from cascadekit.identification.sensors.preparation import Samples
+from cascadekit.identification.sensors.sensor import SensorEstimate
+from cascadekit.model.interconnection import Interconnection
+
+# The lowest and the highest confidence that can be asked for.
+_LEAST_CONFIDENCE, _MOST_CONFIDENCE = 0.5, 1 - 1e-9
+
+
+def check_confidence(confidence: object) -> float:
+    """Return `confidence`, which must be a probability of at least a half."""
+    if not isinstance(confidence, numbers.Real) or not _LEAST_CONFIDENCE <= float(confidence) <= _MOST_CONFIDENCE:
+        raise ArgumentError(f"confidence is {confidence!r}. Give a probability from 0.5 to below 1, such as 0.99.")
+    return float(confidence)
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """The shape of the confidence region. Its radius depends on the confidence, and on what is asked of it.
+
+    Attributes:
+        plant: as it was declared.
+        data, samples: the log, as given and as fitted.
+        rows: of each sensor of an unknown stage, by its place in [x; u].
+        model: the fit that they grew from, or None for a short log, whose rows are by least squares.
+        notes: what was done to the log.
+        wrong_model: what the log has against a known stage.
+    """
+
+    plant: Interconnection
+    data: DataSet
+    samples: Samples
+    rows: dict[int, Row]
+    model: SensorModel | None
+    notes: tuple[str, ...]
+    wrong_model: str | None = None
+
+    @classmethod
+    def of(cls, plant: Interconnection, data: DataSet, log: PlantLog) -> Region:
+        """Fit `log`, which is `data` matched to `plant`. Raises a DataError if it is too poor for any fit."""
+        notes = data.notes + log.notes
+        if short_log.is_short(plant, log):
+            samples = short_log.centred(plant, log)
+            return cls(plant, data, samples, short_log.least_squares_rows(plant, samples), None, notes)
+        fit: RealisedFit | None = None
+        if any(stage.subsystem.known and log.holds(stage.sensor_columns) for stage in plant.stages):
+            fit = fit_sensors(plant, log, data.offset)
+        model = fit.model if fit else fit_model(plant, log)
+        rows = {sensor: row_of(model, model.estimates[sensor]) for sensor in model.equations}
+        wrong = review.findings(fit, ()).wrong_model if fit else None
+        return cls(plant, data, model.samples, rows, model, notes + review.notes(model), wrong)
+
+    def name(self, column: int) -> str:
+        """Return the name of a signal."""
+        return (*self.plant.states, *self.plant.inputs)[column]
+
+    @cached_property
+    def _timing(self) -> tuple[float, list[Assumption]]:
+        return timing_error(self.data, self.samples, {self.name(j): j for j in self.rows})
+
+    @cached_property
+    def allowed_rows(self) -> list[Row]:
+        """The rows, with the allowance for an altered log."""
+        return [replace(row, timing=self._timing[0]) if self._timing[0] else row for row in self.rows.values()]
+
+    @cached_property
+    def assumptions(self) -> tuple[Assumption, ...]:
+        """All that is assumed, each with what the log says of it."""
+        found = [LINEAR, *self._timing[1]]
+        if self.model is None:
+            found.append(Assumption("the declared states are all that the plant has", "not tested", "a short log"))
+        if known := [stage for stage in self.plant.stages if stage.subsystem.known and not stage.internal]:
+            statement = "the known stages are exactly as declared"
+            if self.wrong_model:
+                found.append(Assumption(statement, "failed", self.wrong_model.rstrip(".")))
+            elif self.model and all(stage.sensor_columns[0] in self.model.estimates for stage in known):
+                found.append(Assumption(statement, "passed", "only a gross error would show"))
+            else:
+                found.append(Assumption(statement, "not tested"))
+        if self.rows:
+            found += residual_assumptions({self.name(j): row for j, row in self.rows.items()}, self.model is None)
+        return tuple(found)
+
+    @property
+    def objection(self) -> str | None:
+        """A sentence on the first assumption that failed, if one did."""
+        failed = [assumption for assumption in self.assumptions if assumption.status == "failed"]
+        return f"It cannot be assumed that {failed[0].statement}: {failed[0].detail}." if failed else None
+
+
+def row_of(model: SensorModel, found: SensorEstimate, inputs: list[int] | None = None) -> Row:
+    """Return the row that grows from `found`, and may take any of `inputs`: by default, all of the plant's.
+
+    The lags of a stage's own sensors, and of a whole state upstream, follow from each other, so these get no more.
+    """
+    task, estimate, logged = found.task, found.estimate, found.logged
+    inputs = model.inputs if inputs is None else inputs
+    for column in inputs:
+        logged = logged.replaced(column, [batch[column] for batch in model.samples.batches])
+    sensors = [j for j in task.earliest if j not in task.siblings and j not in model.inputs]
+    earliest = {j: task.earliest[j] for j in sensors if not task.whole_state or len(sensors) == 1}
+    earliest |= dict.fromkeys(inputs, 1)
+    if found.stride > 1:
+        earliest = dict.fromkeys(earliest, 0)
+    samples = logged.averaged(found.stride).excerpt(estimate.samples.count(), task.sensor)
+    return Row.grown(Estimate.of(samples, task.sensor, estimate.orders, estimate.first, estimate.noise), earliest)

@@ -1,0 +1,163 @@
+"""Tests of what a fitted equation assumes about its prediction errors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import special
+
+from cascadekit.identification.sensors.equation import Term
+from cascadekit.identification.sensors.estimation import Estimate, flat
+from cascadekit.numerics.arrays import Array
+
+# A test fails where its p-value is below this.
+LEVEL = 0.002
+# No error is taken to be smaller than this share of the sensor's spread, so that rounding fails no test.
+LEAST_ERROR = 1e-5
+# A regressor that others explain to within this share of its power adds nothing.
+_COLLINEAR = 1e-10
+# Whiteness is tested up to this lag.
+_WHITE_LAGS = 20
+# A source is tried at lags up to the first of these, or at as few as the second beyond the equation's own where the
+# table of candidates would have more entries than the third.
+_MOST_LAG, _LEAST_BEYOND, _MOST_ENTRIES = 256, 12, 2_000_000
+# A sum's variance is also measured over so many blocks, which sees errors that are coloured or uneven.
+_BLOCKS = 32
+# A half of the log counts for at least this share of what the whole says of any coefficient.
+_LEAST_SHARE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """The prediction errors of `estimate`. Each test gives a p-value."""
+
+    estimate: Estimate
+
+    @cached_property
+    def innovations(self) -> list[Array]:
+        """The errors of each batch, as records × samples."""
+        return [errors[:, self.estimate.orders.noise_order :] for errors in self.estimate.errors]
+
+    @property
+    def spare(self) -> int:
+        """The degrees of freedom that the fit leaves."""
+        return max(self.estimate.count - self.estimate.orders.parameters, 1)
+
+    @cached_property
+    def floor(self) -> float:
+        """The least variance of an error."""
+        return (LEAST_ERROR * self.estimate.samples.spread[self.estimate.sensor]) ** 2
+
+    @cached_property
+    def variance(self) -> float:
+        """The variance of an error."""
+        return self.estimate.variance * self.estimate.count / self.spare + self.floor
+
+    @cached_property
+    def whiteness(self) -> float:
+        """Box and Pierce's test, with each lag's variance taken from the errors, whose size may vary."""
+        lags = range(1, min(_WHITE_LAGS, max(self.estimate.count // 5, 1), self.innovations[0].shape[1] - 1) + 1)
+        total = 0.0
+        for lag in lags:
+            products = np.concatenate([(e[:, lag:] * e[:, :-lag]).ravel() for e in self.innovations])
+            total += products.sum() ** 2 / (products @ products + len(products) * self.floor**2)
+        return float(special.chdtrc(len(lags), total)) if lags else 1.0
+
+    @cached_property
+    def tails(self) -> float:
+        """The test of the kurtosis against that of a normal distribution."""
+        squares = np.concatenate([errors.ravel() for errors in self.innovations]) ** 2
+        excess = np.mean(squares**2) / (squares.mean() + self.floor) ** 2 - 3
+        return float(special.ndtr(-excess / math.sqrt(24 / len(squares))))
+
+    @cached_property
+    def _explained(self) -> Array:
+        return _orthonormal(self.estimate.jacobian)
+
+    def dependence(self, earliest: dict[int, int]) -> tuple[float, Term | None]:
+        """Test each source at each lag from its `earliest` on. Also return the numerator that would explain most."""
+        estimate, basis = self.estimate, self._explained
+        errors = estimate.flat_errors - estimate.flat_errors @ basis.T @ basis
+        most = min(_MOST_LAG, max(_MOST_ENTRIES // len(errors), estimate.orders.memory + _LEAST_BEYOND))
+        most = min(most, max(estimate.samples.longest // 4, estimate.orders.memory + 1))
+        starts = np.linspace(0, len(errors), min(_BLOCKS, len(errors)), endpoint=False).astype(int)
+        largest, term, tried = 0.0, None, 0
+        for source, first in earliest.items():
+            rows = self._lagged(source, first, max(most, first))
+            whole = np.einsum("lt,lt->l", rows, rows)
+            rows -= rows @ basis.T @ basis
+            power = np.einsum("lt,lt->l", rows, rows)
+            fresh = np.flatnonzero(power > _COLLINEAR * whole)
+            rows = rows[fresh] / np.sqrt(power[fresh])[:, None]
+            effects = rows @ errors
+            blocks = np.add.reduceat(rows * (errors - effects[:, None] * rows), starts, axis=1)
+            left = np.maximum(self.variance - effects**2 / self.spare, self.floor)
+            scores = np.abs(effects) / np.sqrt(np.maximum((blocks**2).sum(axis=1), left))
+            tried += len(scores)
+            if scores.max(initial=0.0) > largest:
+                largest, term = float(scores.max()), Term(source, first + int(fresh[scores.argmax()]), 1)
+        return min(2 * max(tried, 1) * float(special.stdtr(self.spare, -largest)), 1.0), term
+
+    def _lagged(self, source: int, first: int, last: int) -> Array:
+        """Return `source` at these lags, whitened and lined up with the errors. Before a record it stands still."""
+        estimate, batches = self.estimate, []
+        for batch, whiten in zip(estimate.samples.longer_than(estimate.first), estimate.whiteners, strict=True):
+            signal = np.pad(batch[source], [(0, 0), (last, 0)], mode="edge")[:, estimate.first - 1 :]
+            windows = sliding_window_view(signal, signal.shape[1] - last, axis=1)
+            batches.append(whiten(windows[:, last - first :: -1].transpose(1, 0, 2)))
+        return flat(batches)
+
+    @cached_property
+    def halves(self) -> tuple[float, Array]:
+        """Chow's test that both halves have the same A and B, and how far each half alone would move them."""
+        jacobian, errors, count = self.estimate.jacobian, self.estimate.flat_errors, len(self.estimate.coefficients) - 1
+        early = np.arange(len(errors)) < len(errors) // 2
+        others = _orthonormal(np.vstack([jacobian[count:], jacobian[count] * early]))
+        own = jacobian[:count] - jacobian[:count] @ others.T @ others
+        transform = _whitening(own)
+        basis = transform @ own
+        errors = errors - errors @ others.T @ others - errors @ basis.T @ basis
+        shares, directions = np.linalg.eigh(basis[:, early] @ basis[:, early].T)
+        shares, pull = np.clip(shares, 0, 1), directions.T @ basis[:, early] @ errors[early]
+        explained = float((pull**2 / (shares * (1 - shares) + _COLLINEAR)).sum())
+        spare, tested = max(self.spare - len(pull) - 1, 1), max(len(pull), 1)
+        left = max(float(errors @ errors) - explained, 0.0) / spare + self.floor
+        shifts = np.array([pull / np.maximum(shares, _LEAST_SHARE), -pull / np.maximum(1 - shares, _LEAST_SHARE)])
+        chance = float(special.fdtrc(tested, spare, explained / tested / left))
+        return chance, np.pad(shifts @ directions.T @ transform, [(0, 0), (0, 1)])
+
+
+def largest_correlation(found: Iterable[Residuals]) -> float:
+    """Return the largest eigenvalue of the correlation between the equations' errors at the same sample.
+
+    Their coefficients' joint covariance is at most this many times what it would be for independent errors.
+    """
+    groups: dict[tuple[int, ...], list[Residuals]] = {}
+    for residuals in found:
+        samples = residuals.estimate.samples
+        groups.setdefault((samples.stride, samples.count()), []).append(residuals)
+    largest = 1.0
+    for group in groups.values():
+        batches = list(zip(*(residuals.innovations for residuals in group), strict=False))
+        shared = [min(errors.shape[1] for errors in batch) for batch in batches]
+        rows = np.hstack([[e[:, -n:].ravel() for e in batch] for batch, n in zip(batches, shared, strict=True)])
+        rows /= np.sqrt((rows**2).sum(axis=1) + [rows.shape[1] * residuals.floor for residuals in group])[:, None]
+        largest = max(largest, float(np.linalg.eigvalsh(rows @ rows.T)[-1]))
+    return largest
+
+
+def _whitening(rows: Array) -> Array:
+    """Return the matrix that turns `rows` into an orthonormal basis of what they span."""
+    size = np.linalg.norm(rows, axis=1) + 1e-150
+    values, vectors = np.linalg.eigh(rows @ rows.T / size / size[:, None])
+    kept = values > _COLLINEAR
+    return (vectors[:, kept] / np.sqrt(values[kept])).T / size
+
+
+def _orthonormal(rows: Array) -> Array:
+    return _whitening(rows) @ rows

@@ -1,0 +1,117 @@
+"""One sensor's equation, made rich enough to pass the tests on its errors, with all that is uncertain in it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cascadekit.certificates.statistical.residuals import LEVEL, Residuals
+from cascadekit.identification.sensors.equation import Equation, Orders, Term
+from cascadekit.identification.sensors.estimation import Estimate
+from cascadekit.numerics.arrays import Array
+
+# Each numerator gets so many later coefficients than the search chose, and an earlier one.
+_LATER = 1
+# An equation grows only while it keeps so many samples for each coefficient, and at most so many times.
+_SAMPLES_EACH, _MOST_GROWTH = 4, 6
+# The noise model grows by at most this degree.
+_MOST_COLOUR = 2
+# An error that is not random enters as a direction of which it is so many standard deviations. At 99% the region's
+# radius is at least this.
+_ALLOWANCE = 3.0
+# An equation of averages is taken to be wholly wrong at this many rad for each average, and to improve below that
+# with the square of the frequency.
+_AVERAGED_UP_TO = 2.5
+# No allowance for timing or averaging exceeds this multiple of the response.
+_OPPOSITE = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    """An equation as a row of M(q) y − N(q) u = error.
+
+    Attributes:
+        residuals: of the final fit.
+        chances: the p-values of whiteness and of independence, before the equation grew to pass them.
+        independence: the latter's p-value at the end.
+        bias: directions in which the coefficients may be off, besides those that the tests find.
+        timing: by how many samples the inputs may be early or late.
+    """
+
+    residuals: Residuals
+    chances: tuple[float, float]
+    independence: float
+    bias: tuple[Array, ...] = ()
+    timing: float = 0.0
+
+    @classmethod
+    def grown(cls, estimate: Estimate, earliest: dict[int, int], coloured: bool = True) -> Row:
+        """Return the row of `estimate`, with whatever more its errors ask for.
+
+        Each source in `earliest` gets longer numerators from that lag on. The noise model is refitted if `coloured`.
+        """
+        orders = estimate.orders
+        for source, lag, size in (term for term in estimate.orders.terms if term.source in earliest):
+            earlier = int(lag > earliest[source])
+            orders = orders.with_term(source, Term(source, lag - earlier, size + earlier + _LATER))
+        residuals = Residuals(_refitted(estimate, orders, coloured) or estimate)
+        independence, term = residuals.dependence(earliest)
+        chances = residuals.whiteness, independence
+        for _ in range(_MOST_GROWTH):
+            orders = residuals.estimate.orders
+            if independence < LEVEL and term:
+                orders = replace(orders, terms=(*orders.terms, term))
+            elif residuals.whiteness < LEVEL and coloured and orders.colour < estimate.orders.colour + _MOST_COLOUR:
+                orders = replace(orders, colour=orders.colour + 1)
+            else:
+                break
+            if (larger := _refitted(residuals.estimate, orders, coloured)) is None:
+                break
+            residuals = Residuals(larger)
+            independence, term = residuals.dependence(earliest)
+        return cls(residuals, chances, independence)
+
+    @cached_property
+    def equation(self) -> Equation:
+        """The equation, whose spread includes the allowances for bias and for halves that differ."""
+        equation, (chance, shifts) = self.residuals.estimate.equation(), self.residuals.halves
+        allowed = [direction / _ALLOWANCE for direction in (*self.bias, *(shifts if chance < LEVEL else ()))]
+        spread = equation.spread * max(math.sqrt(self.residuals.variance) / equation.deviation, 1.0)
+        # The constant has no bearing on the dynamics, so one direction fewer is enough.
+        root = np.linalg.qr(np.vstack([spread, *allowed])[:, :-1], mode="r")
+        return replace(equation, spread=np.pad(root, [(0, 0), (0, 1)]))
+
+    @property
+    def directions(self) -> int:
+        """The number of independent ways in which the row may be wrong."""
+        return len(self.equation.spread) + bool(self.timing) + (self.equation.stride > 1)
+
+    @property
+    def signals(self) -> list[int]:
+        """The sensor, and then the source of each term."""
+        return [self.equation.sensor, *(term.source for term in self.equation.orders.terms)]
+
+    def response(self, angles: Array) -> Array:
+        """Return the row and then its error in each direction, as frequencies × (1 + directions) × `signals`."""
+        equation = self.equation
+        leading, bases = equation.basis(angles)
+        parts = equation.split(np.vstack([equation.coefficients, equation.spread]))
+        entries = -np.stack([(part @ basis).T for part, basis in zip(parts, bases, strict=False)], axis=2)
+        entries[:, :, 0] *= -1
+        entries[:, 0, 0] += leading
+        sizes = [self.timing * angles.real] if self.timing else []
+        sizes += [(equation.stride * angles.real / _AVERAGED_UP_TO) ** 2] if equation.stride > 1 else []
+        driven = entries[:, :1] * (np.arange(entries.shape[2]) > 0) / _ALLOWANCE
+        return np.hstack([entries, *(np.minimum(size, _OPPOSITE)[:, None, None] * driven for size in sizes)])
+
+
+def _refitted(estimate: Estimate, orders: Orders, coloured: bool) -> Estimate | None:
+    """Return the fit of a larger form, or None if the log is too short for it."""
+    first = orders.memory + 1
+    if estimate.samples.count(first) < _SAMPLES_EACH * orders.parameters:
+        return None
+    found = Estimate.of(estimate.samples, estimate.sensor, orders, first, estimate.noise)
+    return found.refined() if coloured else found

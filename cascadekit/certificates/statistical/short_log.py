@@ -1,0 +1,95 @@
+"""Rows by least squares, for a log of the whole state that is too short to choose orders and a noise model from."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from cascadekit.certificates.statistical.residuals import Residuals
+from cascadekit.certificates.statistical.rows import Row
+from cascadekit.errors import DataError
+from cascadekit.identification.plant_log import PlantLog
+from cascadekit.identification.sensors.equation import Orders, Term
+from cascadekit.identification.sensors.estimation import Estimate, flat
+from cascadekit.identification.sensors.noise import NoiseModel
+from cascadekit.identification.sensors.preparation import Samples
+from cascadekit.model.interconnection import Interconnection
+from cascadekit.numerics.arrays import Array
+
+# A log is short with fewer transitions than this for each coefficient, or with no record of so many samples.
+_TRANSITIONS_EACH, _LEAST_RECORD = 12, 16
+# The noise cannot be estimated from fewer degrees of freedom than this.
+_LEAST_SPARE = 4
+# A correlation is taken to be off by up to so many standard errors.
+_STANDARD_ERRORS = 2.0
+# A signal that varies by less than this share of its level is constant.
+_STILL = 1e-12
+
+
+def is_short(plant: Interconnection, log: PlantLog) -> bool:
+    """Return whether `plant` is declared by its states, and its log calls for `least_squares_rows`."""
+    widest = max((len(stage.columns) + 2 for stage in plant.stages if not stage.subsystem.known), default=0)
+    longest = max(segment.stop - segment.start for segment in log.segments)
+    return plant.whole_state and widest > 0 and (log.samples < _TRANSITIONS_EACH * widest or longest < _LEAST_RECORD)
+
+
+def centred(plant: Interconnection, log: PlantLog) -> Samples:
+    """Return the log less its means. Each record repeats its first sample, which an `Estimate` passes over."""
+    records = log.records()
+    whole = {j: np.concatenate([record[j] for record in records]) for j in records[0]}
+    for column in (j for stage in plant.stages if not stage.subsystem.known for j in stage.columns.tolist()):
+        if np.ptp(whole[column]) <= _STILL * abs(whole[column][0]):
+            name = (*plant.states, *plant.inputs)[column]
+            raise DataError(f"The signal {name!r} never moves. Repeat the experiment with every input varied.")
+    centre = {j: signal.mean() for j, signal in whole.items()}
+    padded = ({j: np.append(x[0], x) - centre[j] for j, x in record.items()} for record in records)
+    return Samples.of(padded, {j: float(signal.std()) for j, signal in whole.items()})
+
+
+def least_squares_rows(plant: Interconnection, samples: Samples) -> dict[int, Row]:
+    """Return the row of each state of an unknown stage."""
+    rows, white = {}, NoiseModel(np.array([1.0, 0.0]), 0.0, 0.0)
+    inputs = dict.fromkeys(range(len(plant.states), len(plant.states) + len(plant.inputs)), 1)
+    for stage in (stage for stage in plant.stages if not stage.subsystem.known):
+        for sensor in stage.own:
+            orders = Orders(1, tuple(Term(j, 1, 1) for j in stage.columns.tolist() if j != sensor), drifts=False)
+            if samples.count(2) < orders.parameters + _LEAST_SPARE:
+                raise DataError(
+                    f"Too few samples for stage {stage.name!r}: its coefficients and its noise take at least "
+                    f"{orders.parameters + _LEAST_SPARE}, and the data have {samples.count(2)}. Record a longer log."
+                )
+            rows[sensor] = Row.grown(Estimate.of(samples, sensor, orders, 2, white), inputs, coloured=False)
+    noise = {sensor: _sensor_noise(row.residuals) for sensor, row in rows.items()}
+    return {sensor: replace(row, bias=(_bias(row.residuals.estimate, noise),)) for sensor, row in rows.items()}
+
+
+def successive_correlation(residuals: Residuals) -> tuple[float, float]:
+    """Return the correlation of each error with the next, and its standard error."""
+    products = np.concatenate([(errors[:, 1:] * errors[:, :-1]).ravel() for errors in residuals.innovations])
+    count = max(len(products), 1)
+    return float(products.sum()) / count / residuals.variance, 1 / math.sqrt(count)
+
+
+def _sensor_noise(residuals: Residuals) -> float:
+    """Return the largest variance of sensor noise v that the errors allow. They hold v(k+1) − a v(k)."""
+    pole = 1 - float(residuals.estimate.coefficients[0])
+    correlation, error = successive_correlation(residuals)
+    shown = max(_STANDARD_ERRORS * error - correlation * math.copysign(1, pole), 0.0) / max(abs(pole), _STILL)
+    return residuals.variance * min(shown, 1 / (1 + pole**2))
+
+
+def _bias(estimate: Estimate, noise: dict[int, float]) -> Array:
+    """Return how far that much noise in the regressors draws least squares from the truth."""
+    rows = flat([batch[1:, :, 1:] for batch in estimate.rows])
+    # The first regressor is −y(k), with the coefficient 1 − a.
+    pull = estimate.coefficients - np.eye(len(rows))[0]
+    variances = np.zeros(len(rows))
+    variances[0], place = noise[estimate.sensor], 1
+    for term in estimate.orders.terms:
+        variances[place] = noise.get(term.source, 0.0)
+        place += term.size
+    size = np.linalg.norm(rows, axis=1)
+    gram = rows @ rows.T / size / size[:, None]
+    return np.linalg.lstsq(gram, estimate.count * variances * pull / size)[0] / size
