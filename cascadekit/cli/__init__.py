@@ -22,6 +22,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", CascadeWarning)
+        warnings.filterwarnings("ignore", module="matio")  # on display formats; what is not read is in the notes
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
         try:
             getattr(commands, options.command)(options)

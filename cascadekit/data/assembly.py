@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cascadekit.data.alteration import Alteration
-from cascadekit.data.clocks import Clock, joined_by_time, read_clocks, read_signal, require_rows_agree
+from cascadekit.data.breaks import break_notes, missing_notes
+from cascadekit.data.clocks import Clock, joined_by_time, read_clocks, read_signal, row_doubts
 from cascadekit.data.columns import Log
 from cascadekit.data.record import Record
 from cascadekit.data.resampling import Signal, resampled
@@ -66,9 +67,10 @@ def _experiment(sources: Sequence[Source], selection: Selection) -> Assembly:
     logs = list(dict.fromkeys(source.log for source in sources))
     notes = [f"{log.path}: {note}" if len(logs) > 1 else note for log in logs for note in log.notes]
     clocks = read_clocks(sources, selection)
+    doubts = [] if selection.dt else list(dict.fromkeys(clock.doubt for clock in clocks.values() if clock.doubt))
     if len(logs) > 1:
-        if not (by_time := len(times := {source.time for source in sources}) > 1 and None not in times):
-            require_rows_agree(sources)
+        by_time = len(times := {source.time for source in sources}) > 1 and None not in times
+        doubts += [] if by_time else row_doubts(sources)
         notes.append(f"The {len(logs)} files have different signals, and are joined by {'time' if by_time else 'row'}.")
     if selection.resample:
         part = _on_a_grid(sources, clocks, selection, selection.resample)
@@ -77,7 +79,6 @@ def _experiment(sources: Sequence[Source], selection: Selection) -> Assembly:
         notes.append("Only the span of time that all the signals cover is used.")
     else:
         part = _row_by_row(sources, next(iter(clocks.values()), None), selection)
-    doubts = [] if selection.dt else list(dict.fromkeys(clock.doubt for clock in clocks.values() if clock.doubt))
     return part._replace(notes=[*notes, *part.notes, *doubts, *part.alarms], alarms=doubts + part.alarms)
 
 
@@ -108,12 +109,12 @@ def _row_by_row(sources: Sequence[Source], clock: Clock | None, selection: Selec
         if not (filled := known.any(axis=0)).all():  # the stamps show any gap
             table, known, rows, stamps = table[:, filled], known[:, filled], rows[filled], stamps[filled]
     known[: len(selection.inputs), -1] = True  # the last input drives no recorded transition
-    alarms, notes = _missing_notes(names, remarks, known, rows), list[str]()
+    alarms, notes = missing_notes(names, remarks, known, rows), list[str]()
     complete = np.logical_and.reduce(known)
     usable, dt, remedy = complete[:-1] & complete[1:], selection.dt, "Choose other columns."
     if clock:
         timing = _timing(stamps, clock, selection)
-        alarms += _break_notes(clock.name, stamps, timing.regular, timing.dt / clock.scale, rows)
+        alarms += break_notes(clock.name, stamps, timing.regular, timing.dt / clock.scale, rows)
         (alarms if timing.doubtful else notes).extend([timing.note] if timing.note else [])
         usable, dt = usable & timing.regular, timing.dt
         if usable.mean() < SHREDDED:
@@ -149,36 +150,6 @@ def _stacked(sources: Sequence[Source], clock: Clock | None) -> tuple[Array, lis
         row[-1], row[: len(values.numbers)] = np.nan, values.numbers
         remarks.append(values.remark)
     return table, remarks
-
-
-def _rows(rows: Array) -> str:
-    """Name rows of data, counted from 1."""
-    more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
-    return f"data row{'s' * (len(rows) > 1)} {', '.join(str(row + 1) for row in rows[:5])}{more}"
-
-
-def _missing_notes(names: Sequence[str], remarks: Sequence[str], known: Array, rows: Array) -> list[str]:
-    affected: dict[str, list[str]] = {}
-    for name, remark, present in zip(names, remarks, known, strict=True):
-        if not present.all():
-            affected.setdefault(_rows(rows[~present]) + remark, []).append(repr(name))
-    return [f"Left out for a missing value of {', '.join(who)}: {where}." for where, who in affected.items()]
-
-
-def _break_notes(name: str, stamps: Array, regular: Array, usual: float, rows: Array) -> list[str]:
-    breaks = np.flatnonzero(~regular)
-    steps = stamps[breaks + 1] - stamps[breaks]
-    kinds = {
-        "has a gap": steps > usual,
-        "steps unevenly": (steps > 0) & (steps <= usual),
-        "repeats": steps == 0,
-        "runs backwards": steps < 0,
-    }
-    return [
-        f"The time in {name!r} {fault} at {_rows(rows[breaks[where] + 1])}, so the log is split there."
-        for fault, where in kinds.items()
-        if where.any()
-    ]
 
 
 def _records(table: Array, usable: Array, selection: Selection, alarms: list[str], remedy: str) -> list[Record]:

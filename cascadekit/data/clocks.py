@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from typing import NoReturn
 
 import numpy as np
 
-from cascadekit.data.columns import Column, Values
+from cascadekit.data.columns import Column, Log, Values
 from cascadekit.data.selection import Selection, Source
 from cascadekit.data.time_units import TIME_NAME, time_scale, unit_doubt
 from cascadekit.data.timing import resample_advice, usual_step
@@ -82,21 +84,30 @@ def _are_equal(one: Clock, other: Clock) -> bool:
     return same_units and np.array_equal(one.stamps, other.stamps, equal_nan=True)
 
 
-def require_rows_agree(sources: Sequence[Source]) -> None:
-    """Refuse to join files by row where their own time columns show that the rows do not belong together."""
-    seen: dict[str, Array] = {}
-    for log in dict.fromkeys(source.log for source in sources):
-        for column in log.columns:
-            if TIME_NAME.search(column.name) and all(column is not source.column for source in sources):
-                values = column.read()
-                stamps = values.numbers + values.origin
-                first = seen.setdefault(column.name.casefold(), stamps)
-                count = min(len(first), len(stamps))
-                if (np.abs(first[:count] - stamps[:count]) > usual_step(first) / 2).any():
-                    raise DataError(
-                        f"The files differ in their column {column.name!r}, so their rows do not belong together. "
-                        f"Give time={column.name!r} to join them by time."
-                    )
+def row_doubts(sources: Sequence[Source]) -> list[str]:
+    """Warn, or refuse if it is plain, where the files' own time columns show that their rows do not belong together."""
+    logs = dict.fromkeys(source.log for source in sources)
+    clocks = [clock for log in logs if (clock := _apparent_clock(log, sources))]
+    for one, other in pairwise(clocks):
+        times, others = one.seconds(one.origin), other.seconds(one.origin)
+        if (np.abs(times[: len(others)] - others[: len(times)]) > usual_step(times) / 2).any():
+            names = one.name if one.name == other.name else [one.name, other.name]
+            text = f"The files differ in their times, so their rows do not belong together. Give time={names!r}."
+            if one.name == other.name:
+                raise DataError(text)
+            return [text.replace("do not", "may not")]
+    return []
+
+
+def _apparent_clock(log: Log, sources: Sequence[Source]) -> Clock | None:
+    """Return the first column that is named as a time and advances as one."""
+    for column in log.columns:
+        if TIME_NAME.search(column.name) and all(column is not source.column for source in sources):
+            with contextlib.suppress(DataError):
+                steps = np.diff((clock := read_clock(column, None)).stamps)
+                if (steps > 0).any() and not (steps < 0).any():
+                    return clock
+    return None
 
 
 def joined_by_time(sources: Sequence[Source], clocks: dict[str, Clock]) -> tuple[list[Source], Clock]:

@@ -54,6 +54,8 @@ def resampled(signals: Sequence[Signal], period: float, origin: float) -> Grid:
     sensor_step = max(usual_step(s.times[np.isfinite(s.values)]) for s in signals if not s.is_input)
     by_exception = {s.name for s in signals if s.is_input and _is_logged_on_change(s, sensor_step)}
     notes = [f"{name!r} seems to be logged only when it changes, so it is held." for name in sorted(by_exception)]
+    blanks = {signal.name: np.count_nonzero(~np.isfinite(signal.times + signal.values)) for signal in signals}
+    notes += [f"{name!r} has no value in {count} row(s)." for name, count in blanks.items() if count]
     alarms: list[str] = []
     signals = [_in_order(signal, signal.name in by_exception, period, alarms) for signal in signals]
     spans = {s.name: np.array([s.times[0], np.inf if s.name in by_exception else _end(s)]) for s in signals}

@@ -14,7 +14,10 @@ JITTER = 0.3  # a step further than this fraction from the sample time breaks th
 AGREEMENT = 0.01  # how far a given dt may be from the measured one
 SHREDDED = 0.8  # a log that keeps less than this share of its transitions is better resampled
 _STEADY = 1e-3  # steps that differ by less than this fraction need no closer look
-_ENOUGH = 50_000
+_ENOUGH = 50_000  # steps, to find their quantiles
+_MOST = 0.75  # of the steps
+_PAUSE = 3.0  # a step this many times as long as most are says nothing of the rate
+_NEAR = 0.1  # how far a suggested period may be from the step, to be rounder
 _OR_DT = "If only the stamps are at fault, give dt in place of time."
 
 
@@ -71,17 +74,17 @@ def usual_step(times: Array) -> float:
     steps = np.diff(times[np.isfinite(times)])
     if not (steps > 0).any():
         return 0.0
-    longest = 3 * np.quantile(steps[steps > 0], 0.75, method="lower")
+    longest = _PAUSE * np.quantile(steps[steps > 0], _MOST, method="lower")
     ordinary = steps[(steps >= 0) & (steps <= longest)]
     median = float(np.median(ordinary))
-    return median if np.mean(np.abs(ordinary - median) <= JITTER * median) > 0.75 else float(ordinary.mean())
+    return median if np.mean(np.abs(ordinary - median) <= JITTER * median) > _MOST else float(ordinary.mean())
 
 
 def resample_advice(step: float) -> str:
     """Return the advice to resample, at a round period near `step`."""
     if not step > 0:
         return "Choose other columns."
-    period = next(short for digits in (1, 2) if abs((short := float(f"{step:.{digits}g}")) - step) <= 0.1 * step)
+    period = next(short for digits in (1, 2) if abs((short := float(f"{step:.{digits}g}")) - step) <= _NEAR * step)
     return f"Give resample={period:g} (--resample {period:g}) to put the signals on one even grid."
 
 

@@ -97,6 +97,12 @@ def test_a_labview_file_has_its_own_time(read):
     assert read(CAPTURES["lvm, each X"][0]).dt == read(CAPTURES["lvm, no X"][0]).dt == 0.1
 
 
+def test_a_labview_file_that_was_saved_again(tmp_path):
+    (tmp_path / "log").write_text(CAPTURES["lvm"][0].replace("\n", "  \n"), "utf-16")
+    assert_whole(data := DataSet.from_file(tmp_path / "log", ["u"], {"s": ["a", "b"]}))
+    assert data.dt == 0.1
+
+
 def test_names_may_have_spaces_and_numbers(tmp_path):
     (tmp_path / "log").write_text(rows("Set point: {u} % Tank 1: {a} mm  Tank 2 (mm): {b}"))
     found = [(column.name, column.unit) for column in read_log(tmp_path / "log").columns]

@@ -104,6 +104,12 @@ def test_what_cannot_be_joined_says_why(write, other, options, message):
         read([write("u.csv", t=T, u=U), write("other.csv", **other)], **options)
 
 
+def test_a_time_column_that_was_not_named_still_speaks_against_a_join_by_row(write):
+    with pytest.warns(DataWarning, match=r"may not belong together. Give time=\['t', 'Zeit'\]"):
+        read([write("u.csv", t=T, u=U), write("x.csv", Zeit=T + 1, x=X)])
+    assert_holds(read([write("u.csv", u=U, cycle_time=X), write("x.csv", cycle_time=U, x=X)], time=None))
+
+
 def test_no_file_is_ignored_or_counted_twice(write):
     with pytest.raises(DataError, match=r"b.csv has none"):
         read([write("a.csv", t=T, u=U, x=X), write("b.csv", t=T, v=U)])

@@ -114,7 +114,7 @@ def _reader(file: Path, head: bytes, options: Options) -> str:
     version_4 = file.suffix.lower() == ".mat" and 0 in head[:4]
     if version_4 or head.startswith(b"MATLAB 5.0 MAT") or head[124:128] in (b"\0\1IM", b"\1\0MI"):
         return "mat5"
-    labview = head.removeprefix(b"\xef\xbb\xbf").startswith(b"LabVIEW Measurement")
+    labview = head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xfe\xff").startswith(b"LabVIEW Measurement")
     return "lvm" if labview and not options.skip_rows else "text"
 
 

@@ -30,7 +30,7 @@ def _parse(options: Options, line_count: int, stream: TextIO) -> Log:
     lines = lines_of(stream)
     top = list(islice(lines, TOP_ROWS))
     separator = "," if any(line.startswith("Separator,") for line in top) else "\t"
-    rows = (line.rstrip("\n").split(separator) for line in chain(top, lines))
+    rows = ([cell.strip() for cell in line.split(separator)] for line in chain(top, lines))
     header: dict[str, list[str]] = {}
     for row in islice(rows, TOP_ROWS):
         header[row[0]] = row
@@ -56,7 +56,7 @@ def _parse(options: Options, line_count: int, stream: TextIO) -> Log:
 
 
 def _names(row: list[str]) -> list[str]:
-    names = [name.strip() for name in row]
+    names = list(row)
     while names[-1] in ("", _COMMENT):
         names.pop()
     return names
@@ -66,7 +66,7 @@ def _entry(header: dict[str, list[str]], key: str, index: int) -> str:
     """Return what a segment's header says of the channel in column `index`."""
     row = header.get(key, [])
     # With an X column for each channel, the entries still stand over their channels.
-    return row[index].strip() if index < len(row) else ""
+    return row[index] if index < len(row) else ""
 
 
 def _data_rows(rows: Iterator[list[str]], header: dict[str, list[str]], comma: bool) -> Iterator[list[str]]:

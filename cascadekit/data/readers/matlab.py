@@ -27,20 +27,11 @@ def read_objects(path: Path, names: Sequence[str]) -> dict[str, Any]:
         return {}
     budget = Budget()
     with contextlib.suppress(Exception):
-        variables = _loader()(path, variable_names=list(names), add_table_attrs=True)
+        from matio import load_from_mat  # which loads pandas, so only files with objects pay for it
+
+        variables = load_from_mat(path, variable_names=list(names), add_table_attrs=True)
         return {name: tree_of(variables[name], budget) for name in names}
     return {k: v for name in names for k, v in read_objects(path, [name]).items()} if len(names) > 1 else {}
-
-
-@functools.cache
-def _loader() -> Callable[..., Any]:
-    import pandas as pd
-
-    # Importing mat-io sets this option for the whole process. From pandas 3 on, that is the default.
-    option, old = "future.infer_string", pd.__version__.startswith("2.")
-    with pd.option_context(option, pd.get_option(option)) if old else contextlib.nullcontext():
-        from matio import load_from_mat
-    return load_from_mat
 
 
 def tree_of(value: Any, budget: Budget, depth: int = 0) -> Any:

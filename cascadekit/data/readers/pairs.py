@@ -41,7 +41,7 @@ def pairs_in(line: str) -> list[Pair]:
     >>> [tuple(pair) for pair in pairs_in("Duty: 47%, Flow rate = 4.7 l/min h1=2")]
     [('Duty', '47', '%'), ('Flow rate', '4.7', 'l/min'), ('h1', '2', '')]
     """
-    first, *pieces = _VALUE.split(_PREFIX.sub("", line, count=1))
+    first, *pieces = _VALUE.split(_PREFIX.sub("", line.replace("\u00a0", " "), count=1))
     *before, name = _SEPARATOR.split(first.rstrip())
     if re.match(r"[\s+.-]*\d", first) or "value" in map(kind_of, before) or len(re.findall(r"\s[\d.+-]+", name)) > 1:
         return []  # a row of a table

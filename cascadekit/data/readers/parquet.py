@@ -31,6 +31,7 @@ def read(path: Path, options: Options) -> Log:
         # Text stays in its dictionary, where a long word that is repeated takes its space once.
         texts = [column.path for column in metadata.schema if column.physical_type == "BYTE_ARRAY"]
         table = pyarrow.parquet.ParquetFile(stream, read_dictionary=texts).read(use_threads=False)
+    table.validate(full=True)
     index = (table.schema.pandas_metadata or {}).get("index_columns", [])
     while any(pyarrow.types.is_struct(field.type) for field in table.schema):
         table = table.flatten()
