@@ -70,11 +70,12 @@ def _with_stage(
 
 
 def _arrangements(declared: list[Task]) -> Iterator[list[Task]]:
-    """Yield ways for a stage's sensors to depend on each other: on earlier ones only, in either order, or mutually.
+    """Yield ways for a stage's sensors to depend on each other: not at all, on earlier ones in either order, or all.
 
-    Mutual dependence predicts best, but mostly by sharing the disturbances, which adds modes that the plant lacks.
+    More dependence predicts better, but mostly by sharing the disturbances, which adds modes that the plant lacks.
     """
     if not (declared[0].whole_state or declared[0].order):
+        yield [tasks.alone(task) for task in declared]
         yield tasks.arranged(declared, mutual=False)
         yield tasks.arranged(declared[::-1], mutual=False)
     yield declared

@@ -13,30 +13,32 @@ from cascadekit.numerics.stability import eigenvalues
 _BATCH = 20
 # At most so many times as many plants are drawn as are wanted.
 _MOST_DRAWN = 4
+# A mode of the fitted plant counts as growing at this share of the rate at which a draw's does.
+_NEARLY = 0.25
 
 
 def plausible(model: SensorModel, count: int, seed: int = 0) -> Coefficients:
     """Return `count` sets of coefficients of the richer equations.
 
-    The covariance knows nothing of stability, and scatters a lightly damped mode to both sides of the unit circle. A
-    growing oscillation would have shown in the log, so draws with more of them than the fitted plant has are left out.
+    The covariance knows nothing of stability, and scatters a lightly damped or barely seen mode to both sides of the
+    unit circle. A growing mode would have shown in the log, so draws with more than the fitted plant has are left out.
     """
     if not model.equations:
         return {}
     realisation, pool = Realisation(model, model.richer), drawn(model.richer, _MOST_DRAWN * count, seed)
-    (fitted,) = _growing_oscillations(Realisation(model, model.equations), best(model.equations))
+    (fitted,) = _growing_modes(Realisation(model, model.equations), best(model.equations), _NEARLY)
     surplus = np.ones(_MOST_DRAWN * count, bool)
     for start in range(0, len(surplus), _BATCH):
         batch = slice(start, start + _BATCH)
-        surplus[batch] = _growing_oscillations(realisation, {j: draws[batch] for j, draws in pool.items()}) > fitted
+        surplus[batch] = _growing_modes(realisation, {j: draws[batch] for j, draws in pool.items()}, 1) > fitted
         if (~surplus).sum() >= count:
             break
     kept = np.argsort(surplus, kind="stable")[:count]
     return {j: draws[kept] for j, draws in pool.items()}
 
 
-def _growing_oscillations(realisation: Realisation, coefficients: Coefficients) -> Array:
-    """Return how many poles of each plant are unstable and turn by a radian or more within the prediction horizon."""
+def _growing_modes(realisation: Realisation, coefficients: Coefficients, least: float) -> Array:
+    """Return how many poles of each plant are unstable, and grow or turn by `least` within the prediction horizon."""
     poles = eigenvalues(realisation.matrices(coefficients)[:, :, : realisation.size])
     horizon = max(estimate.horizon for estimate in realisation.model.estimates.values())
-    return ((np.abs(poles) > 1) & (np.abs(np.angle(poles)) * horizon >= 1)).sum(axis=1)
+    return ((np.abs(poles) > 1) & (np.abs(poles - 1) * horizon >= least)).sum(axis=1)

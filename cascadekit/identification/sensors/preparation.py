@@ -18,6 +18,8 @@ _SPIKE_STEPS = 3
 _MEDIAN_WINDOW = 5
 # A log counts as oversampled where it takes so many samples for a sensor to move by more than its noise.
 _LEAST_STRIDE = 4
+# The mean square change is noise alone where it grows by less than this factor over twice as long.
+_LEVELLED = 1.3
 # Averaging leaves at least so many samples,
 _LEAST_AVERAGES = 200
 # over each of which the sensor goes through at most this share of its variance.
@@ -148,7 +150,10 @@ def resolution(records: Sequence[Array]) -> float:
 
 def natural_stride(samples: Samples, sensor: int, inputs: Sequence[int]) -> int:
     """Return over how many samples to average a sensor that takes many to move by more than its noise, or else 1."""
-    noise = samples.variogram(sensor, 1)
+    # Filtered noise takes a few samples to show in full, and a coarse sensor hides what moves it by less than a step.
+    settled = samples.variogram(sensor, 2 * _LEAST_STRIDE) < _LEVELLED * samples.variogram(sensor, _LEAST_STRIDE)
+    step = resolution([record for batch in samples.batches for record in batch[sensor]])
+    noise = max(samples.variogram(sensor, _LEAST_STRIDE if settled else 1), step**2 / 6)
     room = min(noise, _STRIDE_SHARE * (2 * samples.spread[sensor] ** 2 - noise))
     stride = 1
     while can_average(samples, 2 * stride, inputs) and samples.variogram(sensor, 2 * stride) - noise < room:

@@ -61,7 +61,7 @@ def findings(fit: RealisedFit, fits: tuple[SensorFit, ...]) -> Findings:
         wrong_model=_wrong_model(fit.model, angles, power),
         poor_excitation=_no_effect(fit.model, angles, power),
         narrow_excitation=caveats.narrow_excitation(fit),
-        poor_prediction=_poor_prediction(fits),
+        poor_prediction=_poor_prediction(fit.model, fits),
     )
 
 
@@ -101,8 +101,8 @@ def _input_spectrum(model: SensorModel) -> tuple[Array, Array]:
 
 def _no_effect(model: SensorModel, angles: Array, power: Array) -> str | None:
     """Return the caveat for sensors whose response to the inputs is lost in the uncertainty at every frequency."""
-    fitted = responses(model, model.richer, best(model.richer), angles).gain
-    others = responses(model, model.richer, drawn(model.richer, _DRAWS // 4), angles).gain
+    fitted = responses(model, model.equations, best(model.equations), angles).gain
+    others = responses(model, model.equations, drawn(model.equations, _DRAWS // 4), angles).gain
     effect, doubt = (
         np.median((np.abs(g) ** 2 * power[:, None]).sum(axis=3), axis=0) for g in (fitted, others - fitted)
     )
@@ -135,8 +135,11 @@ def _wrong_model(model: SensorModel, angles: Array, power: Array) -> str | None:
     return caveats.wrong_model_text(list(dict.fromkeys(wrong[column] for column in sorted(wrong))))
 
 
-def _poor_prediction(fits: tuple[SensorFit, ...]) -> str | None:
+def _poor_prediction(model: SensorModel, fits: tuple[SensorFit, ...]) -> str | None:
+    """Return the caveat for a poor held-out fit, unless the noise alone explains it, as under tight feedback."""
+    estimates = {model.name(column): estimate for column, estimate in model.estimates.items()}
     poor = [fit.sensor for fit in fits if fit.held_out_fit is not None and fit.held_out_fit < _POOR_FIT]
+    poor = [sensor for sensor in poor if not estimates[sensor].generalises]
     if not poor:
         return None
     return (

@@ -22,6 +22,8 @@ _NEAR = 20
 _MOST_ROUNDS = 12
 # A higher order is tried until so many in a row have brought nothing.
 _PATIENCE = 2
+# A log of up to so many samples is searched from a second start.
+_SHORT = 800
 
 
 class Search:
@@ -35,6 +37,7 @@ class Search:
     def run(self) -> Estimate:
         """Return the best equation that was found."""
         task = self.task
+        siblings = tuple(Term(source, task.earliest[source], 1) for source in task.siblings)
         if task.whole_state:
             start = Orders(1, tuple(Term(source, 1, 1) for source in sorted(task.earliest)), drifts=False)
             self._make_room(start)
@@ -42,10 +45,15 @@ class Search:
         else:
             terms = self._rough_delays()
             self._make_room(Orders(task.order or 1, terms))
-            coupled = tuple(sorted(terms + tuple(Term(source, task.earliest[source], 1) for source in task.siblings)))
+            coupled = tuple(sorted(terms + siblings))
             starts = [coupled] if task.order else dict.fromkeys([terms, coupled])
             best = min(map(self._sweep, starts), key=lambda estimate: estimate.score)
         best = self._descend(best)
+        if not task.whole_state and self.samples.count() <= _SHORT:
+            # On a short log a drift can pose as the plant, and a dead time as a lag, so it also starts without either.
+            prompt = tuple(Term(source, task.lags(source, 0)[0], 1) for source in task.direct)
+            plain = self._descend(self._sweep(tuple(sorted(prompt + siblings * bool(task.order))), plain=True))
+            best = min(best, plain, key=lambda estimate: estimate.score)
         for _ in range(2):
             if (orders := self._far_delay(best)) is None:
                 break
@@ -89,12 +97,19 @@ class Search:
             orders = orders.with_term(source, best_term(estimate, source, 2, task.lags(source, most))[0])
         return orders.terms
 
-    def _sweep(self, terms: tuple[Term, ...]) -> Estimate:
-        """Raise the order, with the dead times adjusted at each, until that stops paying."""
+    def _sweep(self, terms: tuple[Term, ...], plain: bool = False) -> Estimate:
+        """Raise the order, with the dead times adjusted at each, until that stops paying.
+
+        A `plain` equation has no zeros and no drift.
+        """
         found: list[Estimate] = []
         for order in [self.task.order] if self.task.order else range(1, MOST_ORDER + 1):
-            room = (min(order + (term.lag == 0), self.first - term.lag) for term in terms)
-            orders = Orders(order, tuple(term._replace(size=count) for term, count in zip(terms, room, strict=True)))
+            room = (1 if plain else min(order + (term.lag == 0), self.first - term.lag) for term in terms)
+            orders = Orders(
+                order,
+                tuple(term._replace(size=count) for term, count in zip(terms, room, strict=True)),
+                drifts=not plain,
+            )
             if found and not self._fits(orders):
                 break
             estimate = self._fit(orders, None)
@@ -124,6 +139,7 @@ class Search:
             for moves in (self._order_moves, self._term_moves, self._new_terms, self._noise_moves):
                 forms = filter(self._fits, moves(best))
                 best = min([best, *(self._fit(form, best.noise, best.score) for form in forms)], key=lambda e: e.score)
+            best = min([best, *self._drift_moves(best)], key=lambda estimate: estimate.score)
             if not self.task.whole_state or best.orders.memory > 1:
                 best = min([best, *self._delay_moves(best)], key=lambda estimate: estimate.score)
             if best is before:
@@ -142,6 +158,17 @@ class Search:
                 yield replace(changed, terms=tuple(self._moved(term, -change, 0) or term for term in orders.terms))
         if orders.order > 1:
             yield replace(changed, terms=tuple(self._moved(term, 0, -1) or term for term in orders.terms))
+
+    def _drift_moves(self, estimate: Estimate) -> Iterator[Estimate]:
+        """Yield the fit with a slow pole moved between the plant and the drift, each of which can pose as the other."""
+        orders = estimate.orders
+        change = 1 if orders.drifts else -1
+        if not self.task.order and not self.task.whole_state and orders.order + change >= 1:
+            terms = tuple(self._moved(term, 0, min(change, 0)) or term for term in orders.terms)
+            form = Orders(orders.order + change, terms, not orders.drifts, orders.colour)
+            if self._fits(form) and form not in self._tried:
+                fresh = self._fit(form, None)
+                yield from [fresh, *self._delay_moves(fresh)]
 
     def _moved(self, term: Term, lag: int, count: int) -> Term | None:
         moved = Term(term.source, term.lag + lag, term.size + count)

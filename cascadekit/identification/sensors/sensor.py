@@ -21,6 +21,8 @@ _SEARCH_SAMPLES, _FIT_SAMPLES = 4000, 200_000
 _TRAINING_SHARE = 0.7
 # Where held-out prediction is worse than this, the log is tried again, averaged over so many times more samples.
 _GOOD_FIT, _COARSER = 0.6, 4
+# Errors on held-out samples that are this many times those on the others show a model that does not carry over.
+_WORSE_HELD_OUT = 1.4
 # Prediction looks ahead no farther than it takes an unstable mode to grow by this factor.
 _MOST_GROWTH = 4.0
 # No sensor is trusted to more than this share of its spread.
@@ -153,6 +155,15 @@ class SensorEstimate:
         trained = _refit(estimate, early, estimate.orders)
         return trained, Estimate.of(late, estimate.sensor, estimate.orders, estimate.first, trained.noise)
 
+    @property
+    def generalises(self) -> bool:
+        """Whether the errors on held-out samples are about as small as on those that were fitted."""
+        if self._held_out is None:
+            return True
+        (trained, late), steps = self._held_out, self.horizon // self.stride
+        early, held_out = (_mean_square(prediction_errors(trained.equation(), part, steps)) for part in (trained, late))
+        return not held_out > _WORSE_HELD_OUT**2 * early
+
     def held_out_fit(self, horizon: int) -> float | None:
         """Return 1 − the error of predicting `horizon` logged samples ahead / that of predicting no change.
 
@@ -161,13 +172,9 @@ class SensorEstimate:
         if self._held_out is None:
             return None
         (trained, late), steps = self._held_out, max(horizon // self.stride, 1)
-        errors = prediction_errors(trained.equation(), late, steps)
-        count = sum(batch.size for batch in errors)
-        if not count:
-            return None
-        missed = sum(float(np.vdot(batch, batch)) for batch in errors) / count
+        missed = _mean_square(prediction_errors(trained.equation(), late, steps))
         change = late.samples.variogram(self.task.sensor, steps)
-        return 1 - math.sqrt(missed / change) if change else None
+        return 1 - math.sqrt(missed / change) if change and math.isfinite(missed) else None
 
 
 def prediction_errors(equation: Equation, on: Estimate, steps: int) -> list[Array]:
@@ -176,6 +183,11 @@ def prediction_errors(equation: Equation, on: Estimate, steps: int) -> list[Arra
     response = signal.lfilter(equation.moving_average, whole, signal.unit_impulse(steps))
     innovations = (errors[:, equation.orders.noise_order :] for errors in on.errors_under(equation.coefficients))
     return [signal.convolve(errors, response[None], "valid") for errors in innovations if errors.shape[1] >= steps]
+
+
+def _mean_square(batches: list[Array]) -> float:
+    count = sum(batch.size for batch in batches)
+    return sum(float(np.vdot(batch, batch)) for batch in batches) / count if count else math.nan
 
 
 def _refit(found: Estimate, samples: Samples, orders: Orders) -> Estimate:

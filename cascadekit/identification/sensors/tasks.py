@@ -76,6 +76,11 @@ def declared(plant: Interconnection, stage: Stage, log: PlantLog) -> list[Task]:
     return arranged(tasks, mutual=True)
 
 
+def alone(task: Task) -> Task:
+    """Return `task` with no dependence on the stage's other sensors."""
+    return replace(task, earliest={j: lag for j, lag in task.earliest.items() if j not in task.siblings}, siblings=())
+
+
 def arranged(tasks: list[Task], mutual: bool) -> list[Task]:
     """Return a stage's tasks such that each sensor may depend on the present value of those before it.
 
@@ -86,8 +91,7 @@ def arranged(tasks: list[Task], mutual: bool) -> list[Task]:
         siblings = dict.fromkeys(sensors[:index], int(task.whole_state)) | dict.fromkeys(
             sensors[index + 1 :] * mutual, 1
         )
-        outside = {source: lag for source, lag in task.earliest.items() if source not in sensors}
-        result.append(replace(task, earliest=outside | siblings, siblings=tuple(siblings)))
+        result.append(replace(task, earliest=alone(task).earliest | siblings, siblings=tuple(siblings)))
     return result
 
 

@@ -41,11 +41,13 @@ class Verdict:
     Attributes:
         sensitivity: plants × frequencies; the largest singular value of the sensitivity at the inputs.
         stable: for each plant.
+        backwards: for each plant, whether the controller pushes it the wrong way at rest.
         noise: the largest standard deviation that sensor noise causes in an input, in its own unit.
     """
 
     sensitivity: Array
     stable: Array
+    backwards: Array
     noise: float
 
     @cached_property
@@ -118,9 +120,12 @@ class PlausibleLoops:
         ratio = determinant * self.phase
         ratio *= ratio[0].conj()
         turns = np.angle(ratio[:, 0]) + np.angle(ratio[:, 1:] * ratio[:, :-1].conj()).sum(axis=1)
-        stable = (np.abs(turns) < np.pi / 2) & (ratio[:, 0].real > 0)
+        backwards = ~(ratio[:, 0].real > 0)
+        stable = (np.abs(turns) < np.pi / 2) & ~backwards
         power = (np.abs(np.linalg.solve(closed[0], u) * self.plant.noise) ** 2).sum(axis=2)
-        return Verdict(sensitivity, stable, float(np.sqrt(np.trapezoid(power, self.angles, axis=0).max() / np.pi)))
+        return Verdict(
+            sensitivity, stable, backwards, float(np.sqrt(np.trapezoid(power, self.angles, axis=0).max() / np.pi))
+        )
 
 
 def _sensitivity(closed: Array, v: Array) -> tuple[Array, Array]:

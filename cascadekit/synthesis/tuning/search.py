@@ -15,7 +15,7 @@ from scipy import optimize
 from cascadekit.errors import SolveError
 from cascadekit.numerics.arrays import Array
 from cascadekit.progress import progress
-from cascadekit.synthesis.observers.loops import Controller, PlausibleLoops, Verdict
+from cascadekit.synthesis.observers.loops import PEAK_QUANTILE, Controller, PlausibleLoops, Verdict
 from cascadekit.synthesis.tuning.regulator import Family, Regulator
 
 # Exceeding a bound by a factor f costs as much as errors f to this power times larger.
@@ -33,6 +33,8 @@ _BETWEEN = 3
 _BEYOND = 3.0
 # A peak counts as no worse than this, and each unstable share of the plants as so many times that share more excess.
 _WORST_PEAK, _UNSTABLE = 50.0, 10.0
+# The model is trusted up to the frequency at which the plants that fit differ from it by this share.
+_TRUSTED = 0.5
 # The first grid has so many bandwidths of the regulator and of the filter.
 _GRID = 6
 # On it, the loads wander at these shares of the filter's bandwidth.
@@ -110,6 +112,19 @@ class Search:
         gain = self.family.kalman_gain(math.exp(jitter), math.exp(jitter + drift), math.exp(inner))
         return gain, self.loops.estimates(gain)
 
+    @cached_property
+    def _least_effort(self) -> float:
+        """The logarithm of the effort at which the regulator would be as fast as the model can be trusted to be.
+
+        Feedforward inverts the model up to the regulator's bandwidth, and no bound on the feedback loop would see it.
+        """
+        loops, plant = self.loops, self.family.plant
+        gains = loops.gain[:, plant.tracked].reshape(len(loops.angles), len(plant.tracked), -1, plant.B.shape[1])
+        size = np.linalg.norm(gains[:, :, 0], axis=(1, 2))
+        doubt = np.quantile(np.linalg.norm(gains - gains[:, :, :1], axis=(1, 3)), PEAK_QUANTILE, axis=1) / size
+        beyond = np.flatnonzero((doubt > _TRUSTED) & (np.arange(len(doubt)) > doubt.argmin()))
+        return math.log(size[beyond[0] :].max()) if len(beyond) else -math.inf
+
     def controller(self, candidate: Candidate) -> Controller:
         """Return the frequency response of a controller that was tried."""
         internal = self.family.oscillation(candidate.regulator, self.loops.angles)
@@ -117,6 +132,7 @@ class Search:
 
     def cost(self, knobs: tuple[float, ...], ceiling: float = math.inf) -> float:
         """Try one controller. Its speed is not worked out where its excess alone costs more than `ceiling`."""
+        knobs = (max(knobs[0], self._least_effort), *knobs[1:])
         try:
             with np.errstate(all="ignore"):
                 (regulator, internal), (gain, estimates) = self._regulator(knobs[0]), self._filter(*knobs[1:])
@@ -162,6 +178,7 @@ class Search:
         # Below the plant's own bandwidth its gain is flat, and the knobs must go on beyond that.
         stretch = np.geomspace(4, 0.5, _GRID)
         efforts = np.log(np.interp(paces, loops.angles, tracked) * stretch)
+        efforts = np.unique(np.maximum(efforts, self._least_effort))
         jitters = -np.log(np.interp(paces, loops.angles, seen) * stretch)
         filters = [
             (j, math.log(share * p), math.log(p / horizon))
