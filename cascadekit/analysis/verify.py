@@ -17,7 +17,7 @@ from cascadekit.design.sensitivity import FrequencyResponse
 from cascadekit.design.systems import loop_system
 from cascadekit.errors import ArgumentError
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.numerics.arrays import Array, frozen
+from cascadekit.numerics.arrays import Array, StaysReadOnly, frozen
 from cascadekit.numerics.norms import peak_gain
 from cascadekit.numerics.stability import is_stable, loop_poles
 from cascadekit.text import pole_text, table
@@ -31,7 +31,7 @@ _MOST_EXACT = 60
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Verification:
+class Verification(StaysReadOnly):
     """How a design behaves on a model. Norms and margins are computed when first read; a norm is inf if unstable.
 
     Attributes:

@@ -40,6 +40,8 @@ class Stepper:
         limits, whatever the reference. Observer and integrators start as if the plant had long been there. What they
         cannot account for is added to the input, and fades at the pace of the loop.
 
+        Without them, an observer starts from the readings of the next step, as if the plant were at rest there.
+
         Example:
             stepper.reset(sensors={"h1": 9.8, "h2": 7.1}, inputs={"pump": 5.5})
         """
@@ -55,6 +57,8 @@ class Stepper:
             _check_finite(state)
             manual = np.clip(given, law.lower, law.upper)
         self.state, self._manual, self._offset = state, manual, np.zeros(len(law.inputs))
+        unstarted = manual is None and self._design.observer is not None
+        self._start = self._takeover.start[:, : len(law.sensors)] if unstarted else None
 
     def step(self, states: Values, reference: Values | None = None) -> Array:
         """Return the input to apply now. Give signals in order, or as a mapping from their names.
@@ -66,14 +70,16 @@ class Stepper:
         targets = law.reference0 if reference is None else _vector(reference, law.references, "reference")
         signals = np.concatenate([_vector(states, law.sensors, "states"), targets])
         with np.errstate(over="ignore", invalid="ignore"):
-            v = signals - law.signal0
-            plain = law.wanted(self.state, v)
+            v, state = signals - law.signal0, self.state
+            if self._start is not None and not state.any():
+                state = self._start @ v[: len(law.sensors)]
+            plain = law.wanted(state, v)
             offset = self._offset if self._manual is None else self._manual - plain
-            applied, state = law.advance(self.state, v, plain + offset if self._manual is None else self._manual)
+            applied, state = law.advance(state, v, plain + offset if self._manual is None else self._manual)
             if offset.any():
                 state, offset = state + self._takeover.entry @ offset, self._takeover.fade * offset
         _check_finite(np.concatenate([applied, state, offset]))
-        self.state, self._manual, self._offset = state, None, offset
+        self.state, self._manual, self._offset, self._start = state, None, offset, None
         return applied
 
 

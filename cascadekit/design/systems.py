@@ -8,7 +8,7 @@ import numpy as np
 
 from cascadekit.design.law import ControlLaw, distinct_names
 from cascadekit.design.loop import Loop
-from cascadekit.model.names import control_labels
+from cascadekit.model.names import control_labels, system_label
 from cascadekit.numerics.arrays import Array
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def loop_system(loop: Loop) -> control.StateSpace:
         inputs=control_labels(loop.sources),
         outputs=control_labels(loop.law.sensors + loop.law.inputs),
         states=control_labels(distinct_names(loop.plant.states + loop.law.states)),
-        name="closed_loop",
+        name=system_label("closed_loop", (*loop.sources, *loop.law.sensors, *loop.law.inputs)),
         remove_useless_states=False,
     )
 
@@ -57,5 +57,5 @@ def _signature(law: ControlLaw) -> dict[str, Any]:
         "outputs": control_labels(law.inputs),
         "states": control_labels(law.states),
         "dt": True if law.dt is None else law.dt,
-        "name": "controller",
+        "name": system_label("controller", law.sensors + law.references + law.inputs),
     }

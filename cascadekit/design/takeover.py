@@ -22,6 +22,9 @@ class Takeover(ReadOnlyArrays):
     Its state starts at ξ = start · [y − sensor0; u − input0]. The first step then sets an offset o, which is added
     to `wanted`, so as to return u. From there o(k+1) = fade · o, and ξ(k+1) gains the term entry · o.
 
+    A law with an observer that is simply reset starts likewise on its first readings, for u = input0 and with no
+    offset. From ξ = 0 it would take a plant that rests elsewhere for one that has just jumped.
+
     Attributes:
         start: puts an observer at its equilibrium for y and u, and has the integrators hold what they can of u,
             for references that equal their sensors.

@@ -95,6 +95,7 @@ def c_source(design: Design, name: str, precision: str = "double") -> str:
         references=len(law.references),
         inputs=len(law.inputs),
         order=len(law.states),
+        observer=int(design.observer is not None),
         sample_time="" if law.dt is None else f"#define {name.upper()}_SAMPLE_TIME {real.literal(law.dt)}",
         constants="\n".join(constants),
     )

@@ -6,7 +6,8 @@ SOURCE = """\
 ${description}
  *
  * Call ${name}_reset once, and then ${name}_step once each sample. All signals are in absolute units.
- * With reference NULL, any tracked sensors are held at the operating point.
+ * With reference NULL, any tracked sensors are held at the operating point. An observer starts from the
+ * first readings, as if the plant were at rest there.
  *
  * To take over from manual control with no bump, call ${name}_take_over in place of ${name}_reset, or at any
  * later time, with the sensors and the inputs that the plant has now. The next step returns those inputs,
@@ -33,6 +34,7 @@ typedef struct {
     ${real} input[${NAME}_INPUTS]; /* the last input */
     ${real} offset[${NAME}_INPUTS]; /* what a takeover still adds to the input */
     int taking_over; /* whether the next step is the first after a takeover */
+    int unstarted; /* whether an observer has still to start from the first readings */
 } ${name}_state;
 
 #ifdef __cplusplus
@@ -126,6 +128,7 @@ void ${name}_reset(${name}_state *state)
         state->offset[i] = 0;
     }
     state->taking_over = 0;
+    state->unstarted = ${observer};
 }
 
 int ${name}_take_over(${name}_state *state, const ${real} *measured, const ${real} *input)
@@ -141,6 +144,7 @@ int ${name}_take_over(${name}_state *state, const ${real} *measured, const ${rea
         state->offset[i] = 0;
     }
     state->taking_over = 1;
+    state->unstarted = 0;
     return 0;
 }
 
@@ -148,6 +152,8 @@ int ${name}_step(${name}_state *state, const ${real} *measured, const ${real} *r
 {
     ${real} w[${name}_length], applied[${NAME}_INPUTS];
     ${name}_gather(state, measured, w);
+    if (state->unstarted && ${name}_advance(state, ${NAME}_INPUTS + ${NAME}_ORDER, w))
+        ${name}_gather(state, measured, w);
     for (int i = ${NAME}_MEASURED; reference && i < ${NAME}_MEASURED + ${NAME}_REFERENCES; ++i)
         w[${name}_measured_at + i] = reference[i - ${NAME}_MEASURED] - ${name}_signal0[i];
     for (int i = 0; i < ${NAME}_INPUTS; ++i) {
@@ -164,7 +170,7 @@ int ${name}_step(${name}_state *state, const ${real} *measured, const ${real} *r
         /* A subnormal offset would never reach 0, and is slow to compute with. */
         state->offset[i] = offset > -${REAL}_MIN && offset < ${REAL}_MIN ? 0 : offset;
         state->input[i] = applied[i];
-        state->taking_over = 0;
+        state->taking_over = state->unstarted = 0;
     }
     for (int i = 0; i < ${NAME}_INPUTS; ++i)
         input[i] = state->input[i];

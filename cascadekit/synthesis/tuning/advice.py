@@ -94,8 +94,8 @@ def _experiment(search: Search, found: Candidate) -> str:
     if any(backwards) and 2 * found.verdict.backwards.sum() > found.verdict.unstable:
         return (
             f"The log does not show even the sign of the steady response of stage "
-            f"{model.unknown[int(np.argmax(backwards))].name!r}. Step each input on its own and hold it until the sensors "
-            f"settle, in a log of at least {duration(_LONGER * samples, dt)}."
+            f"{model.unknown[int(np.argmax(backwards))].name!r}. Step each input on its own, and hold it "
+            f"until the sensors settle, in a log of at least {duration(_LONGER * samples, dt)}."
         )
     worst, place = divmod(int(np.nanargmax(scatter)), len(loops.angles))
     period = min(2 * np.pi / loops.angles[place], samples)
