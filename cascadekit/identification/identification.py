@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 from cascadekit.data.dataset import DataSet, check_data
+from cascadekit.errors import SolveError
 from cascadekit.identification.findings import Findings
 from cascadekit.identification.fit import PlantFit, identify
 from cascadekit.identification.plant_log import PlantLog
+from cascadekit.identification.richer import REMEDY, RicherFit
 from cascadekit.identification.sensor_summary import SensorFit
 from cascadekit.identification.sensors import review
 from cascadekit.identification.sensors.fit import RealisedFit, fit_sensors
@@ -56,3 +59,23 @@ class Identification:
             return cls(plant, fit, Findings.against(fit), notes, bool(data.offset))
         fits = review.sensor_fits(fit.model)
         return cls(plant, fit, review.findings(fit, fits), notes + review.notes(fit.model), bool(data.offset), fits)
+
+    @cached_property
+    def richer(self) -> RicherFit | None:
+        """A fit with more states and with dead time, where the log shows that the declared states are not all."""
+        return None if isinstance(self.fit, RealisedFit) else RicherFit.of(self.fit)
+
+    @property
+    def misleading(self) -> bool:
+        """Whether the fit is too far off to show that the plant has a zero, or a mode that no input reaches."""
+        return bool(self.fit.undetermined or self.findings.root_cause or self.richer)
+
+    def explained(self, failure: SolveError) -> SolveError:
+        """Return `failure` together with whatever is wrong with the data, or with the declared states."""
+        if self.richer is None:
+            return self.findings.explained(failure)
+        findings, missing = self.findings, self.richer.finding(named=self.richer.quick)
+        texts = findings.root_cause, findings.narrow_excitation, missing, REMEDY
+        return SolveError(
+            f"No gain could be trusted. {' '.join(filter(None, texts))} On the fit as it stands: {failure}"
+        )

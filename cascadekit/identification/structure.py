@@ -150,7 +150,7 @@ def contradiction(fit: PlantFit, couplings: Sequence[Coupling], gain: Array | No
         return None
     signals = [*fit.plant.states, *fit.plant.inputs]
     findings = [
-        f"stage {coupling.stage.name!r} also hears "
+        f"stage {coupling.stage.name!r} also depends on "
         + " and ".join(_named(source, signals) for source in coupling.sources[:3])
         + f", which explains {coupling.share:.1%} of its change from one sample to the next"
         for coupling in shown[:3]

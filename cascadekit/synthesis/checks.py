@@ -12,7 +12,7 @@ from cascadekit.identification import structure
 from cascadekit.identification.fit import PlantFit
 from cascadekit.identification.identification import Identification
 from cascadekit.numerics.arrays import TINY, Array
-from cascadekit.synthesis import fragility
+from cascadekit.synthesis import fragility, richer_trial
 from cascadekit.synthesis.problem import Problem
 
 # A loop has little room where the fit's uncertainty leaves less than this share of the margin that was asked for.
@@ -33,7 +33,13 @@ def weigh(
 ) -> tuple[list[CascadeWarning], list[str]]:
     """Return the warnings about `gain`, and as notes the caveats that do not put it in doubt."""
     findings = identified.findings
-    contradiction = structure.contradiction(identified.fit, findings.couplings, problem.in_user_units(gain))
+    fit, user_gain = identified.fit, problem.in_user_units(gain)
+    contradiction = structure.contradiction(fit, findings.couplings, user_gain)
+    # A slow second fit is spared where the design gets a warning anyway.
+    richer, doubted = identified.richer, robustness.fragile or contradiction
+    trial = richer_trial.try_gain(richer, fit, user_gain) if richer and (richer.quick or not doubted) else None
+    if contradiction and richer:
+        contradiction += " A lag or a dead time that was not declared can look the same; `tune` allows for those."
     alarms: list[CascadeWarning] = [StructureWarning(contradiction)] if contradiction else []
     little_room = 1 - robustness.radius < _LITTLE_ROOM * (1 - problem.radius)
     retuned = problem.fallback and f"The usual tuning failed or was fragile, so a {problem.fallback} one was used."
@@ -42,11 +48,14 @@ def weigh(
         _Caveat(findings.poor_excitation, serious=True),
         _Caveat(findings.poor_prediction, serious=True),
         _Caveat(findings.narrow_excitation, serious=little_room),
-        _Caveat(None if contradiction else findings.missing_dynamics, serious=little_room),
+        _Caveat(None if contradiction or trial else findings.missing_dynamics, serious=little_room),
+        _Caveat(trial.text if trial and not trial.failed else None, serious=False),
         _Caveat(findings.unchecked_noise, serious=identified.real_log),
         _Caveat(retuned, serious=False),
     ]
     alarms += [DataWarning(caveat) for caveat, serious in found if caveat and serious]
+    if trial and trial.failed:
+        alarms.insert(0, FragileWarning(trial.text))
     if robustness.fragile:
         alarms.append(FragileWarning(fragility.explanation(problem, gain, robustness)))
     elif robustness.peak is not None and robustness.peak > HIGH_PEAK:

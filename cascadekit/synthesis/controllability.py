@@ -77,6 +77,14 @@ def _explanation(stage: Stage, pole: complex, limit: float, problem: Problem) ->
     floor = "the noise" if problem.fit.noisy else "rounding error"
     if isinstance(model, InternalModel):
         frequency = min(model.frequencies, key=lambda f: abs(f * (problem.plant.dt or 1.0) - np.angle(pole)))
+        if problem.fit.noisy:
+            oversampled = " If the log is sampled fast, spiky or drifting, use `tune`, whose fit allows for that."
+            return (
+                f"The data do not show that the plant can track {listing(model.outputs)} as {model.name!r} asks: the "
+                f"inputs' effect on what is tracked is lost in the noise at frequency {frequency:g}."
+                f"{oversampled * bool(problem.fit.regressions)} Record a longer log in which each input moves on its "
+                "own at that pace. If the plant truly blocks that frequency, track another state, or leave it out."
+            )
         return (
             f"The plant cannot track {listing(model.outputs)} as {model.name!r} asks: it has a zero at frequency "
             f"{frequency:g}, where the inputs' effect on what is tracked is lost in {floor}. Track another state, "

@@ -96,7 +96,7 @@ class Synthesiser(Visitor):
         except SolveError as failure:
             if identified.findings.contradiction:
                 warnings.warn(identified.findings.contradiction, StructureWarning, stacklevel=3)
-            raise identified.findings.explained(failure) from None
+            raise identified.explained(failure) from None
         alarms, remarks = checks.weigh(identified, solution.problem, solution.gain, solution.robustness)
         for alarm in alarms:
             warnings.warn(alarm, stacklevel=3)
@@ -132,7 +132,7 @@ class Synthesiser(Visitor):
 
     def _choose(self, identified: Identification, weights: tuple[Array, Array] | None) -> _Solution:
         """Return the first gain that is not fragile, or else the one that is least so."""
-        fit, findings = identified.fit, identified.findings
+        fit = identified.fit
         found: list[_Solution] = []
         failures: list[SolveError] = []
         for problem in problems(fit, signal_sizes(fit), self.decay, weights, self._usual_weight):
@@ -145,7 +145,7 @@ class Synthesiser(Visitor):
         best = min(found, key=lambda solution: (solution.robustness.unstable, solution.peak), default=None)
         if best is None and fit.undetermined:
             raise informativity.too_little_data(fit)
-        if (best is None or best.robustness.fragile) and not (fit.undetermined or findings.root_cause):
+        if (best is None or best.robustness.fragile) and not identified.misleading:
             controllability.check_controllable(problem, self.decay or 1.0)
         if best is None:
             raise SolveError(f"{str(failures[0]).rstrip('.')}. {self._remedy(weights is not None)}")

@@ -118,7 +118,7 @@ PLATOON = "--input Speed1 --time Time " + " ".join(f"--stage IVS{i},Speed{i + 1}
     ("file", "flags", "status", "message"),
     [
         ("tclab_step.csv", HEATER, 1, "'Q1' never moves"),
-        ("tclab_sine.csv", HEATER, 0, "'T1' also hears 'T2'"),
+        ("tclab_sine.csv", HEATER, 0, "'T1' also depends on 'T2'"),
         ("openacc_platoon.csv", PLATOON, 1, "too uncertain to design from"),
         ("openacc_platoon.csv", PLATOON, 1, "'Speed1' does nearly all its moving in one event"),
     ],

@@ -120,7 +120,7 @@ def contradiction(plant, data):
 @pytest.mark.filterwarnings("ignore::cascadekit.errors.FragileWarning")
 @pytest.mark.parametrize("noise", [0.0, 1e-3])
 def test_the_batch_reactor_is_not_a_cascade_but_is_one_stage(noise):
-    with pytest.warns(StructureWarning, match=r"'s1' also hears stage 's2'.*merge.*s1 \+ s2"):
+    with pytest.warns(StructureWarning, match=r"'s1' also depends on stage 's2'.*merge.*s1 \+ s2"):
         ck.Forwarding().synthesise(*log(*REACTOR, [2, 2], 30, noise=noise))
     assert radius(*REACTOR, ck.Forwarding().synthesise(*log(*REACTOR, [4], 30, noise=noise)).gain) < 1
     assert radius(*REACTOR, ck.Monolithic().synthesise(*log(*REACTOR, [2, 2], 30, noise=noise)).gain) < 1

@@ -1,0 +1,92 @@
+"""A second fit of a plant that was declared by its states, in which each stage may have more, and dead time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from cascadekit.errors import DataError
+from cascadekit.identification.fit import PlantFit
+from cascadekit.identification.residual_test import unexplained
+from cascadekit.identification.sensors.fitting import fit_model
+from cascadekit.identification.sensors.model import SensorModel
+from cascadekit.model import graphs
+from cascadekit.model.interconnection import Interconnection
+from cascadekit.model.names import listing
+from cascadekit.model.subsystem import Subsystem
+from cascadekit.text import duration
+
+# The search takes a second or so for each state, so a plant with more unknown states gets none.
+MOST_STATES = 40
+# It is quick where the declared states have at most so many coefficients between them.
+_QUICK_COEFFICIENTS = 40
+_MOST_SAMPLES = 100_000
+_MOST_NAMED = 3
+REMEDY = (
+    "Use `tune` (the command `cascadekit tune`), or declare the sensors as `outputs`: both allow for states that "
+    "were not logged, for dead time and for noisy sensors."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class RicherFit:
+    """What a log shows beyond the declared states of `fit`. `unexplained` names those whose errors show it."""
+
+    fit: PlantFit
+    unexplained: tuple[str, ...]
+
+    @classmethod
+    def of(cls, fit: PlantFit) -> RicherFit | None:
+        """Return the richer fit, or None where the log gives no reason to doubt `fit`."""
+        states = tuple(unexplained(fit))
+        return cls(fit, states) if states else None
+
+    @property
+    def quick(self) -> bool:
+        """Whether `model` takes no more than a few seconds, so that it is worth having for a message alone."""
+        return sum(stage.size * len(stage.columns) for stage, _ in self.fit.regressions) <= _QUICK_COEFFICIENTS
+
+    @cached_property
+    def model(self) -> SensorModel | None:
+        """The fit that takes the states as sensors; None where the plant is too large for one, or the log too poor."""
+        plant, log = self.fit.plant, self.fit.log
+        if log is None or sum(stage.size for stage, _ in self.fit.regressions) > MOST_STATES:
+            return None
+        try:
+            return fit_model(_by_sensors(plant), log.excerpt(_MOST_SAMPLES))
+        except DataError:
+            return None
+
+    def finding(self, named: bool = True) -> str:
+        """Say that the declared states leave something out, and if `named` what `model` makes of it."""
+        if named and self.model is not None and (missing := _missing(self.model)):
+            return f"The plant has more dynamics than were declared: {'; '.join(missing[:_MOST_NAMED])}."
+        return (
+            f"The fit does not explain the log of {listing(self.unexplained, 4)}: its one-step errors depend on past "
+            "inputs. A lag or a dead time is missing, or noise, spikes or drift have biased the fit."
+        )
+
+
+def _by_sensors(plant: Interconnection) -> Interconnection:
+    """Return `plant` with the states of each unknown stage declared as its sensors."""
+    parts = [
+        graphs.with_dynamics(stage, stage.dynamics(plant.dt))
+        if stage.subsystem.known
+        else Subsystem(stage.name, outputs=stage.subsystem.states)
+        for stage in plant.stages
+    ]
+    connections = [(stage.hears, part) for stage, part in zip(plant.stages, parts, strict=True)]
+    return Interconnection(parts, connections, plant.inputs, sampled=plant.sampled, dt=plant.dt, name=plant.name)
+
+
+def _missing(model: SensorModel) -> list[str]:
+    """Return, for each stage that has them, its further states and its dead time in words."""
+    texts = []
+    for stage in model.unknown:
+        extra = sum(model.equations[column].orders.order for column in stage.own) - stage.size
+        delay = min(model.estimates[column].delay for column in stage.own)
+        found = [f"{'a state' if extra == 1 else 'states'} that the log lacks, such as a lag or a speed"] * (extra > 0)
+        found += [f"a dead time of about {duration(delay, model.plant.dt)}"] * (delay > 0)
+        if found:
+            texts.append(f"stage {stage.name!r} seems to have {', and '.join(found)}")
+    return texts
