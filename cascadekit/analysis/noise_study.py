@@ -113,7 +113,12 @@ def noise_study(design: Design, model: Interconnection, data: DataSet) -> NoiseS
     The noise sequences are not needed: all that matters of them is what the model leaves unexplained in the
     data. `model` is matched as in `verify`. Without a true model, use `certify`.
     """
-    a, b = aligned_matrices(check_design(design).plant, model)
+    if check_design(design).observer is not None:
+        raise ArgumentError(
+            "noise_study is the paper's analysis of a gain on the measured whole state, and this design has an "
+            "observer. Use `verify` to try it on the true model, or `certify` with a confidence."
+        )
+    a, b = aligned_matrices(design.plant, model)
     plant = recorded_structure(design.plant, len(design.stages))
     log = PlantLog.of(design.plant, data)
     _check_source(design, plant, log)

@@ -7,12 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from cascadekit.data.dataset import DataSet, check_data
+from cascadekit.errors import DataError
 from cascadekit.identification import informativity
 from cascadekit.identification.experiment import samples_needed
 from cascadekit.identification.fit import PlantFit, Ranks, identify, residuals
 from cascadekit.identification.identification import Identification
 from cascadekit.identification.plant_log import PlantLog
-from cascadekit.model.interconnection import Interconnection
+from cascadekit.identification.sensor_summary import SensorFit, table_rows
+from cascadekit.identification.sensors.fit import RealisedFit
+from cascadekit.model.interconnection import Interconnection, check_plant
 from cascadekit.model.names import listing
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import TINY, Array, ReadOnlyArrays
@@ -50,15 +53,28 @@ class StageDiagnosis(ReadOnlyArrays):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnosis:
-    """A report on each unknown stage, and in `findings` whatever speaks against designing from this log."""
+    """A report on each unknown stage, and in `findings` whatever speaks against designing from this log.
+
+    Attributes:
+        samples, samples_needed: the transitions in the log, and the least number for this plant.
+        stages: where the whole state is logged, each stage's least-squares fit.
+        sensor_fits: where it is not, each sensor's order, dead time, steady gain and fit on held-out samples.
+        notes: what was assumed or changed in reading and fitting the log.
+        plant: as it was declared, with the sample time.
+    """
 
     samples: int
     samples_needed: int
     stages: tuple[StageDiagnosis, ...]
     findings: tuple[str, ...]
+    sensor_fits: tuple[SensorFit, ...] = ()
+    notes: tuple[str, ...] = ()
+    plant: Interconnection | None = None
 
     def rows(self) -> list[list[str]]:
         """Return the report as a table of text, under a row of headings."""
+        if self.plant is not None and not self.stages and (self.sensor_fits or not self.plant.whole_state):
+            return table_rows(self.sensor_fits, self.plant.inputs, self.plant.dt)
         rows = [["stage", "rank", "conditioning", "state", "one-step error", "held out", "held-out fit"]]
         for stage in self.stages:
             lead = [stage.name, str(stage.ranks), f"{stage.conditioning:.3g}"]
@@ -71,17 +87,40 @@ class Diagnosis:
 
     def __repr__(self) -> str:
         title = f"Data: {self.samples} samples, of which this plant needs at least {self.samples_needed}"
-        return "\n".join([title, *table(self.rows()), *paragraphs(self.findings, "  ! ")])
+        rows = table(self.rows()) if self.stages or self.sensor_fits else []
+        return "\n".join([title, *rows, *paragraphs(self.findings, "  ! "), *paragraphs(self.notes, "  - ")])
 
 
 @single_threaded()
 def diagnose(plant: Interconnection, data: DataSet) -> Diagnosis:
     """Report each stage's rank, conditioning, residual and fit on held-out samples.
 
+    For a plant with sensors, report each one's order, dead time, steady gain and many-step prediction instead.
     Data that are too short, too quiet or at odds with the structure are findings here, not errors.
+
+    >>> from cascadekit import Subsystem
+    >>> plant = Interconnection.series([Subsystem("tank", outputs=["level"])])
+    >>> diagnose(plant, DataSet([1.0, 0.0, 2.0], outputs={"tank": [0.0, 1.0, 0.5, 2.25]})).findings[0][:32]
+    "Too few samples for stage 'tank'"
     """
-    identified = Identification.of(plant, check_data(data))
-    fit, found, log = identified.fit, identified.findings, identified.fit.log or PlantLog(())
+    plant = check_plant(plant).with_dt(check_data(data).dt)
+    log = PlantLog.of(plant, data)
+    try:
+        identified = Identification.of(plant, data)
+    except DataError as shortfall:
+        # The data match the plant, so they are only too poor to fit.
+        return Diagnosis(log.samples, samples_needed(plant), (), (str(shortfall),), plant=plant)
+    return diagnosis_of(identified)
+
+
+def diagnosis_of(identified: Identification) -> Diagnosis:
+    """Return the report on a fit that has been made: by least squares, or from sensors."""
+    plant, fit, found = identified.plant, identified.fit, identified.findings
+    log = fit.log or PlantLog(())
+    if isinstance(fit, RealisedFit):
+        faults = found.wrong_model, found.poor_excitation, found.narrow_excitation, found.poor_prediction
+        evidence = tuple(filter(None, faults)), identified.sensor_fits, identified.notes
+        return Diagnosis(log.samples, samples_needed(plant, fit.offset), (), *evidence, plant)
     needed, cut = samples_needed(plant, fit.offset), round((1 - _HELD_OUT) * log.samples)
     early = identify(fit.plant, log.between(0, cut), fit.offset) if needed <= cut < log.samples else None
     late = log.between(cut, log.samples).excerpt(_MOST_HELD_OUT)
@@ -97,7 +136,7 @@ def diagnose(plant: Interconnection, data: DataSet) -> Diagnosis:
             found.poor_excitation or _poor_fit(stages),
         )
         findings = [text for text in texts if text]
-    return Diagnosis(log.samples, needed, stages, tuple(findings))
+    return Diagnosis(log.samples, needed, stages, tuple(findings), plant=plant)
 
 
 def _stage(

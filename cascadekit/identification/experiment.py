@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cascadekit.errors import ArgumentError
+from cascadekit.identification.sensors.tasks import SAMPLES_PER_PARAMETER
 from cascadekit.model.interconnection import Interconnection, check_plant
+from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array, generator, positive_count, real_matrix
 
 # So many sequences are compared, by Hankel matrices of at most so many block rows.
 _CANDIDATES, _MOST_ORDER = 20, 20
 # With this many jumps, any random sequence is well conditioned.
 _AMPLE_JUMPS = 10_000
+# Where a stage's order is left to the data, the plan allows for so many states behind each sensor.
+_USUAL_ORDER = 3
 
 
 def samples_needed(plant: Interconnection, offset: bool = False, *, monolithic: bool = False) -> int:
@@ -23,6 +29,10 @@ def samples_needed(plant: Interconnection, offset: bool = False, *, monolithic: 
     (eq:lower-bound-data-savings-n-augmented). An unknown `offset` costs one more. It suffices for exact data;
     noisy data need several times as many.
 
+    A plant with sensors needs more, as its fit has a noise model and tries several orders. The count then allows for
+    each stage's `order` and `delay`, or else for three states a sensor and no dead time. With noise, the log should
+    also span ten times the slowest response.
+
     >>> from cascadekit import Interconnection, Subsystem
     >>> chain = Interconnection.series([Subsystem(name, 4) for name in "abcde"], inputs=4)
     >>> samples_needed(chain), samples_needed(chain, monolithic=True)
@@ -31,7 +41,24 @@ def samples_needed(plant: Interconnection, offset: bool = False, *, monolithic: 
     if check_plant(plant).known:
         return 0
     stages = (plant.merged() if monolithic else plant).stages
-    return max(len(stage.columns) for stage in stages if not stage.subsystem.known) + bool(offset)
+    unknown = [stage for stage in stages if not stage.subsystem.known]
+    if not plant.whole_state:
+        return max(_samples_for_sensors(stage, plant.dt) for stage in unknown)
+    return max(len(stage.columns) for stage in unknown) + bool(offset)
+
+
+def _order(stage: Stage) -> int:
+    """Return the number of states that a stage has, or that is allowed for."""
+    part = stage.subsystem
+    return stage.size if part.known or part.outputs is None else part.order or _USUAL_ORDER * stage.size
+
+
+def _samples_for_sensors(stage: Stage, dt: float | None) -> int:
+    """Return the samples for one sensor's equation: those that only start it, and some for each coefficient."""
+    order, delay = _order(stage), math.ceil((stage.subsystem.delay or 0) / (dt or 1.0))
+    # There is a polynomial for each signal and one for the noise; then a constant, and two numbers for a drift.
+    coefficients = order * (len(stage.columns) + 1) + 3
+    return 2 * (delay + 2 * order + 2) + SAMPLES_PER_PARAMETER * coefficients
 
 
 def excitation(
@@ -61,7 +88,8 @@ def excitation(
     rng = generator(seed)
     shape = (_CANDIDATES if jumps < _AMPLE_JUMPS else 1, width, jumps)
     candidates = rng.choice([-1.0, 1.0], shape) * rng.uniform(0.5, 1.0, shape)
-    order = max(1, min(len(plant.measured) + 1, (jumps + 1) // (width + 1), _MOST_ORDER))
+    size = sum(_order(stage) for stage in plant.stages if not stage.internal)
+    order = max(1, min(size + 1, (jumps + 1) // (width + 1), _MOST_ORDER))
     levels = max(candidates, key=lambda candidate: _persistence(candidate, order))
     return bounds[:, :1] + (np.repeat(levels, hold, axis=1)[:, :samples] + 1) / 2 * np.diff(bounds)
 

@@ -57,9 +57,11 @@ def chosen(signals: Sequence[str], available: Sequence[str]) -> list[str]:
     return [str(name) for name in names]
 
 
-def panels(ax: Targets, names: Sequence[str], total: int, title: str, dt: float | None) -> list[Axes]:
+def panels(
+    ax: Targets, names: Sequence[str], total: int, title: str, dt: float | None, height: float = 1.15
+) -> list[Axes]:
     """Return labelled axes over time, one for each of `names`, which are some of `total` signals."""
-    axes = axes_for(ax, (8.0, 1.2 + 1.15 * len(names)), len(names))
+    axes = axes_for(ax, (8.0, 1.2 + height * len(names)), len(names))
     for panel, name in zip(axes, names, strict=True):
         panel.set_ylabel(shortened(name, 22), rotation=0, ha="right", va="center", labelpad=10, **VERBATIM)
         panel.margins(x=0)

@@ -24,7 +24,7 @@ _BEZIER = np.array([[(1 - t) ** 2, 2 * t * (1 - t), t**2] for t in np.linspace(0
 
 
 def plot_graph(plant: Interconnection, ax: canvas.Target = None) -> Axes:
-    """Draw the inputs, the stages with their states, and an arrow for each coupling.
+    """Draw the inputs, the stages with their logged signals, and an arrow for each coupling.
 
     A coupling that runs beside a longer path, as most do in a sampled plant, is a thin arc. Where such arcs would
     hide the rest, the title counts them instead.
@@ -63,7 +63,7 @@ def _with_inputs(plant: Interconnection) -> nx.DiGraph:
         graph.add_node(entered, kind="input", lines=[_signal_list(names)])
         graph.add_edges_from((entered, stage) for stage in entered)
     for stage in plant.stages:
-        graph.add_node(stage.name, kind=stage.kind, lines=[stage.name, _signal_list(stage.subsystem.states)])
+        graph.add_node(stage.name, kind=stage.kind, lines=[stage.name, _signal_list(stage.subsystem.sensors)])
     graph.add_edges_from(plant.graph.edges)
     return graph
 

@@ -15,9 +15,10 @@ from cascadekit.model.names import control_labels, listing, numbered
 from cascadekit.numerics.arrays import Array, real_matrix
 from cascadekit.numerics.signal_generator import signal_generator
 from cascadekit.numerics.threads import single_threaded
-from cascadekit.sylvester.equation import SpectraMeet, solve
-from cascadekit.sylvester.fit import fit_data
-from cascadekit.sylvester.reduction import interpolating_model
+from cascadekit.sylvester import sensor_moments
+from cascadekit.sylvester.equation import Solution, SpectraMeet, solve
+from cascadekit.sylvester.fit import Fit, fit_data
+from cascadekit.sylvester.reduction import Moments, interpolating_model
 from cascadekit.sylvester.schur import Schur
 from cascadekit.sylvester.solver import warn_if_doubtful
 
@@ -37,6 +38,9 @@ def match_moments(
     in rad/s, or rad/sample where the data have no `dt`. The order is 1 for zero and for the Nyquist frequency
     and 2 for each other, times the number of inputs or of outputs, whichever is less.
 
+    The logged signals are taken as sensors, with further states and dead time behind them, where `plant` declares
+    `outputs`, and also where a log of 100 samples or more shows that they are not the whole state.
+
     >>> data = DataSet([1.0, 0.0, 2.0], {"tank": [0.0, 1.0, 0.5, 2.25]})
     >>> model = match_moments(data, outputs=["tank"], frequencies=[0.0])
     >>> model.nstates, round(float(model.dcgain()), 9)
@@ -44,34 +48,44 @@ def match_moments(
     """
     import control
 
-    check_data(data)
-    inputs, states = _signal_names(data, plant)
+    inputs, states = _signal_names(check_data(data), plant)
+    dt = data.dt if plant is None or plant.whole_state else plant.with_dt(data.dt).dt
     chosen = _output_rows(outputs, states)
-    angles = _angles(frequencies, data.dt)
-    x_minus, x_plus = (np.vstack(each) for each in zip(*map(data.transitions, data.sizes), strict=True))
-    fit = fit_data(x_minus, x_plus, data.inputs, data.offset)
-    s, generator_output = signal_generator(angles, len(inputs))
+    angles = _angles(frequencies, dt)
+    rows = list(chosen.values())
+    declared = plant is not None and not plant.whole_state
+    model = sensor_moments.declared_model(plant, data) if plant is not None and declared else None
+    if model is None:
+        x_minus, x_plus = (np.vstack(each) for each in zip(*map(data.transitions, data.sizes), strict=True))
+        fit = fit_data(x_minus, x_plus, data.inputs, data.offset)
+        model = sensor_moments.needed_model(data) if (fit.noise > fit.rounding).any() else None
     try:
-        found = solve(fit, Schur.of(s), generator_output)
+        if model is None:
+            found, solution = _from_states(fit, rows, angles, len(inputs))
+            warn_if_doubtful(solution)
+        else:
+            sensors = [model.plant.sensors.index(name) for name in chosen] if declared else rows
+            found = sensor_moments.moments(model, sensors, angles)
     except SpectraMeet as meeting:
-        frequency = abs(np.angle(meeting.point)) / (data.dt or 1)
+        frequency = abs(np.angle(meeting.point)) / (dt or 1)
         raise SolveError(
             f"The plant has a pole at the frequency {frequency:.6g}, to within the precision of the data, so "
             "it has no steady response there. Choose another frequency, or record more samples with a "
             "stronger input if there should be no such pole."
         ) from None
-    warn_if_doubtful(found)
-
-    # The poles are chosen with every signal scaled to its size in the data, so that units do not matter.
-    n, rows = len(x_minus), list(chosen.values())
-    y_scale, u_scale = fit.scale[rows, None], fit.scale[n : n + len(inputs)]
-    moments = found.theta[rows] / y_scale * np.tile(u_scale, len(s) // len(inputs))
-    a, b = fit.model[:, :n], fit.model[:, n : n + len(inputs)]
-    f, g, h = interpolating_model(angles, moments, a, b, np.eye(n)[rows])
+    f, g, h = interpolating_model(angles, *found[:4])
     labels = control_labels([*inputs, *chosen])
-    return control.ss(
-        f, g / u_scale, h * y_scale, 0, data.dt or True, inputs=labels[: len(inputs)], outputs=labels[len(inputs) :]
-    )
+    g, h = g / found.input_scale, h * found.output_scale
+    return control.ss(f, g, h, 0, dt or True, inputs=labels[: len(inputs)], outputs=labels[len(inputs) :])
+
+
+def _from_states(fit: Fit, rows: list[int], angles: Array, width: int) -> tuple[Moments, Solution]:
+    """Return the moments of the logged states `rows`, from the Sylvester equation in its data-driven form."""
+    s, generator_output = signal_generator(angles, width)
+    found, n = solve(fit, Schur.of(s), generator_output), len(fit.model)
+    y_scale, u_scale = fit.scale[rows, None], fit.scale[n : n + width]
+    values = found.theta[rows] / y_scale * np.tile(u_scale, len(s) // width)
+    return Moments(values, fit.model[:, :n], fit.model[:, n : n + width], np.eye(n)[rows], u_scale, y_scale), found
 
 
 def _signal_names(data: DataSet, plant: Any) -> tuple[Sequence[str], dict[str, Sequence[str]]]:
@@ -81,6 +95,8 @@ def _signal_names(data: DataSet, plant: Any) -> tuple[Sequence[str], dict[str, S
     if plant is not None:
         if not isinstance(plant, Interconnection):
             raise ArgumentError(f"plant is a {type(plant).__name__}. Give an Interconnection, or leave it out.")
+        if not plant.whole_state:
+            return plant.inputs, {stage.name: stage.subsystem.sensors for stage in plant.stages if not stage.internal}
         declared = {stage.name: stage.states for stage in plant.subsystems}
         sizes = {name: len(names) for name, names in declared.items()}
         if len(plant.inputs) != len(inputs) or not data.sizes.items() <= sizes.items():

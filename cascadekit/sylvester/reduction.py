@@ -8,6 +8,7 @@ HP = CΘ, where FP − PS = −GL. That fixes H for any choice of the poles, whi
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -27,6 +28,17 @@ _FASTEST = 0.1  # A pole nearer the origin counts as this near, so that its rate
 _ON_CIRCLE = 1e-3  # A pole is on the circle if its rate is below this share of its distance from the angles.
 _RATES = (1e-9, 0.01)  # The bounds on the least rate of decay that is asked of the model.
 _LEAST_DIVISOR = 1e-12  # Keeps a reflection coefficient finite for real poles at 1 and −1.
+
+
+class Moments(NamedTuple):
+    """The moments CΘ of the plant (A, B, C), with each signal over its size in the data so that units do not matter."""
+
+    values: Array
+    A: Array
+    B: Array
+    C: Array
+    input_scale: Array
+    output_scale: Array
 
 
 def interpolating_model(angles: Array, moments: Array, a: Array, b: Array, c: Array) -> tuple[Array, Array, Array]:

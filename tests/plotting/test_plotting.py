@@ -172,7 +172,7 @@ def test_an_unstable_response_stops_short_of_overflow(design):
 
 def test_the_margin_shows_the_verdict(design):
     noisy = model().simulate(100, measurement_noise=1e-3, seed=0)
-    held, failed, wrong = (ck.certify(design, noisy, ck.NoiseBound(bound)) for bound in (1e-3, 0.04, 1e-6))
+    held, failed, wrong = (ck.certify(design, noisy, ck.NoiseBound(bound)) for bound in (1e-3, 0.2, 1e-6))
     for certificate, verdict in (held, "Certified"), (failed, "Not certified"):
         ax = plot_margin(certificate, Figure())
         frequencies, gains = line(ax, "loop gain")
