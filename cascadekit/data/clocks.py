@@ -114,6 +114,9 @@ def joined_by_time(sources: Sequence[Source], clocks: dict[str, Clock]) -> tuple
     """Return the signals on the rows of the first sensor's clock, over the span that all of them cover."""
     reference = next(iter(clocks.values()))
     times = reference.seconds(reference.origin)
+    for source in sources:
+        if not usual_step(clocks[source.name].stamps):
+            raise DataError(f"The time of {source.name!r} never advances. Name another column as time.")
     slack = _SIMULTANEOUS * usual_step(times)
     seconds = {source.name: clocks[source.name].seconds(reference.origin) for source in sources}
     require_overlap(seconds, reference.origin)

@@ -61,6 +61,7 @@ def resampled(signals: Sequence[Signal], period: float, origin: float) -> Grid:
     spans = {s.name: np.array([s.times[0], np.inf if s.name in by_exception else _end(s)]) for s in signals}
     require_overlap(spans, origin)
     start, stop = max(span[0] for span in spans.values()), min(span[1] for span in spans.values())
+    alarms += [doubt for s in signals if s.name in by_exception and (doubt := _silence_doubt(s, start, stop, period))]
     if (stop - start) / period * len(signals) > MAX_VALUES:
         raise DataError(f"At {period:g} s the grid is past the limit of {MAX_VALUES:,} values. Give a longer resample.")
     slack = _ROUNDING * period + 2 * float(np.spacing(max(abs(start), abs(stop))))
@@ -101,6 +102,17 @@ def _is_logged_on_change(signal: Signal, sensor_step: float) -> bool:
     return bool(changes and not rhythm and steps.mean() >= _SPARSE * sensor_step)
 
 
+def _silence_doubt(signal: Signal, start: float, stop: float, period: float) -> str:
+    """Warn of a hold so long, for this input, that it may as well be a break in the logging."""
+    longest = np.diff(np.append(signal.times, stop).clip(start, stop)).max()
+    if len(signal.times) <= _FEW_STAMPS or longest <= _longest_step(signal.times, period):
+        return ""
+    return (
+        f"{signal.name!r} is held through {longest:.3g} s without a stamp, far longer than elsewhere. "
+        "If its logging had stopped, slice that stretch out."
+    )
+
+
 def _in_order(signal: Signal, by_exception: bool, period: float, alarms: list[str]) -> Signal:
     """Return the signal without missing values, sorted, and with the last of any samples that share a stamp.
 
@@ -109,8 +121,10 @@ def _in_order(signal: Signal, by_exception: bool, period: float, alarms: list[st
     values = np.where(np.isfinite(signal.values), signal.values, np.nan)
     known = np.isfinite(signal.times) & (np.isfinite(values) | (by_exception and np.isnan(values).mean() < 0.5))
     times, values = signal.times[known], values[known]
-    if len(times) < 2 - signal.is_input:
-        raise DataError(f"Column {signal.name!r} has fewer than two samples. Choose a recorded signal.")
+    if not len(times) or not (signal.is_input or np.ptp(times)):
+        raise DataError(
+            f"Column {signal.name!r} has no two samples at different times. Choose another, or another time."
+        )
     if (back := np.flatnonzero(np.diff(times) < -_longest_step(times, period))).size:
         raise DataError(
             f"The time of {signal.name!r} runs backwards at data row {np.flatnonzero(known)[back[0] + 1] + 1}, so it "

@@ -4,7 +4,7 @@ from numpy.testing import assert_array_equal
 
 from cascadekit import DataSet
 from cascadekit.data.readers import read_log
-from cascadekit.errors import DataWarning
+from cascadekit.errors import DataError, DataWarning
 
 T = np.arange(40) / 10
 U, A, B = np.random.default_rng(0).normal(size=(3, 40)).round(2)
@@ -95,6 +95,8 @@ def test_positions_hold_under_boot_messages_and_stamps(read):
 
 def test_a_labview_file_has_its_own_time(read):
     assert read(CAPTURES["lvm, each X"][0]).dt == read(CAPTURES["lvm, no X"][0]).dt == 0.1
+    with pytest.raises(DataError, match="'b' has another rate"):
+        read(CAPTURES["lvm, no X"][0].replace("0.1,0.1,0.1,\n", "0.1,0.1,0.5,\n"))
 
 
 def test_a_labview_file_that_was_saved_again(tmp_path):

@@ -89,6 +89,8 @@ def test_the_file_settles_a_name_that_is_in_two(write):
         ({"t": T + 100, "x": X}, {}, "do not overlap"),
         ({"t": T + 100, "x": X}, {"resample": 0.1}, "do not overlap"),
         ({"t": T + 1, "x": X}, {"time": None}, "rows do not belong together"),
+        ({"t": 0 * T, "x": X}, {}, "never advances"),
+        ({"t": 0 * T, "x": X}, {"resample": 0.1}, "no two samples at different times"),
         ({"x": X[:40]}, {}, "lengths disagree"),
         ({"t": T, "y": X}, {}, "no column 'x'.*'other.csv:y'"),
         ({"t": T, "x": X}, {"time": None, "resample": 0.1}, "needs the time"),
@@ -174,6 +176,12 @@ def test_an_input_that_is_logged_on_change_is_held_exactly(write):
     assert (data.samples, data.alterations[0].exact) == (399, True)
     assert_allclose(fitted(data), [np.exp(-0.1), 1 - np.exp(-0.1)], rtol=1e-9)
     assert not read(["u.csv", "x.csv"], resample=0.5).alterations[0].exact
+
+
+def test_a_silence_that_may_be_a_hold_or_a_gap_is_warned_of(write):
+    changes, times = np.cumsum(np.random.default_rng(0).integers(1, 20, 60)) + 300 * (T > 3), np.arange(900)
+    with pytest.warns(DataWarning, match=r"held through 3\d\d s"):
+        read([write("u.csv", t=changes, u=U), write("x.csv", t=times, x=times)], resample=1)
 
 
 @pytest.mark.parametrize(("period", "message"), [(0.02, "look surer than it is"), (0.5, "holding it is off by")])

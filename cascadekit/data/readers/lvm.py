@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import chain, islice
 from pathlib import Path
-from typing import TextIO
+from typing import NoReturn, TextIO
 
 from cascadekit.data.columns import Column, Log
 from cascadekit.data.readers.cells import Notation, kind_of, parts_column
@@ -41,8 +41,7 @@ def _parse(options: Options, line_count: int, stream: TextIO) -> Log:
     names = _names(header[_X])
     require_within(len(names), MAX_COLUMNS, "columns")
     require_within(len(names) * line_count, MAX_VALUES, "values")
-    stated = header.get("Decimal_Separator", [])[1:2]
-    comma = options.decimal == "," if options.decimal else stated == [","]
+    comma = separator != "," and options.decimal != "."  # old files do not state their mark, and none groups digits
     parts = column_parts(_data_rows(rows, dict(header), comma), commas=False)
     timed = _entry(header, "X_Dimension", 1) in ("", "Time")
     counts, columns, time = Counter(names), list[Column](), None
@@ -50,9 +49,15 @@ def _parse(options: Options, line_count: int, stream: TextIO) -> Log:
         label = name if counts[name] == 1 else f"{name}[{names[:index].count(name)}]"
         unit = "s" * timed if name == _X else _entry(header, "Y_Unit_Label", index)
         column = parts_column(label, part, Notation("."), unit)
+        if name != _X and counts[_X] == 1 and _entry(header, "Delta_X", index) != _entry(header, "Delta_X", 1):
+            column = dataclasses.replace(column, read=partial(_refuse_rate, label))
         time = column if name == _X and timed else time
         columns.append(column if name == _X else dataclasses.replace(column, time=time))
     return Log("LabVIEW measurement file", columns)
+
+
+def _refuse_rate(name: str) -> NoReturn:
+    raise DataError(f"Channel {name!r} has another rate than the first. Save the file with an X column for each.")
 
 
 def _names(row: list[str]) -> list[str]:
@@ -65,7 +70,6 @@ def _names(row: list[str]) -> list[str]:
 def _entry(header: dict[str, list[str]], key: str, index: int) -> str:
     """Return what a segment's header says of the channel in column `index`."""
     row = header.get(key, [])
-    # With an X column for each channel, the entries still stand over their channels.
     return row[index] if index < len(row) else ""
 
 
@@ -81,12 +85,10 @@ def _data_rows(rows: Iterator[list[str]], header: dict[str, list[str]], comma: b
         elif any(row):
             cells = [cell.replace(",", ".") if comma else cell for cell in (row + [""] * len(names))[: len(names)]]
             if unstamped:
-                cells[0], count = _implied_time(header, count, len(names)), count + 1
+                cells[0], count = _implied_time(header, count), count + 1
             yield cells
 
 
-def _implied_time(header: dict[str, list[str]], count: int, width: int) -> str:
-    if len({_entry(header, "Delta_X", index) for index in range(1, width)}) > 1:
-        raise DataError("Its channels have different rates and no X column. Save it with one X column for each.")
+def _implied_time(header: dict[str, list[str]], count: int) -> str:
     start, step = (float(_entry(header, key, 1).replace(",", ".")) for key in ("X0", "Delta_X"))
     return repr(start + count * step)
