@@ -48,7 +48,7 @@ def certificate_on(region: Region, design: Design, confidence: float) -> Confide
         return replace(blank, reason="The loop is not stable even on the plant that fits these data best.")
     frequencies, peak = sweep.angles / (design.dt or 1.0), float(sweep.loop_gain.max())
     stage = next((stage.name for stage in region.plant.stages if sweep.limiting_sensor in stage.own), None)
-    if peak < 1:
+    if sweep.holds:
         reason = "The loop is stable on every plant in the confidence region that the log gives."
     else:
         where = f"{frequencies[sweep.loop_gain.argmax()]:.2g} rad/{'s' if design.dt else 'sample'}"

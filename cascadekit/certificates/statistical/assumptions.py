@@ -7,9 +7,9 @@ from typing import Literal
 
 import numpy as np
 
+from cascadekit.certificates.statistical.least_squares import looks_coloured
 from cascadekit.certificates.statistical.residuals import LEVEL
 from cascadekit.certificates.statistical.rows import Row
-from cascadekit.certificates.statistical.short_log import successive_correlation
 from cascadekit.data.dataset import DataSet
 from cascadekit.identification.premises import alterations_text
 from cascadekit.identification.sensors.preparation import Samples
@@ -21,8 +21,6 @@ _TIMING = 0.6
 _SLOW = 1.0
 # Three readings lie on a line if their second difference is below this share of their step.
 _STRAIGHT = 1e-6
-# Errors that follow each other by so many standard errors are coloured.
-_CLEARLY = 3.0
 
 
 @dataclass(frozen=True)
@@ -67,8 +65,7 @@ def residual_assumptions(rows: dict[str, Row], short: bool) -> list[Assumption]:
             "dynamics that the fit misses; record a longer log near one operating point"
         )
         independent = Assumption(independent.statement, "failed", detail)
-    correlations = {name: successive_correlation(row.residuals) for name, row in rows.items() if short}
-    if coloured := [name for name, (value, error) in correlations.items() if value > _CLEARLY * error]:
+    if coloured := [name for name, row in rows.items() if short and looks_coloured(row)]:
         detail = f"those of {listing(coloured, 3)} are not, and a noise model needs more samples; record a longer log"
         white = Assumption(white.statement, "failed", detail)
     halves = [row.residuals.halves[0] < LEVEL for row in found]

@@ -11,6 +11,8 @@ from cascadekit.certificates.statistical.region import Region, row_of
 from cascadekit.data.dataset import DataSet
 from cascadekit.errors import ArgumentError, DataError
 from cascadekit.identification.plant_log import PlantLog
+from cascadekit.identification.sensors.fitting import fit_model
+from cascadekit.identification.sensors.model import SensorModel
 from cascadekit.identification.sensors.sensor import SensorEstimate
 from cascadekit.identification.sensors.tasks import Task
 from cascadekit.model.interconnection import Interconnection
@@ -41,7 +43,7 @@ def path_between(
                 f"them depends on which of {listing(names[j] for j in sorted(causes & inputs))} moves. Give one of "
                 "those as the source."
             )
-        region = _direct(region, source, target, held)
+        region = _direct(region, region.model or fit_model(plant, log), source, target, held)
         notes.append(
             f"Other paths than that through {names[source]!r} may reach {names[target]!r}, so one equation was fitted "
             "between the two. Its gain is the ratio of their responses to what moved them in this log."
@@ -61,10 +63,9 @@ def _fitted_graph(region: Region, source: int, target: int) -> dict[int, list[in
     return {j: takes.get(j, []) for j in {target} | nx.descendants(nx.DiGraph(takes), target)}
 
 
-def _direct(region: Region, source: int, target: int, held: list[int]) -> Region:
+def _direct(region: Region, model: SensorModel, source: int, target: int, held: list[int]) -> Region:
     """Return the region of one equation, which gives `target` from `source` and the inputs that are `held`."""
-    model = region.model
-    if model is None or not {source, target} <= model.estimates.keys():
+    if not {source, target} <= model.estimates.keys():
         raise DataError(
             f"Other paths than that through {region.name(source)!r} reach {region.name(target)!r}, so the gain needs "
             "an equation between the two, and the log is too short for one or lacks them. Record both for longer."
@@ -73,4 +74,4 @@ def _direct(region: Region, source: int, target: int, held: list[int]) -> Region
     if (filtered := model.estimates[source].filtered()) is not None:
         samples = samples.replaced(source, filtered)
     task = Task(target, {source: 0} | dict.fromkeys(held, 1), (source, *held), ())
-    return replace(region, rows={target: row_of(model, SensorEstimate.search(samples, task), held)})
+    return replace(region, rows={target: row_of(model, SensorEstimate.search(samples, task), held)}, short=False)

@@ -6,8 +6,10 @@ import numbers
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from cascadekit.certificates.statistical import short_log
+from cascadekit.certificates.statistical import least_squares
 from cascadekit.certificates.statistical.assumptions import LINEAR, Assumption, residual_assumptions, timing_error
+from cascadekit.certificates.statistical.instruments import instrumented_rows
+from cascadekit.certificates.statistical.residuals import LEVEL
 from cascadekit.certificates.statistical.rows import Row
 from cascadekit.data.dataset import DataSet
 from cascadekit.errors import ArgumentError
@@ -20,9 +22,12 @@ from cascadekit.identification.sensors.model import SensorModel
 from cascadekit.identification.sensors.preparation import Samples
 from cascadekit.identification.sensors.sensor import SensorEstimate
 from cascadekit.model.interconnection import Interconnection
+from cascadekit.model.stage import Stage
 
 # The lowest and the highest confidence that can be asked for.
 _LEAST_CONFIDENCE, _MOST_CONFIDENCE = 0.5, 1 - 1e-9
+# Of a longer log of the whole state, only so many samples are read.
+_MOST_SAMPLES = 200_000
 
 
 def check_confidence(confidence: object) -> float:
@@ -40,33 +45,39 @@ class Region:
         plant: as it was declared.
         data, samples: the log, as given and as fitted.
         rows: of each sensor of an unknown stage, by its place in [x; u].
-        model: the fit that they grew from, or None for a short log, whose rows are by least squares.
         notes: what was done to the log.
-        wrong_model: what the log has against a known stage.
+        model: the fit from sensors that the rows grew from, or None where they are in the declared states alone.
+        known: the verdict on the known stages, if there are any.
+        short: the log allowed nothing but least squares.
     """
 
     plant: Interconnection
     data: DataSet
     samples: Samples
     rows: dict[int, Row]
-    model: SensorModel | None
     notes: tuple[str, ...]
-    wrong_model: str | None = None
+    model: SensorModel | None = None
+    known: tuple[Assumption, ...] = ()
+    short: bool = False
 
     @classmethod
     def of(cls, plant: Interconnection, data: DataSet, log: PlantLog) -> Region:
         """Fit `log`, which is `data` matched to `plant`. Raises a DataError if it is too poor for any fit."""
         notes = data.notes + log.notes
-        if short_log.is_short(plant, log):
-            samples = short_log.centred(plant, log)
-            return cls(plant, data, samples, short_log.least_squares_rows(plant, samples), None, notes)
-        fit: RealisedFit | None = None
-        if any(stage.subsystem.known and log.holds(stage.sensor_columns) for stage in plant.stages):
-            fit = fit_sensors(plant, log, data.offset)
+        if least_squares.is_short(plant, log):
+            samples = least_squares.centred(plant, log)
+            return cls(plant, data, samples, least_squares.least_squares_rows(plant, samples), notes, short=True)
+        fit, known = None, []
+        if stages := [stage for stage in plant.stages if stage.subsystem.known and not stage.internal]:
+            fit = fit_sensors(plant, log, data.offset) if any(log.holds(s.sensor_columns) for s in stages) else None
+            known = [_known_stages(stages, fit)]
+        if plant.whole_state and any(stage.size > 1 and not stage.subsystem.known for stage in plant.stages):
+            samples = least_squares.centred(plant, log.excerpt(_MOST_SAMPLES))
+            if rows := _state_rows(plant, samples):
+                return cls(plant, data, samples, rows, notes, known=tuple(known))
         model = fit.model if fit else fit_model(plant, log)
         rows = {sensor: row_of(model, model.estimates[sensor]) for sensor in model.equations}
-        wrong = review.findings(fit, ()).wrong_model if fit else None
-        return cls(plant, data, model.samples, rows, model, notes + review.notes(model), wrong)
+        return cls(plant, data, model.samples, rows, notes + review.notes(model), model, tuple(known))
 
     def name(self, column: int) -> str:
         """Return the name of a signal."""
@@ -84,19 +95,11 @@ class Region:
     @cached_property
     def assumptions(self) -> tuple[Assumption, ...]:
         """All that is assumed, each with what the log says of it."""
-        found = [LINEAR, *self._timing[1]]
-        if self.model is None:
-            found.append(Assumption("the declared states are all that the plant has", "not tested", "a short log"))
-        if known := [stage for stage in self.plant.stages if stage.subsystem.known and not stage.internal]:
-            statement = "the known stages are exactly as declared"
-            if self.wrong_model:
-                found.append(Assumption(statement, "failed", self.wrong_model.rstrip(".")))
-            elif self.model and all(stage.sensor_columns[0] in self.model.estimates for stage in known):
-                found.append(Assumption(statement, "passed", "only a gross error would show"))
-            else:
-                found.append(Assumption(statement, "not tested"))
+        found = [LINEAR, *self._timing[1], *self.known]
+        if self.short:
+            found.append(Assumption("the declared states and any known stages are right", "not tested", "a short log"))
         if self.rows:
-            found += residual_assumptions({self.name(j): row for j, row in self.rows.items()}, self.model is None)
+            found += residual_assumptions({self.name(j): row for j, row in self.rows.items()}, self.short)
         return tuple(found)
 
     @property
@@ -104,6 +107,23 @@ class Region:
         """A sentence on the first assumption that failed, if one did."""
         failed = [assumption for assumption in self.assumptions if assumption.status == "failed"]
         return f"It cannot be assumed that {failed[0].statement}: {failed[0].detail}." if failed else None
+
+
+def _known_stages(stages: list[Stage], fit: RealisedFit | None) -> Assumption:
+    statement = "the known stages are exactly as declared"
+    if fit and (wrong := review.findings(fit, ()).wrong_model):
+        return Assumption(statement, "failed", wrong.rstrip("."))
+    if fit and all(stage.sensor_columns[0] in fit.model.estimates for stage in stages):
+        return Assumption(statement, "passed", "only a gross error would show")
+    return Assumption(statement, "not tested")
+
+
+def _state_rows(plant: Interconnection, samples: Samples) -> dict[int, Row] | None:
+    """Return rows in the declared states alone, or None if the log shows that there are more."""
+    rows = least_squares.least_squares_rows(plant, samples, grow=False)
+    if not all(map(least_squares.looks_white, rows.values())):
+        rows = instrumented_rows(plant, samples, rows)
+    return rows if all(row.independence >= LEVEL for row in rows.values()) else None
 
 
 def row_of(model: SensorModel, found: SensorEstimate, inputs: list[int] | None = None) -> Row:

@@ -69,6 +69,13 @@ class Residuals:
         return float(special.chdtrc(len(lags), total)) if lags else 1.0
 
     @cached_property
+    def succession(self) -> tuple[float, float]:
+        """The correlation of each error with the next, and its standard error."""
+        products = np.concatenate([(errors[:, 1:] * errors[:, :-1]).ravel() for errors in self.innovations])
+        count = max(len(products), 1)
+        return float(products.sum()) / count / self.variance, 1 / math.sqrt(count)
+
+    @cached_property
     def tails(self) -> float:
         """The test of the kurtosis against that of a normal distribution."""
         squares = np.concatenate([errors.ravel() for errors in self.innovations]) ** 2
@@ -77,7 +84,7 @@ class Residuals:
 
     @cached_property
     def _explained(self) -> Array:
-        return _orthonormal(self.estimate.jacobian)
+        return orthonormal(self.estimate.jacobian)
 
     def dependence(self, earliest: dict[int, int]) -> tuple[float, Term | None]:
         """Test each source at each lag from its `earliest` on. Also return the numerator that would explain most."""
@@ -117,7 +124,7 @@ class Residuals:
         """Chow's test that both halves have the same A and B, and how far each half alone would move them."""
         jacobian, errors, count = self.estimate.jacobian, self.estimate.flat_errors, len(self.estimate.coefficients) - 1
         early = np.arange(len(errors)) < len(errors) // 2
-        others = _orthonormal(np.vstack([jacobian[count:], jacobian[count] * early]))
+        others = orthonormal(np.vstack([jacobian[count:], jacobian[count] * early]))
         own = jacobian[:count] - jacobian[:count] @ others.T @ others
         transform = _whitening(own)
         basis = transform @ own
@@ -159,5 +166,6 @@ def _whitening(rows: Array) -> Array:
     return (vectors[:, kept] / np.sqrt(values[kept])).T / size
 
 
-def _orthonormal(rows: Array) -> Array:
+def orthonormal(rows: Array) -> Array:
+    """Return an orthonormal basis of what `rows` span."""
     return _whitening(rows) @ rows

@@ -48,8 +48,8 @@ class Row:
     timing: float = 0.0
 
     @classmethod
-    def grown(cls, estimate: Estimate, earliest: dict[int, int], coloured: bool = True) -> Row:
-        """Return the row of `estimate`, with whatever more its errors ask for.
+    def grown(cls, estimate: Estimate, earliest: dict[int, int], coloured: bool = True, grow: bool = True) -> Row:
+        """Return the row of `estimate`, and if it may `grow`, with whatever more its errors ask for.
 
         Each source in `earliest` gets longer numerators from that lag on. The noise model is refitted if `coloured`.
         """
@@ -60,7 +60,7 @@ class Row:
         residuals = Residuals(_refitted(estimate, orders, coloured) or estimate)
         independence, term = residuals.dependence(earliest)
         chances = residuals.whiteness, independence
-        for _ in range(_MOST_GROWTH):
+        for _ in range(_MOST_GROWTH * grow):
             orders = residuals.estimate.orders
             if independence < LEVEL and term:
                 orders = replace(orders, terms=(*orders.terms, term))

@@ -45,6 +45,11 @@ class Sweep:
     band: Array
     limiting_sensor: int | None = None
 
+    @property
+    def holds(self) -> bool:
+        """Whether the network is stable throughout the region."""
+        return bool(self.stable and self.loop_gain.max() < 1)
+
     @classmethod
     def of(cls, network: Network, confidence: float) -> Sweep:
         """Sweep `network` over the region of this confidence."""

@@ -1,4 +1,4 @@
-"""Rows by least squares, for a log of the whole state that is too short to choose orders and a noise model from."""
+"""Rows by least squares, for a log of the whole state whose errors are white, or that is too short for a noise model."""
 
 from __future__ import annotations
 
@@ -24,12 +24,14 @@ _TRANSITIONS_EACH, _LEAST_RECORD = 12, 16
 _LEAST_SPARE = 4
 # A correlation is taken to be off by up to so many standard errors.
 _STANDARD_ERRORS = 2.0
+# It is clear beyond so many, and a test raises doubt below this p-value.
+_CLEARLY, _DOUBT = 3.0, 0.02
 # A signal that varies by less than this share of its level is constant.
 _STILL = 1e-12
 
 
 def is_short(plant: Interconnection, log: PlantLog) -> bool:
-    """Return whether `plant` is declared by its states, and its log calls for `least_squares_rows`."""
+    """Return whether `plant` is declared by its states, and its log allows nothing but least squares."""
     widest = max((len(stage.columns) + 2 for stage in plant.stages if not stage.subsystem.known), default=0)
     longest = max(segment.stop - segment.start for segment in log.segments)
     return plant.whole_state and widest > 0 and (log.samples < _TRANSITIONS_EACH * widest or longest < _LEAST_RECORD)
@@ -48,8 +50,8 @@ def centred(plant: Interconnection, log: PlantLog) -> Samples:
     return Samples.of(padded, {j: float(signal.std()) for j, signal in whole.items()})
 
 
-def least_squares_rows(plant: Interconnection, samples: Samples) -> dict[int, Row]:
-    """Return the row of each state of an unknown stage."""
+def least_squares_rows(plant: Interconnection, samples: Samples, grow: bool = True) -> dict[int, Row]:
+    """Return the row of each state of an unknown stage. To `grow` is to take in the past inputs that its errors show."""
     rows, white = {}, NoiseModel(np.array([1.0, 0.0]), 0.0, 0.0)
     inputs = dict.fromkeys(range(len(plant.states), len(plant.states) + len(plant.inputs)), 1)
     for stage in (stage for stage in plant.stages if not stage.subsystem.known):
@@ -60,22 +62,27 @@ def least_squares_rows(plant: Interconnection, samples: Samples) -> dict[int, Ro
                     f"Too few samples for stage {stage.name!r}: its coefficients and its noise take at least "
                     f"{orders.parameters + _LEAST_SPARE}, and the data have {samples.count(2)}. Record a longer log."
                 )
-            rows[sensor] = Row.grown(Estimate.of(samples, sensor, orders, 2, white), inputs, coloured=False)
+            rows[sensor] = Row.grown(Estimate.of(samples, sensor, orders, 2, white), inputs, coloured=False, grow=grow)
     noise = {sensor: _sensor_noise(row.residuals) for sensor, row in rows.items()}
     return {sensor: replace(row, bias=(_bias(row.residuals.estimate, noise),)) for sensor, row in rows.items()}
 
 
-def successive_correlation(residuals: Residuals) -> tuple[float, float]:
-    """Return the correlation of each error with the next, and its standard error."""
-    products = np.concatenate([(errors[:, 1:] * errors[:, :-1]).ravel() for errors in residuals.innovations])
-    count = max(len(products), 1)
-    return float(products.sum()) / count / residuals.variance, 1 / math.sqrt(count)
+def looks_white(row: Row) -> bool:
+    """Return whether the errors show nothing against least squares: no sensor noise, colour or further state."""
+    correlation, error = row.residuals.succession
+    return min(row.chances) >= _DOUBT and abs(correlation) < _CLEARLY * error
+
+
+def looks_coloured(row: Row) -> bool:
+    """Return whether the errors follow each other by more than white noise in the sensor can explain."""
+    pole, (correlation, error) = 1 - float(row.residuals.estimate.coefficients[0]), row.residuals.succession
+    return correlation - max(-pole, 0.0) / (1 + pole**2) > _CLEARLY * error
 
 
 def _sensor_noise(residuals: Residuals) -> float:
     """Return the largest variance of sensor noise v that the errors allow. They hold v(k+1) − a v(k)."""
     pole = 1 - float(residuals.estimate.coefficients[0])
-    correlation, error = successive_correlation(residuals)
+    correlation, error = residuals.succession
     shown = max(_STANDARD_ERRORS * error - correlation * math.copysign(1, pole), 0.0) / max(abs(pole), _STILL)
     return residuals.variance * min(shown, 1 / (1 + pole**2))
 
