@@ -14,11 +14,13 @@ KINDS = (
     "unlogged states",
     "two stages",
     "closed-loop log",
+    "two sensors in a stage",
     "whole state",
     "whole state, closed loop",
     "short log",
     "many short records",
-    "a lag left undeclared",
+    "whole state but for a lag",
+    "a sensor declared as the state",
     "decimated",
 )
 # A barely unstable loop has this pole radius.
@@ -54,15 +56,15 @@ class Experiment:
 
 def experiment(kind, noise, rng, samples=300, loudness=(0.01, 0.2)):
     """Draw a plant of this kind and log it. Each noise is a share of its signal's size, drawn within `loudness`."""
-    states = kind in KINDS[3:7]
+    states = kind in KINDS[3:9]
     if states:
-        *system, plant = whole_state(rng)
+        *system, plant = whole_state(rng, kind)
     else:
         count = 2 if kind == "two stages" else int(rng.integers(1, 3)) if kind == "closed-loop log" else 1
         continuous = lags(rng, count, unstable=kind == "closed-loop log")
         delay, factor = int(rng.integers(0, 3)), int(rng.choice([4, 10])) if kind == "decimated" else 1
         system = sampled(continuous, 1, delay)
-        word = "states" if kind == "a lag left undeclared" else "outputs"
+        word = "states" if kind == "a sensor declared as the state" else "outputs"
         parts = [ck.Subsystem(f"s{i}", **{word: [f"y{i}"]}) for i in range(count)]
         plant = ck.Interconnection.series(parts, ["u1"], sampled=True)
     law, logged = gentle_law(system, plant, integrates=not states), system
@@ -108,14 +110,19 @@ def sampled(continuous, dt, delay):
     return whole[:-1, :-1], whole[:-1, -1:], np.pad(c, [(0, 0), (0, delay)])
 
 
-def whole_state(rng):
+def whole_state(rng, kind):
     """Return A, B, C and the declared plant, of two states and then one, with one or two inputs."""
     width = int(rng.integers(1, 3))
     a, b = rng.standard_normal((3, 3)), np.vstack([rng.standard_normal((2, width)), np.zeros((1, width))])
     a[:2, :2] *= rng.uniform(0.5, 0.97) / np.abs(np.linalg.eigvals(a[:2, :2])).max()
     a[:, 2] = 0, 0, rng.uniform(0.5, 0.97)
-    parts = [ck.Subsystem("s0", ["y0", "y1"]), ck.Subsystem("s1", ["y2"])]
-    return a, b, np.eye(3), ck.Interconnection.series(parts, [f"u{j + 1}" for j in range(width)])
+    word = "outputs" if kind == "two sensors in a stage" else "states"
+    parts = [ck.Subsystem("s0", **{word: ["y0", "y1"]}), ck.Subsystem("s1", **{word: ["y2"]})]
+    if kind == "whole state but for a lag":
+        lag = rng.uniform(0, 0.6) ** 2
+        a = np.block([[a, lag * b], [np.zeros((width, 3)), lag * np.eye(width)]])
+        b = (1 - lag) * np.vstack([b, np.eye(width)])
+    return a, b, np.eye(3, len(a)), ck.Interconnection.series(parts, [f"u{j + 1}" for j in range(width)])
 
 
 def gentle_law(system, plant, integrates):
@@ -124,7 +131,7 @@ def gentle_law(system, plant, integrates):
     (n, m), p = b.shape, len(c)
     whole = np.block([[a, np.zeros((n, 1))], [c[-1:], np.full((1, 1), 1.0 if integrates else 0.0)]])
     entry = np.vstack([b, np.zeros((1, m))])
-    weight = linalg.block_diag(c.T @ c * (0.1 if p == n else 1), 0.001 * integrates)
+    weight = linalg.block_diag(c.T @ c * (1 if integrates else 0.1), 0.001 * integrates)
     cost = linalg.solve_discrete_are(whole, entry, weight, np.eye(m))
     gain = -np.linalg.solve(np.eye(m) + entry.T @ cost @ entry, entry.T @ cost @ whole)
     if p == n and not integrates:

@@ -1,4 +1,4 @@
-"""Rows by least squares, for a log of the whole state whose errors are white, or that is too short for a noise model."""
+"""Rows by least squares, for a log of the whole state that has white errors or is too short for a noise model."""
 
 from __future__ import annotations
 
@@ -51,7 +51,7 @@ def centred(plant: Interconnection, log: PlantLog) -> Samples:
 
 
 def least_squares_rows(plant: Interconnection, samples: Samples, grow: bool = True) -> dict[int, Row]:
-    """Return the row of each state of an unknown stage. To `grow` is to take in the past inputs that its errors show."""
+    """Return the row of each state of an unknown stage. To `grow` is to take in past inputs that its errors show."""
     rows, white = {}, NoiseModel(np.array([1.0, 0.0]), 0.0, 0.0)
     inputs = dict.fromkeys(range(len(plant.states), len(plant.states) + len(plant.inputs)), 1)
     for stage in (stage for stage in plant.stages if not stage.subsystem.known):
@@ -99,4 +99,4 @@ def _bias(estimate: Estimate, noise: dict[int, float]) -> Array:
         place += term.size
     size = np.linalg.norm(rows, axis=1)
     gram = rows @ rows.T / size / size[:, None]
-    return np.linalg.lstsq(gram, estimate.count * variances * pull / size)[0] / size
+    return (np.linalg.lstsq(gram, estimate.count * variances * pull / size)[0] / size)[:-1]

@@ -70,8 +70,8 @@ def _direct(region: Region, model: SensorModel, source: int, target: int, held: 
             f"Other paths than that through {region.name(source)!r} reach {region.name(target)!r}, so the gain needs "
             "an equation between the two, and the log is too short for one or lacks them. Record both for longer."
         )
-    samples = model.samples.only([target, source, *held])
+    samples = model.samples.only([target, source, *model.inputs])
     if (filtered := model.estimates[source].filtered()) is not None:
         samples = samples.replaced(source, filtered)
-    task = Task(target, {source: 0} | dict.fromkeys(held, 1), (source, *held), ())
+    task = Task(target, {source: 0} | dict.fromkeys(held, 1), (source, *held), tuple(model.inputs), ())
     return replace(region, rows={target: row_of(model, SensorEstimate.search(samples, task), held)}, short=False)

@@ -28,8 +28,10 @@ _WHITE_LAGS = 20
 _MOST_LAG, _LEAST_BEYOND, _MOST_ENTRIES = 256, 12, 2_000_000
 # A sum's variance is also measured over so many blocks, which sees errors that are coloured or uneven.
 _BLOCKS = 32
-# A half of the log counts for at least this share of what the whole says of any coefficient.
-_LEAST_SHARE = 0.05
+# The jackknife's blocks have at least so many samples.
+_LEAST_BLOCK = 12
+# What is left of a log without a part counts for at least this share of what the whole says of any coefficient.
+_LEAST_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +83,23 @@ class Residuals:
         squares = np.concatenate([errors.ravel() for errors in self.innovations]) ** 2
         excess = np.mean(squares**2) / (squares.mean() + self.floor) ** 2 - 3
         return float(special.ndtr(-excess / math.sqrt(24 / len(squares))))
+
+    @cached_property
+    def spread(self) -> Array:
+        """A square root of the covariance of the coefficients of A and B.
+
+        In each direction it is the larger of the textbook's and a block jackknife's. Chance then errs on the wide side,
+        which suits a certificate, and a direction that the log leaves open is huge however small the noise is.
+        """
+        size = np.linalg.norm(self.estimate.jacobian, axis=1) + 1e-150
+        left, values, basis = np.linalg.svd(self.estimate.jacobian / size[:, None], full_matrices=False)
+        errors, shifts = self.estimate.flat_errors / math.sqrt(self.variance), []
+        for block in np.array_split(np.arange(len(errors)), np.clip(len(errors) // _LEAST_BLOCK, 2, _BLOCKS)):
+            rest = (1 + _LEAST_SHARE) * np.eye(len(basis)) - basis[:, block] @ basis[:, block].T
+            shifts.append(np.linalg.solve(rest, basis[:, block] @ errors[block]))
+        ratios, directions = np.linalg.eigh(np.transpose(shifts) @ shifts)
+        root = np.sqrt(self.variance * np.maximum(ratios, 1))[:, None] * directions.T / np.maximum(values, _COLLINEAR)
+        return (root @ left.T / size)[:, : len(self.estimate.coefficients) - 1]
 
     @cached_property
     def _explained(self) -> Array:
@@ -136,7 +155,7 @@ class Residuals:
         left = max(float(errors @ errors) - explained, 0.0) / spare + self.floor
         shifts = np.array([pull / np.maximum(shares, _LEAST_SHARE), -pull / np.maximum(1 - shares, _LEAST_SHARE)])
         chance = float(special.fdtrc(tested, spare, explained / tested / left))
-        return chance, np.pad(shifts @ directions.T @ transform, [(0, 0), (0, 1)])
+        return chance, shifts @ directions.T @ transform
 
 
 def largest_correlation(found: Iterable[Residuals]) -> float:

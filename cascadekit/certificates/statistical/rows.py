@@ -79,10 +79,9 @@ class Row:
         """The equation, whose spread includes the allowances for bias and for halves that differ."""
         equation, (chance, shifts) = self.residuals.estimate.equation(), self.residuals.halves
         allowed = [direction / _ALLOWANCE for direction in (*self.bias, *(shifts if chance < LEVEL else ()))]
-        spread = equation.spread * max(math.sqrt(self.residuals.variance) / equation.deviation, 1.0)
-        # The constant has no bearing on the dynamics, so one direction fewer is enough.
-        root = np.linalg.qr(np.vstack([spread, *allowed])[:, :-1], mode="r")
-        return replace(equation, spread=np.pad(root, [(0, 0), (0, 1)]))
+        # The constant has no bearing on the dynamics, and is taken as exact.
+        root = np.pad(np.linalg.qr(np.vstack([self.residuals.spread, *allowed]), mode="r"), [(0, 0), (0, 1)])
+        return replace(equation, spread=root, deviation=math.sqrt(self.residuals.variance))
 
     @property
     def directions(self) -> int:
