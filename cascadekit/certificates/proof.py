@@ -33,6 +33,8 @@ def prove(design: Design, data: DataSet, noise: NoiseBound) -> Certificate:
         else:
             stage, reason = (contradiction.stage, str(contradiction)) if contradiction else proof.verdict
             margin, factor = -math.inf if contradiction else 1 - proof.loop_gain, proved_factor(proof)
+            if -math.inf < margin <= 0 and design.method != "RobustLQR":
+                reason += " RobustLQR(noise=...) seeks the gain that is easiest to prove."
             largest = factor or estimated_factor(proof)
             # A copy leaves the frequency responses behind, which are large.
             loop = proof.scaled and replace(proof.scaled, loop=replace(proof.scaled.loop))

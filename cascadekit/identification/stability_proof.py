@@ -71,7 +71,7 @@ class StabilityProof:
         if shortfall := self.data.shortfall:
             return shortfall
         if self.plants is None or self.plants.loop(self.gain) is None:
-            return None, "The gain does not stabilise the plant that fits these data best. Design it again."
+            return None, "The gain does not stabilise the best fit to these data. Design it again, or reduce the noise."
         if self.scaled is None or math.isinf(self.loop_gain):
             return None, "The loop is too sensitive for a proof in double precision. Ask for a gentler design."
         shares = self.scaled.loop.peak(self.scaled.peaks, self.scaled.scales).given

@@ -266,8 +266,8 @@ if __name__ == "__main__":
         print_contradictions([0.5], 1)
         print_decimated(1)
     else:
-        print_soundness(50)
-        print_decimated(40)
-        print_reach([("Forwarding", 2, 1e-3), ("StructuredLQR", 2, 1e-3), ("StructuredLQR", 5, 1e-4)], 10)
-        print_contradictions([1.0, 0.9, 0.8, 0.5], 10)
-        print_added_data(5)
+        print_soundness(20)
+        print_decimated(20)
+        print_reach([("Forwarding", 2, 1e-3), ("StructuredLQR", 2, 1e-3), ("StructuredLQR", 5, 1e-4)], 5)
+        print_contradictions([1.0, 0.8, 0.5], 5)
+        print_added_data(4)

@@ -107,8 +107,8 @@ if __name__ == "__main__":
     quick = is_quick(__doc__)
     statistical = [("Dean", dean_case, DEAN_WEIGHTS, 300), ("chain, N = 5, noise 0.1", chain_case(5, 0.1), {}, 100)]
     proved = [
-        ("Van Waarde", van_waarde_case, ck.NoiseBound(process=BALL), 100),
-        ("chain, N = 2, noise 5e-3", chain_case(2, 5e-3), ck.NoiseBound(5e-3), 30),
+        ("Van Waarde", van_waarde_case, ck.NoiseBound(process=BALL), 60),
+        ("chain, N = 2, noise 5e-3", chain_case(2, 5e-3), ck.NoiseBound(5e-3), 12),
     ]
     print_statistical([(*statistical[0][:3], 1)] if quick else statistical)
     print_proved([(*proved[0][:3], 1)] if quick else proved)

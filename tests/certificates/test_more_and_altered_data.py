@@ -4,7 +4,7 @@ import control
 import numpy as np
 import pandas as pd
 import pytest
-from certificates import DECIMATIONS, decimated_soundness, unmarked
+from certificates import DECIMATIONS, decimated_soundness, random_case, unmarked
 from chain import chain, stabilises
 from observers import lqg, tanks
 from scipy import optimize
@@ -55,6 +55,20 @@ def test_the_tightened_set_holds_the_exact_polytope_and_little_more(seed):
     faces = {"A_ub": np.vstack([d, -d]), "b_ub": np.append(0.2 + after, 0.2 - after), "bounds": (None, None)}
     corners = [optimize.linprog([np.cos(t), np.sin(t)], **faces).x for t in np.linspace(0, 2 * np.pi, 24)]
     assert 0.3 < np.linalg.norm(np.linalg.solve(axes.T, (corners - plants.centre).T), axis=0).max() <= 1
+
+
+def test_the_tightened_set_holds_the_true_plant_under_the_worst_noise():
+    rng, reached = np.random.default_rng(0), []
+    for kind in ["corners", "deceptive"] * 8:
+        design, model, data, noise = random_case(rng, "barely stable", kind)
+        with np.errstate(all="ignore"):
+            plants = _first_proof(design, data, noise).plants
+            assert not plants.empty
+            if plants.bounded:
+                (axes, owners), errors = plants.axes, np.hstack(model.matrices()) - plants.centre
+                pairs = zip(owners > 0, errors, strict=True)
+                reached += [np.linalg.norm(np.linalg.lstsq(axes[own].T, e)[0]) for own, e in pairs if own.any()]
+    assert 0.95 < max(reached) <= 1
 
 
 def test_a_tail_that_underflows_is_not_held_against_the_design():
@@ -117,7 +131,18 @@ def test_the_mean_of_an_input_is_not_taken_as_exact():
 def test_never_wrong_on_decimated_logs():
     counts = decimated_soundness(2)
     assert [counts[kind]["wrong"] for kind in DECIMATIONS] == [0] * 4
-    assert [counts[kind]["certified"] > 0 for kind in DECIMATIONS] == [False, False, False, True]
+    assert sum(count["unmarked"] for count in counts.values()) > 0
+
+
+def test_an_exact_decimation_still_gives_a_proof():
+    plant = ck.Interconnection.series([ck.Subsystem("s1", 1), ck.Subsystem("s2", 1)], sampled=True)
+    inputs = np.repeat(np.random.default_rng(0).standard_normal(20), 4)[None]
+    slow = chain(TANKS)[1].simulate(inputs, measurement_noise=1e-4, seed=0).decimate(4)
+    design = ck.StructuredLQR().synthesise(plant, slow)
+    found = ck.certify(design, slow, ck.NoiseBound(1e-4))
+    assert found.holds
+    assert "slower rate" in found.notes[-1]
+    assert "process noise of several" in ck.certify(design, slow, ck.NoiseBound(1e-4, 1e-6)).reason
 
 
 def test_a_contradiction_names_the_decimation(case):
