@@ -45,7 +45,8 @@ def certificate_on(region: Region, design: Design, confidence: float) -> Confide
     if sweep.stable is None:
         return replace(blank, reason="Rounding error hides whether the loop is stable on the fitted plant.")
     if not sweep.stable:
-        return replace(blank, reason="The loop is not stable even on the plant that fits these data best.")
+        doubt = " The log leaves that plant too uncertain to be sure of it." * bool(sweep.loop_gain.max() >= 1)
+        return replace(blank, reason=f"The loop is unstable on the plant that fits these data best.{doubt}")
     frequencies, peak = sweep.angles / (design.dt or 1.0), float(sweep.loop_gain.max())
     stage = next((stage.name for stage in region.plant.stages if sweep.limiting_sensor in stage.own), None)
     if sweep.holds:

@@ -72,7 +72,7 @@ class ConfidenceCertificate(ReadOnlyArrays):
         return self.holds
 
     def __str__(self) -> str:
-        caveat = "This is statistical, not a proof." if self.holds else "This does not show that the loop is unstable."
+        caveat = "This is statistical, not a proof." if self.holds else "This is no proof of instability."
         lines = paragraphs([f"{self._verdict.capitalize()}. {self.reason} {caveat}"], "")
         if math.isfinite(self.margin):
             lines.append(f"  margin          {self.margin:.3g}")

@@ -6,6 +6,8 @@ import numbers
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from cascadekit.certificates.statistical import least_squares
 from cascadekit.certificates.statistical.assumptions import LINEAR, Assumption, residual_assumptions, timing_error
 from cascadekit.certificates.statistical.instruments import instrumented_rows
@@ -28,6 +30,9 @@ from cascadekit.model.stage import Stage
 _LEAST_CONFIDENCE, _MOST_CONFIDENCE = 0.5, 1 - 1e-9
 # Of a longer log of the whole state, only so many samples are read.
 _MOST_SAMPLES = 200_000
+# A record runs away if each of its last two quarters moves so many times more than the one before. A record of so few
+# samples is kept whole.
+_RUNAWAY, _LEAST_KEPT = 8.0, 32
 
 
 def check_confidence(confidence: object) -> float:
@@ -63,7 +68,22 @@ class Region:
     @classmethod
     def of(cls, plant: Interconnection, data: DataSet, log: PlantLog) -> Region:
         """Fit `log`, which is `data` matched to `plant`. Raises a DataError if it is too poor for any fit."""
-        notes = data.notes + log.notes
+        notes, kept = data.notes + log.notes, _before_divergence(log)
+        if kept.samples < log.samples:
+            notes += (f"The log grows without bound, so only its first {kept.samples} samples count.",)
+        try:
+            with np.errstate(all="ignore"):
+                region = cls._fitted(plant, data, kept, notes)
+                if all(np.isfinite(row.equation.spread).all() for row in region.allowed_rows):
+                    return region
+        except (np.linalg.LinAlgError, OverflowError):
+            pass
+        raise DataError(
+            "The log's numbers span too wide a range to be fitted. Check it for wild values, and its units."
+        )
+
+    @classmethod
+    def _fitted(cls, plant: Interconnection, data: DataSet, log: PlantLog, notes: tuple[str, ...]) -> Region:
         if least_squares.is_short(plant, log):
             samples = least_squares.centred(plant, log)
             return cls(plant, data, samples, least_squares.least_squares_rows(plant, samples), notes, short=True)
@@ -107,6 +127,21 @@ class Region:
         """A sentence on the first assumption that failed, if one did."""
         failed = [assumption for assumption in self.assumptions if assumption.status == "failed"]
         return f"It cannot be assumed that {failed[0].statement}: {failed[0].detail}." if failed else None
+
+
+def _before_divergence(log: PlantLog) -> PlantLog:
+    """Return the log without the ends of records that run away, beside which all else would be rounding error."""
+    segments = []
+    for segment, record in zip(log.segments, log.records(), strict=True):
+        signals = np.array(list(record.values()))
+        length = signals.shape[1]
+        while length > _LEAST_KEPT:
+            _, *sizes = (np.ptp(quarter, axis=1) for quarter in np.array_split(signals[:, :length], 4, axis=1))
+            if not ((sizes[1] > _RUNAWAY * sizes[0]) & (sizes[2] > _RUNAWAY * sizes[1])).any():
+                break
+            length -= length // 8
+        segments.append(replace(segment, stop=segment.start + length - 1))
+    return replace(log, segments=tuple(segments))
 
 
 def _known_stages(stages: list[Stage], fit: RealisedFit | None) -> Assumption:

@@ -18,7 +18,7 @@ from cascadekit.numerics.arrays import Array
 # A test fails where its p-value is below this.
 LEVEL = 0.002
 # No error is taken to be smaller than this share of the sensor's spread, so that rounding fails no test.
-LEAST_ERROR = 1e-5
+_LEAST_ERROR = 1e-6
 # A regressor that others explain to within this share of its power adds nothing.
 _COLLINEAR = 1e-10
 # Whiteness is tested up to this lag.
@@ -53,7 +53,7 @@ class Residuals:
     @cached_property
     def floor(self) -> float:
         """The least variance of an error."""
-        return (LEAST_ERROR * self.estimate.samples.spread[self.estimate.sensor]) ** 2
+        return (_LEAST_ERROR * self.estimate.samples.spread[self.estimate.sensor]) ** 2
 
     @cached_property
     def variance(self) -> float:
@@ -99,7 +99,12 @@ class Residuals:
             shifts.append(np.linalg.solve(rest, basis[:, block] @ errors[block]))
         ratios, directions = np.linalg.eigh(np.transpose(shifts) @ shifts)
         root = np.sqrt(self.variance * np.maximum(ratios, 1))[:, None] * directions.T / np.maximum(values, _COLLINEAR)
-        return (root @ left.T / size)[:, : len(self.estimate.coefficients) - 1]
+        # In nearly exact data, the ridge of the normal equations can leave more error than the noise does.
+        count = len(self.estimate.coefficients)
+        unsolved = np.linalg.lstsq((self.estimate.jacobian[:count] / size[:count, None]).T, self.estimate.flat_errors)[
+            0
+        ]
+        return np.vstack([(root @ left.T)[:, :count], unsolved])[:, :-1] / size[: count - 1]
 
     @cached_property
     def _explained(self) -> Array:

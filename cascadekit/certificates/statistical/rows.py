@@ -15,6 +15,8 @@ from cascadekit.numerics.arrays import Array
 
 # Each numerator gets so many later coefficients than the search chose, and an earlier one.
 _LATER = 1
+# It gets at least so many: a single sine fits any two, and must not pass for knowledge of other frequencies.
+_LEAST_SIZE = 3
 # An equation grows only while it keeps so many samples for each coefficient, and at most so many times.
 _SAMPLES_EACH, _MOST_GROWTH = 4, 6
 # The noise model grows by at most this degree.
@@ -56,7 +58,8 @@ class Row:
         orders = estimate.orders
         for source, lag, size in (term for term in estimate.orders.terms if term.source in earliest):
             earlier = int(lag > earliest[source])
-            orders = orders.with_term(source, Term(source, lag - earlier, size + earlier + _LATER))
+            longer = max(size + earlier + _LATER, _LEAST_SIZE * coloured)
+            orders = orders.with_term(source, Term(source, lag - earlier, longer))
         residuals = Residuals(_refitted(estimate, orders, coloured) or estimate)
         independence, term = residuals.dependence(earliest)
         chances = residuals.whiteness, independence
