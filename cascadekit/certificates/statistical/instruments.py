@@ -29,6 +29,8 @@ _COLOUR = 2
 _MOST_LAGS, _SAMPLES_EACH = 4, 8
 # It has feedback if the states explain an input with a p-value below this.
 _FEEDBACK_LEVEL = 0.05
+# Instruments need not be accurate, but a mode that grows by more than this over a record would swamp them.
+_MOST_GROWTH = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +73,8 @@ def instrumented_rows(plant: Interconnection, samples: Samples, start: dict[int,
     rows = {}
     for sensor, estimate in estimates.items():
         residuals = Residuals(estimate)
-        independence = residuals.dependence(dict.fromkeys(inputs, 1))[0]
+        # One row that fails sends all back, so the chance is that of any.
+        independence = min(len(estimates) * residuals.dependence(dict.fromkeys(inputs, 1))[0], 1.0)
         rows[sensor] = Row(residuals, (residuals.whiteness, independence), independence)
     return rows
 
@@ -132,8 +135,8 @@ class _LoggedLoop:
         present, past = np.hsplit(self.controller, [states])
         step = np.vstack([plant, present @ plant + past])
         companion = np.vstack([step[:, :-1], np.eye(size * (self.lags - 1), size * self.lags)])
-        # Instruments need not be accurate, but they must not grow without bound.
-        step[:, :-1] /= np.repeat(max(spectral_radius(companion), 1.0) ** np.arange(1, self.lags + 1), size)
+        excess = spectral_radius(companion) / _MOST_GROWTH ** (1 / self.samples.longest)
+        step[:, :-1] /= np.repeat(max(excess, 1.0) ** np.arange(1, self.lags + 1), size)
         batches = []
         for stack in self.stacks:
             history = [stack[:states, :, self.lags :], *(self._late(stack, lag + 1) for lag in range(self.lags))]

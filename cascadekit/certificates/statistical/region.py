@@ -14,7 +14,7 @@ from cascadekit.certificates.statistical.instruments import instrumented_rows
 from cascadekit.certificates.statistical.residuals import LEVEL
 from cascadekit.certificates.statistical.rows import Row
 from cascadekit.data.dataset import DataSet
-from cascadekit.errors import ArgumentError
+from cascadekit.errors import ArgumentError, DataError
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.identification.sensors import review
 from cascadekit.identification.sensors.estimation import Estimate
@@ -176,4 +176,5 @@ def row_of(model: SensorModel, found: SensorEstimate, inputs: list[int] | None =
     if found.stride > 1:
         earliest = dict.fromkeys(earliest, 0)
     samples = logged.averaged(found.stride).excerpt(estimate.samples.count(), task.sensor)
-    return Row.grown(Estimate.of(samples, task.sensor, estimate.orders, estimate.first, estimate.noise), earliest)
+    again = Estimate.of(samples, task.sensor, estimate.orders, estimate.first, estimate.noise)
+    return Row.grown(again, earliest, wanted=task.direct)

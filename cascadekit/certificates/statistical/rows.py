@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -50,13 +51,22 @@ class Row:
     timing: float = 0.0
 
     @classmethod
-    def grown(cls, estimate: Estimate, earliest: dict[int, int], coloured: bool = True, grow: bool = True) -> Row:
+    def grown(
+        cls,
+        estimate: Estimate,
+        earliest: dict[int, int],
+        coloured: bool = True,
+        grow: bool = True,
+        wanted: Iterable[int] = (),
+    ) -> Row:
         """Return the row of `estimate`, and if it may `grow`, with whatever more its errors ask for.
 
-        Each source in `earliest` gets longer numerators from that lag on. The noise model is refitted if `coloured`.
+        Each source in `earliest` gets longer numerators from that lag on, and those `wanted` get one even if the
+        search left them out. The noise model is refitted if `coloured`.
         """
         orders = estimate.orders
-        for source, lag, size in (term for term in estimate.orders.terms if term.source in earliest):
+        terms = {j: Term(j, earliest[j], 1) for j in wanted if j in earliest} | {t.source: t for t in orders.terms}
+        for source, lag, size in (term for term in terms.values() if term.source in earliest):
             earlier = int(lag > earliest[source])
             longer = max(size + earlier + _LATER, _LEAST_SIZE * coloured)
             orders = orders.with_term(source, Term(source, lag - earlier, longer))
