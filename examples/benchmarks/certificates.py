@@ -266,7 +266,7 @@ if __name__ == "__main__":
         print_contradictions([0.5], 1)
         print_decimated(1)
     else:
-        print_soundness(20)
+        print_soundness(80)
         print_decimated(20)
         print_reach([("Forwarding", 2, 1e-3), ("StructuredLQR", 2, 1e-3), ("StructuredLQR", 5, 1e-4)], 5)
         print_contradictions([1.0, 0.8, 0.5], 5)
