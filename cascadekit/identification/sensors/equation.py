@@ -38,12 +38,14 @@ class Orders:
     """The form of an equation: the degree of A, the numerators, and the noise model.
 
     C has the degree of A, which white sensor noise needs, and `colour` more. With `drifts` it has another one.
+    With a `trend` of 1 each record has a constant of its own, and with 2 a slope as well.
     """
 
     order: int
     terms: tuple[Term, ...]
     drifts: bool = True
     colour: int = 0
+    trend: int = 0
 
     @property
     def noise_order(self) -> int:
@@ -118,11 +120,11 @@ class Equation:
         """A in powers of q⁻¹."""
         return denominator(self.coefficients[: self.orders.order])
 
-    def basis(self, angles: Array) -> tuple[Array, list[Array]]:
+    def basis(self, angles: Array, realised: bool = False) -> tuple[Array, list[Array]]:
         """Return, at these frequencies in rad/sample, ∇ⁿ and the responses that the aᵢ and each term's bᵢ multiply.
 
-        A stride's delay is replaced by its first Padé approximant, and the sensor is one sample late, exactly as in
-        the realisation.
+        On averaged samples, a stride's delay is replaced by its first Padé approximant, and the sensor is one sample
+        late. Dead time is exact, unless the response is to be that of the `realised` states, which approximate it too.
         """
         step = -np.expm1(-1j * angles)
         difference = self.stride * step / (1 + (self.stride - 1) / 2 * step)
@@ -131,11 +133,14 @@ class Equation:
         def powers(lag: int, count: int) -> Array:
             return (1 - difference) ** lag * difference ** np.arange(count)[:, None]
 
-        numerators = [late * powers(term.lag, term.size) for term in self.orders.terms]
+        numerators = []
+        for term in self.orders.terms:
+            exact = 0 if realised else max(term.lag - 1, 0)
+            numerators.append(late * np.exp(-1j * angles * self.stride * exact) * powers(term.lag - exact, term.size))
         return difference**self.orders.order, [powers(1, self.orders.order), *numerators]
 
-    def response(self, angles: Array, coefficients: Array) -> tuple[Array, list[Array]]:
+    def response(self, angles: Array, coefficients: Array, realised: bool = False) -> tuple[Array, list[Array]]:
         """Return A and each Bₖ at these frequencies, for one set of coefficients or a stack."""
-        leading, bases = self.basis(angles)
+        leading, bases = self.basis(angles, realised)
         own, *numerators = (part @ basis for part, basis in zip(self.split(coefficients), bases, strict=False))
         return leading + own, numerators

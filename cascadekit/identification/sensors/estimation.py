@@ -102,7 +102,7 @@ class Estimate:
     @cached_property
     def whiteners(self) -> list[Whitener]:
         """One for each batch of records."""
-        return [Whitener(self.noise, rows.shape[-1] - 1) for rows in self.rows]
+        return [Whitener(self.noise, rows.shape[-1] - 1, self.orders.trend) for rows in self.rows]
 
     @cached_property
     def _white(self) -> list[Array]:
@@ -146,6 +146,7 @@ class Estimate:
         """
         poles = np.roots(denominator(self.coefficients[: self.orders.order]))
         parameters = self.orders.parameters + _RINGING_COST * int((poles.real < _RINGING).sum())
+        parameters += max(self.orders.trend * sum(rows.shape[1] for rows in self.rows) - 1, 0)
         delays = 2 * sum(math.log1p(term.lag) for term in self.orders.terms)
         return self.cost + delays + parameters * math.log(self.count) * self.count / max(self.count - parameters - 1, 1)
 

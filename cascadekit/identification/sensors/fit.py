@@ -115,7 +115,8 @@ def _balances(model: SensorModel) -> tuple[Array, Array, Array]:
 
 
 def _shows_offset(model: SensorModel) -> bool:
-    """Return whether an input stays far from zero, or zero is clearly no equilibrium."""
+    """Return whether an input stays far from zero, the log has a trend, or zero is clearly no equilibrium."""
     rows, constants, errors = _balances(model)
     far = np.abs(model.centre[model.inputs]) > _CLEARLY * model.spread[model.inputs]
-    return bool(far.any() or (np.abs(rows @ model.centre + constants) > _CLEARLY * errors).any())
+    drifts = any(estimate.equation.orders.trend for estimate in model.estimates.values())
+    return bool(far.any() or drifts or (np.abs(rows @ model.centre + constants) > _CLEARLY * errors).any())

@@ -14,6 +14,8 @@ from cascadekit.numerics.arrays import Array
 
 # The first guess at the pole of a drift.
 FIRST_DRIFT = 0.98
+# A record's own constant and slope are shrunk by this factor. What is left still gives the constant that they share.
+_TREND_SIZE = 1e5
 # A start-up transient is followed until it has decayed by exp(−this).
 _DECAYED = 25
 
@@ -57,12 +59,14 @@ class NoiseModel(NamedTuple):
 class Whitener:
     """The filter (1 − drift · q⁻¹) / C(q) over records of one length, with its unknown start integrated out.
 
-    Its output leads with the most likely innovations before the record, which makes the likelihood exact.
+    Its output leads with the most likely innovations before the record, which makes the likelihood exact. Any
+    `trend` of each record is taken out too.
     """
 
-    def __init__(self, noise: NoiseModel, length: int) -> None:
+    def __init__(self, noise: NoiseModel, length: int, trend: int = 0) -> None:
         self.noise, polynomial = noise, noise.moving_average
         degree = len(polynomial) - 1
+        time = np.linspace(-1, 1, length + 1)
         length = min(length, math.ceil(2 * degree + _DECAYED / (1 - noise.radius)))
         forcing = np.zeros((degree, max(length, degree)))
         for row in range(degree):
@@ -70,7 +74,9 @@ class Whitener:
         transients = np.hstack([np.eye(degree), lfilter([1.0], polynomial, forcing[:, :length])])
         factored, reflectors, *_ = lapack.dgeqrf(transients.T)
         self.log_determinant = 2 * float(np.log(np.abs(factored.diagonal())).sum())
-        self._start = lapack.dorgqr(factored, reflectors)[0]
+        self._start, self._trend = lapack.dorgqr(factored, reflectors)[0], None
+        if trend:
+            self._trend = np.linalg.qr(self(time ** np.arange(trend)[:, None]).T)[0]
 
     def __call__(self, rows: Array) -> Array:
         """Return the whitened rows, of which the first sample only starts the drift."""
@@ -83,4 +89,6 @@ class Whitener:
         result[..., degree:] = lfilter([1.0], self.noise.moving_average, rows)
         head = result.reshape(-1, result.shape[-1])[:, : len(self._start)]
         head -= head @ self._start @ self._start.T
+        if self._trend is not None:
+            result -= (1 - 1 / _TREND_SIZE) * (result @ self._trend) @ self._trend.T
         return result

@@ -16,6 +16,8 @@ _SPIKE_DEVIATIONS = 5
 # and this many times farther than the signal moves in one sample nearby.
 _SPIKE_STEPS = 3
 _MEDIAN_WINDOW = 5
+# A run of wild readings, as where a sensor drops out, lies off this wider median by so many times its whole range.
+_DROPOUT_WINDOW, _DROPOUT_SPANS = 15, 2
 # A log counts as oversampled where it takes so many samples for a sensor to move by more than its noise.
 _LEAST_STRIDE = 4
 # The mean square change is noise alone where it grows by less than this factor over twice as long.
@@ -130,14 +132,17 @@ def despiked(records: Sequence[Array]) -> tuple[list[Array], int]:
     # The median of |N(0, 1)| is 0.6745, and a second difference of white noise has 6 times its variance.
     deviation = max(float(np.median(curvature)) / 0.6745 / math.sqrt(6), resolution(records) / 2)
     cleaned, count = [], 0
-    for record in records:
+    levels = [ndimage.median_filter(record, _DROPOUT_WINDOW, mode="mirror") for record in records]
+    span = _DROPOUT_SPANS * float(np.ptp(np.concatenate(levels)))
+    for record, level in zip(records, levels, strict=True):
         median = ndimage.median_filter(record, _MEDIAN_WINDOW, mode="mirror")
         movement = ndimage.maximum_filter1d(np.abs(np.diff(median, prepend=median[0])), 2 * _MEDIAN_WINDOW - 1)
         wild = np.abs(record - median) > np.maximum(_SPIKE_DEVIATIONS * deviation, _SPIKE_STEPS * movement)
         # At either end, a signal that moves fast cannot be told from a spike.
         wild[:2] = wild[-2:] = False
-        cleaned.append(np.where(wild, median, record))
-        count += int(wild.sum())
+        gross = np.abs(record - level) > max(span, _SPIKE_DEVIATIONS * deviation)
+        cleaned.append(np.where(gross, level, np.where(wild, median, record)))
+        count += int((wild | gross).sum())
     return cleaned, count
 
 

@@ -25,9 +25,13 @@ class Responses(NamedTuple):
 
 
 def responses(
-    model: SensorModel, equations: dict[int, Equation], coefficients: Coefficients, angles: Array
+    model: SensorModel,
+    equations: dict[int, Equation],
+    coefficients: Coefficients,
+    angles: Array,
+    realised: bool = False,
 ) -> Responses:
-    """Return the response of every sensor to every input, at `angles` in rad/sample."""
+    """Return the response of every sensor to every input, at `angles` in rad/sample; see `Equation.basis`."""
     count, width = max(map(len, coefficients.values()), default=1), len(model.inputs)
     shape = (count, len(angles), width)
     signals = {column: np.broadcast_to(row, shape) for column, row in zip(model.inputs, np.eye(width), strict=True)}
@@ -43,7 +47,7 @@ def responses(
             left = np.zeros((*shape[:2], stage.size, stage.size), complex)
             right = np.zeros((*shape[:2], stage.size, width), complex)
             for row, column in enumerate(stage.own):
-                left[:, :, row, row], numerators = equations[column].response(angles, coefficients[column])
+                left[:, :, row, row], numerators = equations[column].response(angles, coefficients[column], realised)
                 for term, numerator in zip(equations[column].orders.terms, numerators, strict=True):
                     if term.source in stage.own:
                         left[:, :, row, term.source - stage.rows.start] -= numerator

@@ -24,6 +24,7 @@ _MOST_ROUNDS = 12
 _PATIENCE = 2
 # A log of up to so many samples is searched from a second start.
 _SHORT = 800
+_LONG_RECORD = 100
 
 
 class Search:
@@ -83,6 +84,11 @@ class Search:
         return self._tried[orders]
 
     @property
+    def _most_trend(self) -> int:
+        """A slope is allowed for only in records that are long enough to tell it from the plant's response."""
+        return 2 if self.samples.longest >= _LONG_RECORD else 1
+
+    @property
     def _farthest(self) -> int:
         """The longest lag that leaves most of the log to fit."""
         return max(min(MOST_LAG, self.samples.longest // 3), 1) + (self.task.delay or 0)
@@ -109,6 +115,7 @@ class Search:
                 order,
                 tuple(term._replace(size=count) for term, count in zip(terms, room, strict=True)),
                 drifts=not plain,
+                trend=0 if plain else self._most_trend,
             )
             if found and not self._fits(orders):
                 break
@@ -165,7 +172,7 @@ class Search:
         change = 1 if orders.drifts else -1
         if not self.task.order and not self.task.whole_state and orders.order + change >= 1:
             terms = tuple(self._moved(term, 0, min(change, 0)) or term for term in orders.terms)
-            form = Orders(orders.order + change, terms, not orders.drifts, orders.colour)
+            form = replace(orders, order=orders.order + change, terms=terms, drifts=not orders.drifts)
             if self._fits(form) and form not in self._tried:
                 fresh = self._fit(form, None)
                 yield from [fresh, *self._delay_moves(fresh)]
@@ -195,6 +202,7 @@ class Search:
     def _noise_moves(self, estimate: Estimate) -> Iterator[Orders]:
         orders = estimate.orders
         yield replace(orders, drifts=not orders.drifts)
+        yield from (replace(orders, trend=trend) for trend in range(self._most_trend + 1) if trend != orders.trend)
         for colour in orders.colour - 1, orders.colour + 1:
             if 0 <= colour <= _MOST_COLOUR:
                 yield replace(orders, colour=colour)

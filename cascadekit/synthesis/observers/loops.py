@@ -88,7 +88,7 @@ class PlausibleLoops:
     def of(cls, plant: ObservedPlant, coefficients: Coefficients, angles: Array) -> PlausibleLoops:
         """Return the fitted plant, and those with these coefficients of the richer equations."""
         model = plant.fit.model
-        found = [responses(model, model.equations, best(model.equations), angles)]
+        found = [responses(model, model.equations, best(model.equations), angles, realised=True)]
         found += [responses(model, model.richer, coefficients, angles)] if coefficients else []
         gain, phase = (np.concatenate(parts) for parts in zip(*found, strict=True))
         gain = (gain * plant.input_unit / plant.sensor_unit[:, None]).transpose(1, 2, 0, 3)

@@ -40,9 +40,10 @@ def weigh(
     peak = math.inf if robustness.peak is None else robustness.peak
     lost = f"{robustness.unstable} of {robustness.trials} plants that fit the data about as well as the fitted one"
     if math.isinf(peak):
+        given = any(part.order is not None or part.delay is not None for part in identified.plant.subsystems)
         raise SolveError(
             f"The data are too uncertain to design from: the best controller is unstable on {lost}. "
-            f"{_experiment(search, found)}"
+            f"{_experiment(search, found)}{' Or leave `order` and `delay` to the data.' * given}"
         )
     serious = findings.wrong_model, findings.poor_excitation, findings.narrow_excitation, findings.poor_prediction
     alarms: list[CascadeWarning] = [DataWarning(text) for text in serious if text]

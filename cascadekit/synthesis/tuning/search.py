@@ -35,6 +35,8 @@ _BEYOND = 3.0
 _WORST_PEAK, _UNSTABLE = 50.0, 10.0
 # The model is trusted up to the frequency at which the plants that fit differ from it by this share.
 _TRUSTED = 0.5
+# A plant of more states than this gets half the trials, as each takes far longer.
+_LARGE = 60
 # The first grid has so many bandwidths of the regulator and of the filter.
 _GRID = 6
 # On it, the loads wander at these shares of the filter's bandwidth.
@@ -187,7 +189,7 @@ class Search:
         ]
         return [(effort, *knobs) for knobs, effort in itertools.product(filters, efforts)]
 
-    def run(self, start: tuple[float, ...] | None = None, trials: int = _MOST_TRIALS) -> Candidate:
+    def run(self, start: tuple[float, ...] | None = None, trials: int | None = None) -> Candidate:
         """Return the fastest controller that keeps the bounds, or else the one that comes nearest."""
         for knobs in progress([start] if start else self.grid, "Trying controllers"):
             self.cost(knobs)
@@ -197,6 +199,7 @@ class Search:
                 "sensors cannot see. Check the order of the stages and their connections, or give `order`."
             )
         first = np.array(min(self.tried, key=lambda candidate: candidate.cost).knobs)
+        trials = trials or _MOST_TRIALS // (2 if self.family.plant.size > _LARGE else 1)
         free = len(first) - int((self.family.plant.at_input >= 0).all())
         simplex = first[:free] + _SIMPLEX_STEP * np.eye(free + 1, free, k=-1)
         ticks = iter(progress(range(trials + free + 2), "Refining the best"))

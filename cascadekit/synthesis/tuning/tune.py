@@ -13,8 +13,9 @@ from cascadekit.design.design import Design
 from cascadekit.design.feedback import output_feedback
 from cascadekit.design.parts import OperatingPoint
 from cascadekit.design.saturation import checked_limits
-from cascadekit.errors import ArgumentError, ModelError, SolveError
+from cascadekit.errors import ArgumentError, DataError, ModelError, SolveError
 from cascadekit.identification.identification import Identification
+from cascadekit.identification.sensors import review
 from cascadekit.identification.sensors.fit import RealisedFit, fit_sensors
 from cascadekit.model.interconnection import Interconnection, check_plant
 from cascadekit.model.internal_model import InternalModel
@@ -93,6 +94,9 @@ def tune(
 def _tuned(identified: Identification, limits: Array | None, peak: float, noise: float) -> tuple[Design, list[Warning]]:
     fit = identified.fit
     assert isinstance(fit, RealisedFit)
+    tracked = {output for part in fit.plant.internal_models for output in part.outputs}
+    if complaint := review.no_effect(fit.model, [name for name in review.unmoved(fit.model) if name in tracked]):
+        raise DataError(complaint)
     point, scale = OperatingPoint(*fit.equilibrium()), signal_sizes(fit)
     ranges = _ranges(fit, limits)
     span = scale[len(fit.plant.states) :] = ranges[:, 1] - ranges[:, 0]
