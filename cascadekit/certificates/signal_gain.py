@@ -105,4 +105,4 @@ def _interval(
     assumed = "It assumes that " + "; ".join(map(str, region.assumptions)) + "."
     peak = float(frequencies[band[1].argmax()])
     texts = (*doubts, *notes, *region.notes, assumed)
-    return SignalGain(*ends, lower, estimate, upper, confidence, peak, frequencies, band, texts)
+    return SignalGain(*ends, lower, estimate, upper, confidence, peak, frequencies, band, texts, region.plant.dt)

@@ -13,10 +13,12 @@ class SignalGain(ReadOnlyArrays):
     """An estimate of the H∞ gain from `source` to `target`, with its confidence interval. It is not a proof.
 
     Attributes:
-        lower, estimate, upper: the gain lies between the two ends with probability `confidence`.
+        lower, estimate, upper: the gain lies between the two ends with a probability of at least `confidence`. `upper` is
+            inf where the log does not show that the path is stable.
         frequency: where the estimate peaks, in rad/s, or in rad/sample where there is no sample time.
         frequencies, band: a grid in the same unit, and on it three rows: the lower end, the estimate, the upper end.
         notes: what the interval assumes, and what speaks against it.
+        dt: the sample time, or None.
     """
 
     source: str
@@ -29,6 +31,7 @@ class SignalGain(ReadOnlyArrays):
     frequencies: Array
     band: Array
     notes: tuple[str, ...] = ()
+    dt: float | None = None
 
     def __repr__(self) -> str:
         interval = f"{self.lower:.4g} to {self.upper:.4g}"
@@ -36,7 +39,7 @@ class SignalGain(ReadOnlyArrays):
 
     def __str__(self) -> str:
         rows = [
-            ["estimate", f"{self.estimate:.4g}, at frequency {self.frequency:.4g}"],
+            ["estimate", f"{self.estimate:.4g}, at {self.frequency:.4g} rad/{'sample' if self.dt is None else 's'}"],
             [f"{100 * self.confidence:g}% interval", f"{self.lower:.4g} to {self.upper:.4g}"],
         ]
         title = f"Peak gain from {self.source} to {self.target}, estimated from data"

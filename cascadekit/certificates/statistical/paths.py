@@ -7,7 +7,8 @@ from dataclasses import replace
 import networkx as nx
 
 from cascadekit.certificates.statistical.network import Network, known_block
-from cascadekit.certificates.statistical.region import Region, row_of
+from cascadekit.certificates.statistical.region import Region
+from cascadekit.certificates.statistical.sensor_rows import row_of
 from cascadekit.data.dataset import DataSet
 from cascadekit.errors import ArgumentError, DataError
 from cascadekit.identification.plant_log import PlantLog

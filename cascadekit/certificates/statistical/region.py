@@ -13,16 +13,15 @@ from cascadekit.certificates.statistical.assumptions import LINEAR, Assumption, 
 from cascadekit.certificates.statistical.instruments import instrumented_rows
 from cascadekit.certificates.statistical.residuals import LEVEL
 from cascadekit.certificates.statistical.rows import Row
+from cascadekit.certificates.statistical.sensor_rows import sensor_rows
 from cascadekit.data.dataset import DataSet
 from cascadekit.errors import ArgumentError, DataError
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.identification.sensors import review
-from cascadekit.identification.sensors.estimation import Estimate
 from cascadekit.identification.sensors.fit import RealisedFit, fit_sensors
 from cascadekit.identification.sensors.fitting import fit_model
 from cascadekit.identification.sensors.model import SensorModel
 from cascadekit.identification.sensors.preparation import Samples
-from cascadekit.identification.sensors.sensor import SensorEstimate
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.stage import Stage
 
@@ -52,7 +51,7 @@ class Region:
         rows: of each sensor of an unknown stage, by its place in [x; u].
         notes: what was done to the log.
         model: the fit from sensors that the rows grew from, or None where they are in the declared states alone.
-        known: the verdict on the known stages, if there are any.
+        verdicts: on any known stages and replaced readings.
         short: the log allowed nothing but least squares.
     """
 
@@ -62,7 +61,7 @@ class Region:
     rows: dict[int, Row]
     notes: tuple[str, ...]
     model: SensorModel | None = None
-    known: tuple[Assumption, ...] = ()
+    verdicts: tuple[Assumption, ...] = ()
     short: bool = False
 
     @classmethod
@@ -94,10 +93,10 @@ class Region:
         if plant.whole_state and any(stage.size > 1 and not stage.subsystem.known for stage in plant.stages):
             samples = least_squares.centred(plant, log.excerpt(_MOST_SAMPLES))
             if rows := _state_rows(plant, samples):
-                return cls(plant, data, samples, rows, notes, known=tuple(known))
+                return cls(plant, data, samples, rows, notes, verdicts=tuple(known))
         model = fit.model if fit else fit_model(plant, log)
-        rows = {sensor: row_of(model, model.estimates[sensor]) for sensor in model.equations}
-        return cls(plant, data, model.samples, rows, notes + review.notes(model), model, tuple(known))
+        rows, spikes = sensor_rows(model, log)
+        return cls(plant, data, model.samples, rows, notes + review.notes(model), model, (*known, *spikes))
 
     def name(self, column: int) -> str:
         """Return the name of a signal."""
@@ -115,7 +114,7 @@ class Region:
     @cached_property
     def assumptions(self) -> tuple[Assumption, ...]:
         """All that is assumed, each with what the log says of it."""
-        found = [LINEAR, *self._timing[1], *self.known]
+        found = [LINEAR, *self._timing[1], *self.verdicts]
         if self.short:
             found.append(Assumption("the declared states and any known stages are right", "not tested", "a short log"))
         if self.rows:
@@ -159,22 +158,3 @@ def _state_rows(plant: Interconnection, samples: Samples) -> dict[int, Row] | No
     if not all(map(least_squares.looks_white, rows.values())):
         rows = instrumented_rows(plant, samples, rows)
     return rows if all(row.independence >= LEVEL for row in rows.values()) else None
-
-
-def row_of(model: SensorModel, found: SensorEstimate, inputs: list[int] | None = None) -> Row:
-    """Return the row that grows from `found`, and may take any of `inputs`: by default, all of the plant's.
-
-    The lags of a stage's own sensors, and of a whole state upstream, follow from each other, so these get no more.
-    """
-    task, estimate, logged = found.task, found.estimate, found.logged
-    inputs = model.inputs if inputs is None else inputs
-    for column in inputs:
-        logged = logged.replaced(column, [batch[column] for batch in model.samples.batches])
-    sensors = [j for j in task.earliest if j not in task.siblings and j not in model.inputs]
-    earliest = {j: task.earliest[j] for j in sensors if not task.whole_state or len(sensors) == 1}
-    earliest |= dict.fromkeys(inputs, 1)
-    if found.stride > 1:
-        earliest = dict.fromkeys(earliest, 0)
-    samples = logged.averaged(found.stride).excerpt(estimate.samples.count(), task.sensor)
-    again = Estimate.of(samples, task.sensor, estimate.orders, estimate.first, estimate.noise)
-    return Row.grown(again, earliest, wanted=task.direct)
