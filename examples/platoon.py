@@ -64,15 +64,18 @@ def main():
     if options.log:
         speeds = [f"Speed{i + 1}" for i in range(options.cars)]
         outputs = {f"car{i}": [speed] for i, speed in enumerate(speeds[1:], 2)}
-        data, truths = ck.DataSet.from_file(options.log, speeds[:1], outputs=outputs, time="Time"), []
+        data = ck.DataSet.from_file(options.log, speeds[:1], outputs=outputs, time="Time")
+        record = data.records[0]
+        swings = [record.inputs.std(), *(speed.std() for speed in record.states.values())]
+        remarks = [f" (its speed swung {b / a:.2f} times as far in this log)" for a, b in itertools.pairwise(swings)]
     else:
         cars = [follower(time_gap) for time_gap in TIME_GAPS]
         speeds, data = [f"v{i + 1}" for i in range(len(cars) + 1)], simulated_log(cars, 3000)
-        truths = [f" (true gain {abs(car(np.exp(1j * np.linspace(0, 1, 2000)))).max():.3f})" for car in cars]
+        remarks = [f" (true gain {abs(car(np.exp(1j * np.linspace(0, 1, 2000)))).max():.3f})" for car in cars]
     found = gains(data, speeds)
-    for gain, truth in itertools.zip_longest(found, truths, fillvalue=""):
+    for gain, remark in zip(found, remarks, strict=True):
         interval = f"{gain.estimate:.3f}, within {gain.lower:.3f} to {gain.upper:.3f}"
-        print(f"{gain.source} -> {gain.target}: {interval}: {verdict(gain)}{truth}")
+        print(f"{gain.source} -> {gain.target}: {interval}: {verdict(gain)}{remark}")
     if options.plot:
         plot_gain(max(found, key=lambda gain: gain.lower)).figure.savefig(options.plot, dpi=110)
 

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from cascadekit.certificates.confidence import loop_notes, matched_log
 from cascadekit.certificates.statistical.network import Network, closed_loop
-from cascadekit.certificates.statistical.paths import path_between
+from cascadekit.certificates.statistical.paths import path_between, upstream_part
 from cascadekit.certificates.statistical.region import Region, check_confidence
 from cascadekit.certificates.statistical.sweep import Sweep
 from cascadekit.data.dataset import DataSet, check_data
@@ -63,10 +64,11 @@ def signal_gain(
         network, notes = closed_loop(region, law, start, end), loop_notes(plant, data)
     elif isinstance(plant, Interconnection):
         plant = plant.with_dt(check_data(data).dt)
-        sources, signals = plant.inputs + plant.sensors, plant.states + plant.inputs
-        start = signals.index(sources[_index(source, sources, "source")])
-        end = signals.index(plant.sensors[_index(target, plant.sensors, "target")])
-        region, network, notes = path_between(plant, data, PlantLog.of(plant, data), start, end)
+        sources = plant.inputs + plant.sensors
+        ends = sources[_index(source, sources, "source")], plant.sensors[_index(target, plant.sensors, "target")]
+        part = upstream_part(plant, *ends)
+        log = replace(PlantLog.of(part, data), notes=PlantLog.of(plant, data).notes)
+        region, network, notes = path_between(part, data, log, *map((part.states + part.inputs).index, ends))
     else:
         raise ArgumentError(f"Got a {type(plant).__name__}. Give an Interconnection, or a Design for its closed loop.")
     return _interval(region, network, (source, target), confidence, notes)
@@ -102,7 +104,9 @@ def _interval(
             f"The log does not show that the path is stable, so there is no upper end. It says least near frequency "
             f"{where:.2g}: record a longer one, with more input there."
         )
-    assumed = "It assumes that " + "; ".join(map(str, region.assumptions)) + "."
+    passed = [one.statement for one in region.assumptions if one.status == "passed"]
+    assumed = [f"It assumes that {one}." for one in region.assumptions if one.status != "passed"]
+    assumed += [f"It also assumes, and the log agrees, that {'; '.join(passed)}."] if passed else []
     peak = float(frequencies[band[1].argmax()])
-    texts = (*doubts, *notes, *region.notes, assumed)
+    texts = (*doubts, *notes, *region.notes, *assumed)
     return SignalGain(*ends, lower, estimate, upper, confidence, peak, frequencies, band, texts, region.plant.dt)

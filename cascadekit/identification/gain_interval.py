@@ -13,8 +13,8 @@ class SignalGain(ReadOnlyArrays):
     """An estimate of the H∞ gain from `source` to `target`, with its confidence interval. It is not a proof.
 
     Attributes:
-        lower, estimate, upper: the gain lies between the two ends with a probability of at least `confidence`. `upper` is
-            inf where the log does not show that the path is stable.
+        lower, estimate, upper: the gain lies between the two ends with a probability of at least `confidence`.
+            `upper` is inf where the log does not show that the path is stable.
         frequency: where the estimate peaks, in rad/s, or in rad/sample where there is no sample time.
         frequencies, band: a grid in the same unit, and on it three rows: the lower end, the estimate, the upper end.
         notes: what the interval assumes, and what speaks against it.

@@ -46,7 +46,7 @@ def plot_gain(gain: SignalGain, ax: canvas.Target = None) -> Axes:
     ax.set(xscale="log", yscale="log", xlim=(start, frequencies[-1]), ylim=(bottom, top), ylabel="gain")
     ax.set_xlabel(f"frequency (rad/{'sample' if gain.dt is None else 's'})")
     ends = " to ".join(canvas.shortened(name, 22) for name in (gain.source, gain.target))
-    title = f"{ends}: peak gain {gain.estimate:.3g}, within {gain.lower:.3g} to {gain.upper:.3g}"
+    title = f"{ends}: peak gain {gain.estimate:.4g}, within {gain.lower:.4g} to {gain.upper:.4g}"
     ax.set_title(title, loc="left", fontsize="medium", **canvas.VERBATIM)
     ax.grid(alpha=0.25, which="both")
     canvas.legend_below([ax])

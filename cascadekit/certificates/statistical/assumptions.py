@@ -42,7 +42,7 @@ class Assumption:
         return f"{self.statement}: {self.status}" + (f" ({self.detail})" if self.detail else "")
 
 
-LINEAR = Assumption("the plant is linear, stays as it was in the log, and has no mode that the log hides", "not tested")
+LINEAR = Assumption("the plant is linear, has no mode that the log hides, and got the inputs as logged", "not tested")
 
 
 def residual_assumptions(rows: dict[str, Row], short: bool) -> list[Assumption]:

@@ -20,6 +20,20 @@ from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.names import listing
 
 
+def upstream_part(plant: Interconnection, *signals: str) -> Interconnection:
+    """Return `plant` without the stages after the last of `signals`, which would be fitted for nothing.
+
+    It is left whole where it has a known stage before that, or an input that only enters after it.
+    """
+    last = max(index for index, stage in enumerate(plant.declared) if set(signals) & set(stage.subsystem.states))
+    kept = plant.declared[: last + 1]
+    heard = {name for stage in kept for name in stage.hears}
+    if any(stage.subsystem.known or not stage.hears for stage in kept) or not heard.issuperset(plant.inputs):
+        return plant
+    parts, connections = [s.subsystem for s in kept], [(s.hears, s.subsystem) for s in kept]
+    return Interconnection(parts, connections, plant.inputs, sampled=plant.sampled, dt=plant.dt)
+
+
 def path_between(
     plant: Interconnection, data: DataSet, log: PlantLog, source: int, target: int
 ) -> tuple[Region, Network, tuple[str, ...]]:
