@@ -18,7 +18,8 @@ _SAMPLES_PER_REGRESSOR = 5
 _MOST_LAG, _RECORD_SHARE = 256, 0.5
 # The spans of the last two samples.
 _RECENT = np.array([1, 2, 3])
-# The chance that a plant whose whole state is logged fails. That costs only the time of a richer fit.
+# The chance that one state fails though it is the whole plant. For more states it is divided by the cube of their
+# number, as a richer fit then takes longer, and more often finds states that are not there.
 _CHANCE = 1e-3
 
 
@@ -47,7 +48,7 @@ def unexplained(fit: PlantFit) -> list[str]:
         edges = np.unique(np.geomspace(1, oldest + 1, spans + 1).round().astype(int))
         usual = np.vstack([np.ones(log.samples), recent, _past(errors[stage], edges, starts)])
         chances = _chances(errors[stage], usual, _past(inputs, edges, starts))
-        failed = own.regression.noisy & (chances < _CHANCE / len(plant.measured))
+        failed = own.regression.noisy & (chances < _CHANCE / len(plant.measured) ** 3)
         found += [stage.subsystem.states[row] for row in np.flatnonzero(failed)]
     return found
 

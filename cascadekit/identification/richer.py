@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from cascadekit.errors import DataError
-from cascadekit.identification.fit import PlantFit
+from cascadekit.identification.fit import PlantFit, identify
+from cascadekit.identification.refitting import refit
 from cascadekit.identification.residual_test import unexplained
 from cascadekit.identification.sensors.fitting import fit_model
 from cascadekit.identification.sensors.model import SensorModel
@@ -53,9 +54,15 @@ class RicherFit:
         if log is None or sum(stage.size for stage, _ in self.fit.regressions) > MOST_STATES:
             return None
         try:
-            return fit_model(_by_sensors(plant), log.excerpt(_MOST_SAMPLES))
+            # A large plant gets the cheaper search, which starts from the declared states and grows where it must.
+            return fit_model(_by_sensors(plant) if self.quick else plant, log.excerpt(_MOST_SAMPLES))
         except DataError:
             return None
+
+    def cured_by_merging(self) -> bool:
+        """Return whether the declared states explain the log once each may depend on every other."""
+        merged = identify(self.fit.plant.merged(), self.fit.log, self.fit.offset)
+        return not unexplained(refit(merged, always=False))
 
     def finding(self, named: bool = True) -> str:
         """Say that the declared states leave something out, and if `named` what `model` makes of it."""

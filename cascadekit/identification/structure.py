@@ -144,7 +144,7 @@ def undeclared_couplings(fit: PlantFit) -> list[Coupling]:
 
 def contradiction(fit: PlantFit, couplings: Sequence[Coupling], gain: Array | None = None) -> str | None:
     """Return the warning about couplings that matter: large ones, or any that make `gain` fail."""
-    fails = gain is not None and bool(couplings) and not _radius_with(fit, couplings, gain) < 1
+    fails = gain is not None and bool(couplings) and not radius_with(fit, couplings, gain) < 1
     shown = [coupling for coupling in couplings if coupling.large or fails]
     if not shown:
         return None
@@ -165,7 +165,8 @@ def _named(source: Source, signals: Sequence[str]) -> str:
     return repr(name) if states == [name] else f"stage {name!r} ({listing(states, 4)})"
 
 
-def _radius_with(fit: PlantFit, couplings: Sequence[Coupling], gain: Array) -> float:
+def radius_with(fit: PlantFit, couplings: Sequence[Coupling], gain: Array) -> float:
+    """Return the pole radius that `gain` gives once the couplings are in the fit."""
     whole = fit.whole.copy()
     for coupling in couplings:
         whole[coupling.stage.rows, coupling.columns] = coupling.dynamics

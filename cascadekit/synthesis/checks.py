@@ -38,8 +38,14 @@ def weigh(
     # A slow second fit is spared where the design gets a warning anyway.
     richer, doubted = identified.richer, robustness.fragile or contradiction
     trial = richer_trial.try_gain(richer, fit, user_gain) if richer and (richer.quick or not doubted) else None
+    # A lag or a dead time makes other signals seem to matter. That is no warning if the gain holds with either,
+    # and the input has moved widely enough for the richer model to be believed.
+    seeming = None
     if contradiction and richer:
         contradiction += " A lag or a dead time that was not declared can look the same; `tune` allows for those."
+        holds = trial and not trial.failed and structure.radius_with(fit, findings.couplings, user_gain) < 1
+        if holds and not findings.narrow_excitation and not richer.cured_by_merging():
+            seeming, contradiction = contradiction, None
     alarms: list[CascadeWarning] = [StructureWarning(contradiction)] if contradiction else []
     little_room = 1 - robustness.radius < _LITTLE_ROOM * (1 - problem.radius)
     retuned = problem.fallback and f"The usual tuning failed or was fragile, so a {problem.fallback} one was used."
@@ -50,6 +56,7 @@ def weigh(
         _Caveat(findings.narrow_excitation, serious=little_room),
         _Caveat(None if contradiction or trial else findings.missing_dynamics, serious=little_room),
         _Caveat(trial.text if trial and not trial.failed else None, serious=False),
+        _Caveat(seeming, serious=False),
         _Caveat(findings.unchecked_noise, serious=identified.real_log),
         _Caveat(retuned, serious=False),
     ]

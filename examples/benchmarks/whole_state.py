@@ -10,7 +10,6 @@ from rigs import HELD_BACK, RIGS
 import cascadekit as ck
 
 KINDS = "refused", "unstable, warned", "unstable, missed", "stable, warned", "stable, silent"
-KINDS += ("stable, told of a coupling",)
 
 
 def outcome(rig, visitor, tracked, data):
@@ -26,8 +25,6 @@ def outcome(rig, visitor, tracked, data):
     (a, b, c), law, width = rig.linear, design.law, len(rig.sensors)
     loop = np.block([[a + b @ law.D[:, :width] @ c, b @ law.C], [law.B[:, :width] @ c, law.A]])
     if np.abs(np.linalg.eigvals(loop)).max() < 1 - 1e-9:
-        if len(design.warnings) == 1 and design.warnings[0].startswith("The data contradict the declared structure"):
-            return "stable, told of a coupling"
         return "stable, warned" if design.warnings else "stable, silent"
     return "unstable, warned" if design.warnings else "unstable, missed"
 

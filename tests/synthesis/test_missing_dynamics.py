@@ -128,3 +128,10 @@ def test_real_logs_on_which_a_fast_loop_fails(logs, name, inputs, sensors, timin
     plant = ck.Interconnection.series([ck.Subsystem("rig", sensors), ck.InternalModel("track", sensors)], inputs)
     with pytest.warns(FragileWarning, match="likely to fail"):
         ck.Forwarding(decay=decay).synthesise(plant, data)
+
+
+def test_a_coupling_is_a_warning_where_it_is_real_and_a_note_where_a_lag_poses_as_one():
+    assert whole_state.outcomes(RIGS["tanks"](1), 1, 0.25, (None,))[0] == "stable, silent"
+    two_way = control.ss([[-0.3, 0.2], [0.2, -0.3]], [[0.2], [0]], np.eye(2), 0)
+    with pytest.warns(ck.CascadeWarning, match="'near' also depends on 'far'"):
+        designed(record(two_way, 1.0, steps(600, 10, 1), 0.01), 1.0, [["near"], ["far"]])
