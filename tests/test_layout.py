@@ -11,7 +11,7 @@ import cascadekit as ck
 PACKAGE = Path(ck.__file__).parent
 LAYERS = [
     {"errors"},
-    {"files", "progress", "text"},
+    {"files", "markup", "progress", "text"},
     {"numerics"},
     {"data"},
     {"model"},
