@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cascadekit import markup
 from cascadekit.errors import ArgumentError
 from cascadekit.identification.noise_bound import NoiseBound
 from cascadekit.identification.refutation import Contradiction
@@ -99,7 +100,19 @@ class Certificate:
         return self.holds
 
     def __str__(self) -> str:
-        caveat = "" if self.holds else " This does not show that the true loop is unstable."
+        lines = paragraphs([f"{self._verdict.capitalize()}. {self._explanation}"], "")
+        lines += [f"  {name:<21}{value}" for name, value in self._facts()]
+        return "\n".join(lines + paragraphs((f"Note: {note}" for note in self.notes), ""))
+
+    def _repr_html_(self) -> str:
+        title = markup.banner(f"{self._verdict.capitalize()}.", self._explanation, "good" if self.holds else "doubtful")
+        return markup.card(title, markup.table(self._facts(), headings="left"), markup.bullets(self.notes, "Notes"))
+
+    @property
+    def _explanation(self) -> str:
+        return self.reason + ("" if self.holds else " This does not show that the true loop is unstable.")
+
+    def _facts(self) -> list[tuple[str, str]]:
         facts = {
             "declared noise": str(self.noise),
             "margin": f"{self.margin:.3g}" if math.isfinite(self.margin) else None,
@@ -108,9 +121,7 @@ class Certificate:
             "input-to-state gain": f"{self.input_to_state_gain:.3g}" if self.holds else None,
             "energy gain": f"{self.energy_gain:.3g}" if self.holds else None,
         }
-        lines = paragraphs([f"{self._verdict.capitalize()}. {self.reason}{caveat}"], "")
-        lines += [f"  {name:<21}{value}" for name, value in facts.items() if value is not None]
-        return "\n".join(lines + paragraphs((f"Note: {note}" for note in self.notes), ""))
+        return [(name, value) for name, value in facts.items() if value is not None]
 
     def __repr__(self) -> str:
         detail = "bound contradicted" if self.contradicted else f"margin {self.margin:.3g}"

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cascadekit import markup
 from cascadekit.certificates.statistical.assumptions import Assumption
 from cascadekit.design.law import ControlLaw
 from cascadekit.errors import ArgumentError
@@ -72,8 +73,7 @@ class ConfidenceCertificate(ReadOnlyArrays):
         return self.holds
 
     def __str__(self) -> str:
-        caveat = "This is statistical, not a proof." if self.holds else "This is no proof of instability."
-        lines = paragraphs([f"{self._verdict.capitalize()}. {self.reason} {caveat}"], "")
+        lines = paragraphs([f"{self._verdict.capitalize()}. {self._explanation}"], "")
         if math.isfinite(self.margin):
             lines.append(f"  margin          {self.margin:.3g}")
         if self.limiting_stage is not None:
@@ -86,6 +86,19 @@ class ConfidenceCertificate(ReadOnlyArrays):
             )
             lines += ["It assumes that", *paragraphs(texts, "  - ")]
         return "\n".join(lines + paragraphs((f"Note: {note}" for note in self.notes), ""))
+
+    def _repr_html_(self) -> str:
+        title = markup.banner(f"{self._verdict.capitalize()}.", self._explanation, "good" if self.holds else "doubtful")
+        facts = [["margin", f"{self.margin:.3g}"]] * math.isfinite(self.margin)
+        facts += [["limiting stage", self.limiting_stage]] if self.limiting_stage else []
+        rows = [[one.statement, one.status, one.detail] for one in self.assumptions]
+        assumptions = markup.table([["it assumes that", "check", "detail"], *rows]) if rows else ""
+        return markup.card(title, markup.table(facts, "left"), assumptions, markup.bullets(self.notes, "Notes"))
+
+    @property
+    def _explanation(self) -> str:
+        caveat = "This is statistical, not a proof." if self.holds else "This is no proof of instability."
+        return f"{self.reason} {caveat}"
 
     def __repr__(self) -> str:
         return (

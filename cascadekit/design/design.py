@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cascadekit.design import file, summary
+from cascadekit.design import file, overview, summary
 from cascadekit.design.core import DesignCore
 from cascadekit.design.saturation import checked_limits, saturation_risk
 from cascadekit.design.stepper import Stepper
@@ -98,6 +98,9 @@ class Design(DesignCore):
     def load(cls, path: str | os.PathLike[str]) -> Design:
         """Read a file that `save` wrote."""
         return cls(**file.read(path))
+
+    def _repr_html_(self) -> str:
+        return overview.notebook_html(self)
 
     def __str__(self) -> str:
         return self.summary()

@@ -11,6 +11,7 @@ import networkx as nx
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cascadekit import markup
 from cascadekit.errors import ArgumentError, ModelError
 from cascadekit.model import graphs, simulation
 from cascadekit.model.cascade import Cascade
@@ -191,6 +192,12 @@ class Interconnection(Cascade):
             seed: for all that is drawn.
         """
         return simulation.experiment(self, inputs, initial, measurement_noise, process_noise, feedback, seed)
+
+    def _repr_html_(self) -> str:
+        rows = [[stage.name, _signals(stage), stage.kind, ", ".join(stage.hears) or "nothing"] for stage in self.stages]
+        timing = "" if self.dt is None else f"; sample time {self.dt:g} s"
+        title = markup.banner(self.name, f"has {len(rows)} stage(s); inputs {', '.join(self.inputs)}{timing}")
+        return markup.card(title, markup.table([["stage", "states or outputs", "dynamics", "driven by"], *rows]))
 
     def __repr__(self) -> str:
         timing = "" if self.dt is None else f", dt {self.dt:g}"
