@@ -8,19 +8,22 @@ from html.parser import HTMLParser
 import matplotlib
 import pytest
 from matplotlib import pyplot
+from matplotlib.figure import Figure
 from matplotlib.image import imread
+from observers import lqg, tanks
 
 import cascadekit as ck
+from cascadekit.certificates.confidence import confidence_certificate
 from cascadekit.report import write_report
 
 MARKUP = '<script>"&amp;$_$'
 
 
 class Page(HTMLParser):
-    def __init__(self, path):
+    def __init__(self, source):
         super().__init__()
         self.tags, self.text = [], ""
-        self.feed(path.read_text("utf-8"))
+        self.feed(source if isinstance(source, str) else source.read_text("utf-8"))
         self.images = [attributes["src"] for tag, attributes in self.tags if tag == "img"]
 
     def handle_starttag(self, tag, attrs):
@@ -49,8 +52,11 @@ def test_a_full_report_is_self_contained_and_leaves_pyplot_alone(case, tmp_path,
     for text in design.summary(), str(certificate), "is certified", *ck.diagnose(design.plant, data).rows()[1]:
         assert text in page.text
     assert "Warnings" not in page.text
+    top = page.text.split("Closed loop")[0]
+    assert all(cell in top for row in design.margins.rows() for cell in row)
+    assert top.index("Stability is proved") < top.index("sensitivity peak")
     assert not any(tag in ("script", "link") or "href" in attributes for tag, attributes in page.tags)
-    assert len(page.images) == 5
+    assert len(page.images) == 6
     for source in page.images:
         assert imread(io.BytesIO(base64.b64decode(source.removeprefix("data:image/png;base64,")))).std() > 0.05
 
@@ -58,7 +64,8 @@ def test_a_full_report_is_self_contained_and_leaves_pyplot_alone(case, tmp_path,
 def test_warnings_come_first_and_missing_parts_say_how_to_get_them(case, tmp_path):
     write_report(tmp_path / "report.html", replace(case[0], warnings=(f"Beware {MARKUP}.",)))
     page = Page(tmp_path / "report.html")
-    assert page.text.index(f"Beware {MARKUP}.") < page.text.index("not proved") < page.text.index("Summary")
+    assert page.text.index("Do not use") < page.text.index("not proved") < page.text.index(f"Beware {MARKUP}.")
+    assert page.text.index(f"Beware {MARKUP}.") < page.text.index("Closed loop")
     assert "cascadekit.certify(design, data" in page.text
     assert "No data were given" in page.text
     assert "script" not in dict(page.tags)
@@ -71,7 +78,7 @@ def test_the_heater_is_reported_as_no_cascade_and_as_not_certified(logs, tmp_pat
     with pytest.warns(ck.CascadeWarning):
         design = ck.Forwarding().synthesise(ck.Interconnection.series(parts, ["Q1"], sampled=True), data)
     write_report(tmp_path / "report.html", design, data, ck.certify(design, data, ck.NoiseBound(0.01)))
-    top = Page(tmp_path / "report.html").text.split("Summary")[0]
+    top = Page(tmp_path / "report.html").text.split("Closed loop")[0]
     assert "contradict the declared structure" in top
     assert "Not certified" in top
     assert "is certified" not in top
@@ -91,3 +98,40 @@ def test_a_certificate_for_another_gain_is_refused(case, tmp_path):
     certificate = ck.certify(design, data, ck.NoiseBound(1e-3))
     with pytest.raises(ck.CascadeError, match="another gain"):
         write_report(tmp_path / "report.html", replace(design, gain=-design.gain), data, certificate)
+
+
+def test_a_statistical_certificate_is_never_read_as_a_proof(tmp_path):
+    design, data = lqg(tanks(), ["h2"]), tanks().simulate(300, measurement_noise=0.01, seed=0)
+    certificate = confidence_certificate(design, data)
+    write_report(tmp_path / "report.html", design, data, certificate)
+    text = Page(tmp_path / "report.html").text
+    assert "certified at 99% confidence. That is a statistical result and not a proof" in text
+    assert "proved" not in text
+    assert "dead time" in text
+    with pytest.raises(ck.CascadeError, match="another gain or observer"):
+        write_report(tmp_path / "report.html", lqg(tanks(), ["h2"], trust=0.1), data, certificate)
+
+
+def test_the_verdict_heeds_the_log_that_is_given(tmp_path, monkeypatch):
+    monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
+    for gain, samples, verdict in (-1, 200, "Do not use this controller. The loop is unstable"), (1, 8, "leave doubt"):
+        data = tanks(gain=gain).simulate(samples, measurement_noise=0.01, seed=0)
+        write_report(tmp_path / "report.html", lqg(tanks(), ["h2"]), data)
+        assert verdict in Page(tmp_path / "report.html").text
+
+
+def test_in_a_notebook_names_stay_text(case):
+    design, data = case
+    proof, statistical = ck.certify(design, data, ck.NoiseBound(1e-3)), confidence_certificate(design, data)
+    warned = replace(design, warnings=(MARKUP,))
+    for shown, text in (
+        (design.plant, "unknown"),
+        (warned, "Do not use"),
+        (proof, "Certified."),
+        (statistical, "not a proof"),
+    ):
+        page = Page(shown._repr_html_())
+        assert text in page.text
+        assert MARKUP in page.text
+        assert "table" in dict(page.tags)
+        assert "script" not in dict(page.tags)

@@ -98,3 +98,10 @@ def legend_below(axes: Sequence[Axes], drop: float = 4.2) -> None:
     place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": drop}
     columns = 4 if axes[-1].bbox.width > 4.5 * axes[-1].figure.dpi else 2
     axes[-1].legend(entries.values(), entries.keys(), ncols=columns, frameon=False, fontsize="small", **place)
+
+
+def verdict_title(ax: Axes, text: str, good: bool) -> None:
+    """Give `ax` a title, which is red unless `good`."""
+    title = ax.set_title(text, loc="left", fontsize="medium", **VERBATIM)
+    if not good:
+        title.set_color(RED)

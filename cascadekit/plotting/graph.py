@@ -63,7 +63,8 @@ def _with_inputs(plant: Interconnection) -> nx.DiGraph:
         graph.add_node(entered, kind="input", lines=[_signal_list(names)])
         graph.add_edges_from((entered, stage) for stage in entered)
     for stage in plant.stages:
-        graph.add_node(stage.name, kind=stage.kind, lines=[stage.name, _signal_list(stage.subsystem.sensors)])
+        signals = stage.subsystem.states if stage.internal else stage.subsystem.sensors
+        graph.add_node(stage.name, kind=stage.kind, lines=[stage.name, _signal_list(signals)])
     graph.add_edges_from(plant.graph.edges)
     return graph
 

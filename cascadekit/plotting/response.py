@@ -16,7 +16,7 @@ from cascadekit.numerics.arrays import Array, positive_count, spectral_radius
 from cascadekit.plotting import canvas
 
 _FEWEST_STEPS, _MOST_STEPS = 20, 100_000
-_OVERFLOW = 1e100
+OVERFLOW = 1e100
 
 
 def plot_response(
@@ -45,14 +45,18 @@ def plot_response(
     index = 0 if source is None else sources.index(source)
     loop, entries, outputs, through = whole.matrices()
     entry, tracking = entries[:, index], index < len(law.references)
-    steps = _settling(loop, entry) if steps is None else positive_count(steps, "steps")
+    steps = settling_steps(loop, entry) if steps is None else positive_count(steps, "steps")
     angles = [min(part.angles(design.dt)) for part in design.plant.internal_models for _ in part.outputs]
     drive = np.cos((angles[index] if tracking else 0.0) * np.arange(steps + 1))
     rows = outputs @ _run(loop, entry, drive) + np.outer(through[:, index], drive)
     count = len(law.sensors)
     closed = dict(zip(law.inputs + law.sensors, [*rows[count:], *rows[:count]], strict=True))
     target = law.sensors[law.tracked[index]] if tracking else law.sensors[-1]
-    names = _spread(list(closed), target, canvas.room(ax)) if signals is None else canvas.chosen(signals, list(closed))
+    names = (
+        spread_signals(list(closed), target, canvas.room(ax))
+        if signals is None
+        else canvas.chosen(signals, list(closed))
+    )
 
     shape = "cosine" if tracking and angles[index] else "step"
     plant = "the fitted plant" if model is None else "the model"
@@ -75,12 +79,12 @@ def _run(a: Array, entry: Array, drive: Array) -> Array:
     states, state = np.full((len(a), len(drive)), np.nan), np.zeros(len(a))
     for step, value in enumerate(drive):
         states[:, step], state = state, a @ state + entry * value
-        if np.abs(state).max() > _OVERFLOW:
+        if np.abs(state).max() > OVERFLOW:
             break
     return states
 
 
-def _settling(loop: Array, entry: Array) -> int:
+def settling_steps(loop: Array, entry: Array) -> int:
     """Return the steps in which an impulse dies out. A long chain takes far more than its slowest pole suggests."""
     radius = spectral_radius(loop)
     rate = abs(math.log(max(radius, 1e-9)))
@@ -93,7 +97,7 @@ def _settling(loop: Array, entry: Array) -> int:
     return min(steps, _MOST_STEPS)
 
 
-def _spread(names: list[str], needed: str, most: int) -> list[str]:
+def spread_signals(names: list[str], needed: str, most: int) -> list[str]:
     """Return `needed` and evenly spaced others, at most `most` in all."""
     others = [name for name in names if name != needed]
     places = np.linspace(0, len(others), min(most - 1, len(others)), endpoint=False).astype(int)

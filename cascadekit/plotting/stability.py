@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from cascadekit.analysis.verify import verify
 from cascadekit.certificates.certificate import Certificate
+from cascadekit.certificates.confidence_certificate import ConfidenceCertificate
 from cascadekit.design.design import Design, check_design
 from cascadekit.errors import ArgumentError
 from cascadekit.model.interconnection import Interconnection
@@ -35,7 +36,7 @@ def plot_poles(design: Design, ax: canvas.Target = None, *, model: Interconnecti
     ax.plot(loop.poles.real, loop.poles.imag, "o", color=canvas.BLUE, fillstyle="none", label="closed loop")
     _frame(ax, np.concatenate([opened, loop.poles, [1.0]]))
     verdict = f"{'stable' if loop.stable else 'NOT stable'}, radius {loop.radius:.5g}"
-    _title(ax, f"Loop on {'the fitted plant' if model is None else 'the model'}: {verdict}", loop.stable)
+    canvas.verdict_title(ax, f"Loop on {'the fitted plant' if model is None else 'the model'}: {verdict}", loop.stable)
     ax.set(xlabel="real part", ylabel="imaginary part")
     canvas.legend_below([ax])
     return ax
@@ -50,35 +51,39 @@ def _frame(ax: Axes, points: Array) -> None:
     ax.grid(alpha=0.25)
 
 
-def _title(ax: Axes, text: str, good: bool) -> None:
-    title = ax.set_title(text, loc="left", fontsize="medium", **canvas.VERBATIM)
-    if not good:
-        title.set_color(canvas.RED)
-
-
-def plot_margin(certificate: Certificate, ax: canvas.Target = None) -> Axes:
+def plot_margin(certificate: Certificate | ConfidenceCertificate, ax: canvas.Target = None) -> Axes:
     """Draw the scaled loop gain over frequency. The certificate holds if it stays below 1.
 
     The curve is sampled and may miss a narrow peak, so the bound that the verdict rests on is drawn too.
     """
-    if not isinstance(certificate, Certificate):
+    if not isinstance(certificate, Certificate | ConfidenceCertificate):
         raise ArgumentError(f"Got a {type(certificate).__name__}. Give the Certificate that `certify` returned.")
     (ax,) = canvas.axes_for(ax, (8.0, 3.8))
     frequencies = np.geomspace(1e-4, math.pi, 400) / (certificate.dt or 1.0)
+    level, stopped = "", "the proof stopped early"
+    if isinstance(certificate, ConfidenceCertificate):
+        level, stopped = f" at {100 * certificate.confidence:.10g}% confidence", "the test stopped early"
+        frequencies = np.union1d(frequencies, certificate.frequencies[certificate.frequencies > frequencies[0]])
+    elif certificate.contradicted:
+        stopped = "the data contradict the noise bound"
     unit = "rad/sample" if certificate.dt is None else "rad/s"
     ax.set(xscale="log", xlim=frequencies[[0, -1]], xlabel=f"frequency ({unit})", ylabel="scaled loop gain")
-    ax.axhline(1, color=canvas.RED, linewidth=1, label="limit of the proof")
+    ax.axhline(1, color=canvas.RED, linewidth=1, label="limit of the test" if level else "limit of the proof")
     peak = 1 - certificate.margin
     if math.isfinite(peak):
         ax.plot(frequencies, certificate.loop_gain(frequencies), color=canvas.BLUE, label="loop gain")
-        ax.axhline(peak, color=canvas.GREY, linestyle=":", label=f"bound on its peak, {peak:.3g}")
+        ax.axhline(
+            peak, color=canvas.GREY, linestyle=":", label=f"{'its' if level else 'bound on its'} peak, {peak:.3g}"
+        )
         ax.set(**({"yscale": "log"} if peak > 10 or 0 < peak < 0.05 else {"ylim": (0, 1.1 * max(peak, 1))}))
         ax.grid(alpha=0.25)
         detail = f"margin {certificate.margin:.3g}"
     else:
         ax.set_ylim(0, 1.1)
         ax.text(0.5, 0.45, "There is no loop gain to draw.", ha="center", transform=ax.transAxes)
-        detail = "the data contradict the noise bound" if certificate.contradicted else "the proof stopped early"
-    _title(ax, f"{'Certified' if certificate.holds else 'Not certified'}: {detail}", certificate.holds)
+        detail = stopped
+    canvas.verdict_title(
+        ax, f"{'Certified' if certificate.holds else 'Not certified'}{level}: {detail}", certificate.holds
+    )
     canvas.legend_below([ax])
     return ax

@@ -1,0 +1,145 @@
+"""The sections of the report, and the file that holds them."""
+
+from __future__ import annotations
+
+import base64
+import io
+import os
+from collections.abc import Callable, Iterator
+from html import escape
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from cascadekit import markup, plotting
+from cascadekit.data.dataset import DataSet, check_data
+from cascadekit.design import overview
+from cascadekit.design.design import Design, check_design
+from cascadekit.errors import DataError
+from cascadekit.files import write_atomically
+from cascadekit.identification.diagnose import Diagnosis, diagnose, diagnosis_of
+from cascadekit.identification.identification import Identification
+from cascadekit.identification.sensors.fit import RealisedFit
+from cascadekit.plotting.fit import draw_fit
+from cascadekit.plotting.sensitivity import OtherLoops, draw_sensitivity, identified_for
+from cascadekit.report.verdict import AnyCertificate, check_certificate, opening
+
+_DPI = 150
+_HEAD = """\
+<!DOCTYPE html>
+<html lang="en-GB">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<style>
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 56rem; margin: 2rem auto;
+       padding: 0 1rem; overflow-wrap: break-word; }
+h2 { margin-top: 2rem; border-bottom: 1px solid #ccc; }
+pre { font-size: 13px; background: #f5f5f5; padding: 1rem; overflow-x: auto; }
+img { display: block; max-width: 100%; margin: 1rem auto; }
+table { font-size: 15px; }
+summary { cursor: pointer; margin-top: 2rem; }
+.warnings { background: #fdf0ee; border-left: 5px solid #b3261e; padding: 0.1rem 1rem; }
+.warnings h2 { margin: 0.6rem 0 0; border: 0; color: #b3261e; }
+</style>"""
+
+
+def write_report(
+    path: str | os.PathLike[str], design: Design, data: DataSet | None = None, certificate: AnyCertificate | None = None
+) -> None:
+    """Write one page: a verdict and the main figures, any warnings, and then the pictures and the evidence.
+
+    The page needs no network and no script, and writing it needs no display.
+
+    Args:
+        path: the HTML file. A failed write leaves an existing one as it was.
+        design: what to report on.
+        data: a log, for the uncertainty band, the size of the steps, the fit and its diagnosis.
+        certificate: what `certify` returned for this design, of either kind.
+
+    Example:
+        write_report("report.html", design, data, cascadekit.certify(design, data, confidence=0.99))
+    """
+    check_certificate(certificate, check_design(design))
+    identified, diagnosis = (None, None) if data is None else _examined(design, check_data(data))
+    others = OtherLoops.of(design, identified)
+    title = escape(f"Controller for {design.plant.name}")
+    text = "\n\n".join(str(part) for part in (design, certificate) if part is not None)
+    parts = [
+        _HEAD,
+        f"<title>{title}</title>\n<h1>{title}</h1>",
+        *opening(design, diagnosis.findings if diagnosis else (), others, certificate),
+        "<h2>Closed loop</h2>",
+        *_closed_loop(design, data, others),
+        "<h2>Plant and data</h2>",
+        _picture("The graph of the plant", plotting.plot_graph, design.plant),
+        *_data(design, data, identified, diagnosis),
+        "<h2>Certificate</h2>",
+        *_certificate(certificate),
+        f"<h2>Notes</h2>{markup.bullets(design.notes)}" if design.notes else "",
+        f"<details><summary>Summary as text, with the control law</summary><pre>{escape(text)}</pre></details>",
+        "</html>\n",
+    ]
+    write_atomically(path, "\n".join(parts).encode("utf-8", "backslashreplace"))
+
+
+def _examined(design: Design, data: DataSet) -> tuple[Identification | None, Diagnosis]:
+    """Fit the log once for all sections. One that is too poor to fit still has a diagnosis."""
+    try:
+        identified = identified_for(design, data)
+    except DataError:
+        return None, diagnose(design.plant, data)
+    return identified, diagnosis_of(identified)
+
+
+def _closed_loop(design: Design, data: DataSet | None, others: OtherLoops) -> Iterator[str]:
+    yield _picture("The response to steps in the set-points and the load", plotting.plot_steps, design, data)
+    limits = "The inputs have no limits here" if design.limits is None else "The limits are applied"
+    yield markup.paragraph(f"This is the fitted plant, in the log's units. {limits}, and sensor noise is left out.")
+    if design.law.references and not design.constant_references:
+        yield _picture("The response to an oscillating reference", plotting.plot_response, design)
+    yield _picture("The sensitivity over frequency", draw_sensitivity, design, others)
+    yield markup.paragraph(
+        "Where the sensitivity is below 1, feedback reduces a disturbance at the inputs. A peak of 2 or less leaves "
+        "a gain margin of at least 2 and a phase margin of at least 29 degrees."
+    )
+    yield _picture("The open- and closed-loop poles", plotting.plot_poles, design)
+
+
+def _data(
+    design: Design, data: DataSet | None, identified: Identification | None, diagnosis: Diagnosis | None
+) -> Iterator[str]:
+    if data is None or diagnosis is None:
+        yield overview.fit_table(design)
+        yield markup.paragraph("No data were given. Pass the log as data to see the fit and its uncertainty.")
+        return
+    needs = f"This plant needs at least {diagnosis.samples_needed}."
+    yield markup.paragraph(f"The log has {diagnosis.samples} samples in {len(data.records)} record(s). {needs}")
+    if diagnosis.stages or diagnosis.sensor_fits:
+        yield markup.table(diagnosis.rows())
+        kind = "Errors are those of one-step predictions" if diagnosis.stages else "Gains are steady-state gains"
+        yield markup.paragraph(
+            f"{kind}. The held-out fit tests a fit to the start of the log on the rest: 100% is perfect, and 0% is no "
+            "better than predicting no change."
+        )
+    model = identified.fit.model if identified and isinstance(identified.fit, RealisedFit) else None
+    yield _picture("The log and what the fitted plant makes of it", draw_fit, design, data, model)
+
+
+def _certificate(certificate: AnyCertificate | None) -> Iterator[str]:
+    if certificate is None:
+        call = "cascadekit.certify(design, data, confidence=0.99)"
+        yield f"<p>None was given. To get one, call <code>{call}</code>.</p>"
+        return
+    yield certificate._repr_html_()
+    if certificate.margin > -float("inf"):
+        yield _picture("The scaled loop gain over frequency", plotting.plot_margin, certificate)
+
+
+def _picture(description: str, plot: Callable[..., object], *arguments: Any, **options: Any) -> str:
+    """Return an image that holds its own bytes, drawn on a figure that pyplot never sees."""
+    figure, stream = Figure(), io.BytesIO()
+    plot(*arguments, ax=figure, **options)
+    figure.savefig(stream, format="png", dpi=_DPI, metadata={"Software": None})
+    source = f"data:image/png;base64,{base64.b64encode(stream.getvalue()).decode()}"
+    return f'<img alt="{description}" width="{round(100 * figure.get_figwidth())}" src="{source}">'

@@ -1,0 +1,77 @@
+"""The top of the report: what an engineer decides by."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cascadekit import markup
+from cascadekit.certificates.certificate import Certificate
+from cascadekit.certificates.confidence_certificate import ConfidenceCertificate
+from cascadekit.design import overview
+from cascadekit.design.design import Design
+from cascadekit.design.overview import Verdict
+from cascadekit.errors import ArgumentError
+from cascadekit.plotting.sensitivity import OtherLoops
+
+AnyCertificate = Certificate | ConfidenceCertificate
+
+# Where the loop is unstable on more than these shares of the plants that fit the log, it is doubted, or rejected.
+_DOUBTED, _REJECTED = 0.1, 0.5
+
+
+def check_certificate(certificate: object, design: Design) -> None:
+    """Raise unless `certificate` is None, or what `certify` returned for this controller."""
+    if certificate is None:
+        return
+    if not isinstance(certificate, AnyCertificate):
+        raise ArgumentError(f"The certificate is a {type(certificate).__name__}. Give what `certify` returned.")
+    same = np.array_equal(certificate.gain, design.gain)
+    if isinstance(certificate, ConfidenceCertificate):
+        same &= all(np.array_equal(getattr(certificate.law, name), getattr(design.law, name)) for name in "ABCD")
+    if not same:
+        raise ArgumentError("The certificate is for another gain or observer. Call `certify` on this design.")
+
+
+def opening(
+    design: Design, findings: tuple[str, ...], others: OtherLoops, certificate: AnyCertificate | None
+) -> Iterator[str]:
+    """Yield the verdict, the table of figures, and all that speaks against the design. `findings` are of the log."""
+    doubts = [text for text in findings if text not in design.notes]
+    if certificate is not None and not certificate.holds:
+        doubts.append(f"Not certified. {certificate.reason}")
+    verdict, unstable = overview.objection(design), others.tried - len(others.stable)
+    if unstable > _DOUBTED * others.tried:
+        doubts.append(f"The loop is unstable on {unstable} of {others.tried} plants that fit the log of this report.")
+        if unstable > _REJECTED * others.tried:
+            verdict = Verdict("Do not use this controller.", doubts.pop(), "bad")
+    yield markup.banner(*(verdict or _verdict(doubts, certificate)))
+    yield markup.table([*overview.figures(design), ["confidence", _standing(certificate)]], headings="left")
+    yield markup.paragraph(f"{overview.origin(design)} The margins and the settling time are on the fitted plant.")
+    if warnings := markup.bullets(dict.fromkeys([*design.warnings, *doubts])):
+        yield f'<section class="warnings"><h2>Warnings</h2>{warnings}</section>'
+
+
+def _verdict(doubts: list[str], certificate: AnyCertificate | None) -> Verdict:
+    if doubts:
+        return Verdict("The data leave doubt.", "The design passes its own checks, but read the warnings.", "doubtful")
+    if certificate is None:
+        return Verdict("No check speaks against this design.", "That is no proof of stability.", "good")
+    if isinstance(certificate, Certificate):
+        return Verdict("Stability is proved for the stated noise bound.", "No check speaks against the design.", "good")
+    detail = "That is a statistical result and not a proof. No check speaks against the design."
+    return Verdict(f"Stability is certified at {100 * certificate.confidence:.10g}% confidence.", detail, "good")
+
+
+def _standing(certificate: AnyCertificate | None) -> str:
+    """Return how sure it is that the loop is stable on the true plant."""
+    if certificate is None:
+        return "no certificate was given, so stability on the true plant is not proved"
+    if isinstance(certificate, Certificate):
+        verdict = "the linear loop is certified by a proof" if certificate.holds else "not proved"
+        return f"{verdict}, for noise within {certificate.noise}"
+    level = f"{100 * certificate.confidence:.10g}%"
+    if not certificate.holds:
+        return f"not certified at {level}"
+    return f"certified at {level} for the linear loop, under the certificate's assumptions; not a proof"

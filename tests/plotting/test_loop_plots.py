@@ -1,0 +1,62 @@
+"""The sensitivity and the steps, against python-control and the true plant."""
+
+import control
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from observers import REST, lqg, tanks
+
+import cascadekit as ck
+from cascadekit.certificates.confidence import confidence_certificate
+from cascadekit.plotting import plot_margin, plot_sensitivity, plot_steps
+
+
+def line(ax, label):
+    return next(drawn.get_xydata().T for drawn in ax.lines if drawn.get_label().startswith(label))
+
+
+def sensitivity(design, model, frequencies):
+    plant = model.to_statespace()
+    return abs(control.feedback(1, design.controller[:, : plant.noutputs] * plant, 1)(np.exp(2j * frequencies)))
+
+
+def test_the_line_is_the_fitted_plants_and_the_band_holds_the_true_one():
+    design, truth = lqg(tanks(), ["h2"]), tanks(gain=1.3)
+    ax = plot_sensitivity(design, truth.simulate(300, measurement_noise=0.3, seed=0), Figure())
+    frequencies, fitted = line(ax, "fitted")
+    assert fitted == pytest.approx(sensitivity(design, tanks(), frequencies), rel=1e-6)
+    corners = ax.collections[0].get_paths()[0].vertices
+    low, high = (np.array([end(corners[corners[:, 0] == w, 1]) for w in frequencies]) for end in (min, max))
+    true = sensitivity(design, truth, frequencies)
+    assert ((low <= true) & (true <= high)).mean() > 0.8
+    assert ((low <= fitted) & (fitted <= high)).mean() < 0.5
+
+
+def test_unstable_loops_are_counted_and_exact_data_have_no_band():
+    design = lqg(tanks(), ["h2"])
+    ax = plot_sensitivity(design, tanks(gain=-1).simulate(200, measurement_noise=0.01, seed=0), Figure())
+    assert "UNSTABLE on 60 of 60" in ax.get_title("left")
+    assert not ax.collections
+    rig = ck.Interconnection.from_matrices([[1.1]], [[1.0]], {"s": 1})
+    assert not plot_sensitivity(ck.Forwarding().synthesise(rig), rig.simulate(9, seed=0), Figure()).collections
+
+
+def test_the_steps_are_in_absolute_units_and_keep_the_limits():
+    design = lqg(tanks(), ["h2"], point=REST, effort=0.01).with_limits((5, 7))
+    _, level, pump = plot_steps(design, ax=Figure())
+    (times, applied), reference = line(pump, "closed"), line(level, "set-point")[1]
+    assert (applied[0], applied.max(), reference[0]) == (6, 7, 7.5)
+    assert reference[-1] > 7.5
+    load = 0.2 * (times >= line(pump, "the load")[0][0])
+    truth = control.forced_response(tanks().to_statespace(), times, applied - 6 + load).outputs[1]
+    assert line(level, "closed")[1] == pytest.approx(7.5 + truth)
+    assert line(level, "closed")[1][[int((load == 0).sum()), -1]] == pytest.approx(reference[-1], abs=0.01)
+
+
+def test_a_statistical_certificate_is_drawn_as_one():
+    design = lqg(tanks(), ["h2"])
+    certificate = confidence_certificate(design, tanks().simulate(300, measurement_noise=0.01, seed=0))
+    ax = plot_margin(certificate, Figure())
+    assert ax.get_title("left").startswith("Certified at 99% confidence")
+    assert line(ax, "loop gain")[1].max() == pytest.approx(1 - certificate.margin, rel=0.01)
+    assert not any("proof" in drawn.get_label() for drawn in ax.lines)
