@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from cascadekit.analysis.norms import hinf_norm, small_gain
     from cascadekit.analysis.verify import verify
     from cascadekit.certificates.certify import certify
+    from cascadekit.certificates.signal_gain import signal_gain
     from cascadekit.data.dataset import DataSet
     from cascadekit.design.design import Design
     from cascadekit.errors import CascadeError, CascadeWarning
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from cascadekit.sylvester.solver import solve_sylvester
     from cascadekit.synthesis.forwarding import Forwarding
     from cascadekit.synthesis.monolithic import Monolithic
+    from cascadekit.synthesis.robust_lqr import RobustLQR
     from cascadekit.synthesis.strategies import LMI, Riccati, RobustLMI
     from cascadekit.synthesis.structured_lqr import StructuredLQR
     from cascadekit.synthesis.tuning.tune import tune
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
 # Each name loads on first use, so that the command line answers without importing scipy or python-control.
 _EXPORTS = {
     "certificates.certify": ("certify",),
+    "certificates.signal_gain": ("signal_gain",),
     "identification.diagnose": ("diagnose",),
     "identification.noise_bound": ("NoiseBound",),
     "analysis.noise_study": ("noise_study",),
@@ -47,6 +50,7 @@ _EXPORTS = {
     "synthesis.forwarding": ("Forwarding",),
     "sylvester.moments": ("match_moments",),
     "synthesis.monolithic": ("Monolithic",),
+    "synthesis.robust_lqr": ("RobustLQR",),
     "synthesis.strategies": ("LMI", "Riccati", "RobustLMI"),
     "synthesis.structured_lqr": ("StructuredLQR",),
     "synthesis.tuning.tune": ("tune",),

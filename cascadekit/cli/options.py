@@ -9,7 +9,7 @@ from typing import Any
 READER_OPTIONS = ("resample", "time_unit", "encoding", "delimiter", "decimal", "skip_rows", "sheet", "channels")
 
 _EXAMPLE = """example:
-  cascadekit design log.csv --input pump --stage h1 --stage h2 --time t --decay 0.9 --out controller.json"""
+  cascadekit tune log.csv --input pump --stage h1 --stage h2 --time t --limits 0 12 --out controller.json"""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -24,14 +24,20 @@ def parser() -> argparse.ArgumentParser:
     layout: dict[str, Any] = {"epilog": _EXAMPLE, "formatter_class": argparse.RawDescriptionHelpFormatter}
     top = _Parser("cascadekit", description="Design a cascade's controller from a log.", **layout)
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    design = commands.add_parser("design", help="design a controller from a log", **layout)
-    _add_plant_options(design, "states")
-    _add_design_options(design)
-    _add_output_options(design)
-    _add_reader_options(design)
+    for name, signals, purpose, add_own in (
+        ("tune", "sensors", "find the fastest set-point controller that a log justifies", _add_tune_options),
+        ("design", "states", "design state feedback from a log of every state", _add_design_options),
+    ):
+        command = commands.add_parser(name, help=purpose, description=purpose.capitalize() + ".")
+        _add_plant_options(command, signals)
+        _add_tracking_options(command, "by default the last stage's" if name == "tune" else "by default none")
+        add_own(command)
+        _add_output_options(command)
+        _add_reader_options(command)
     _add_reader_options(commands.add_parser("inspect", help="show the columns of one or more logs"))
     example = commands.add_parser("example", help="simulate a log of two tanks, and design from it")
     example.add_argument("log", nargs="?", metavar="FILE.csv", help="keep the log under this new name")
+    example.add_argument("--tune", action="store_true", help="give the pump dead time and a lag, and run tune")
     return top
 
 
@@ -57,7 +63,7 @@ def _add_plant_options(command: argparse.ArgumentParser, signals: str) -> None:
     add(
         "--strict-chain",
         action="store_true",
-        help="each stage hears only the one before it (sampled=False); by default it hears all upstream",
+        help="each stage is driven only by the one before it (sampled=False); by default, by all upstream",
     )
     add(
         "--deviations",
@@ -68,11 +74,15 @@ def _add_plant_options(command: argparse.ArgumentParser, signals: str) -> None:
     add("--decimate", type=int, metavar="K", help="use every K-th sample")
 
 
-def _add_design_options(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("the controller").add_argument
-    add("--method", choices=("forwarding", "lqr", "monolithic"), default="forwarding", help="default: forwarding")
-    add("--decay", type=float, metavar="RADIUS", help="put every closed-loop pole within this radius")
-    add("--track", action="extend", type=_names, metavar="COLUMNS", help="states that are to follow a reference")
+def _add_tracking_options(command: argparse.ArgumentParser, default: str) -> None:
+    add = command.add_argument_group("set-points and limits").add_argument
+    add(
+        "--track",
+        action="extend",
+        type=_names,
+        metavar="COLUMNS",
+        help=f"the columns that follow a set-point; {default}",
+    )
     add(
         "--frequency",
         action="append",
@@ -88,13 +98,36 @@ def _add_design_options(command: argparse.ArgumentParser) -> None:
         metavar=("LOWER", "UPPER"),
         help="the actuator's range; give it once, or once for each input",
     )
+
+
+def _add_tune_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("the tuning").add_argument
+    add("--peak", type=float, default=2.0, help="the largest sensitivity peak; default: 2")
+    add(
+        "--noise-share",
+        type=float,
+        default=0.03,
+        metavar="SHARE",
+        help="the most sensor noise in an input, as a share of its range; default: 0.03",
+    )
+    add("--order", type=_per_stage, default={}, metavar="COLUMN=N,...", help="the order of that column's stage")
+    add("--delay", type=_per_stage, default={}, metavar="COLUMN=SECONDS,...", help="the dead time of its stage")
+    add("--confidence", type=float, default=0.99, metavar="LEVEL", help="of the check of stability; default: 0.99")
+
+
+def _add_design_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("the gain and its certificate").add_argument
+    methods = "forwarding", "lqr", "robust", "monolithic"
+    add("--method", choices=methods, default="forwarding", help="default: forwarding; robust designs for any --noise")
+    add("--decay", type=float, metavar="RADIUS", help="put every closed-loop pole within this radius")
+    add("--confidence", type=float, nargs="?", const=0.99, metavar="LEVEL", help="check stability statistically")
     add(
         "--noise",
         type=_bound,
         metavar="BOUND",
-        help="certify against this measurement noise: a number, or COLUMN=NUMBER,...",
+        help="prove stability under this measurement noise: a number, or COLUMN=NUMBER,...",
     )
-    add("--process-noise", type=_bound, metavar="BOUND", help="certify against this process noise, likewise")
+    add("--process-noise", type=_bound, metavar="BOUND", help="prove it under this process noise, likewise")
 
 
 def _add_output_options(command: argparse.ArgumentParser) -> None:
@@ -102,7 +135,9 @@ def _add_output_options(command: argparse.ArgumentParser) -> None:
     add("--out", metavar="FILE.json", help="the design")
     add("--report", metavar="FILE.html", help="one page with plots, diagnostics and the certificate")
     add("--export-c", metavar="FILE.c", help="the controller in C99")
+    add("--single-precision", action="store_true", help="write that C in float, for a microcontroller")
     add("--export-mat", metavar="FILE.mat", help="the controller for MATLAB and Simulink")
+    add("--export-fmu", metavar="FILE.fmu", help="the controller as an FMI 2.0 co-simulation unit")
 
 
 def _add_reader_options(command: argparse.ArgumentParser) -> None:
@@ -140,10 +175,19 @@ def _span(text: str) -> slice:
     return slice(*(None if end is None else int(end) for end in found.groups()))
 
 
+def _per_stage(text: str) -> dict[str, float]:
+    try:
+        return _assignments(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} names no column. Write it as h1=2 or h1=2,h2=1.") from None
+
+
+def _assignments(text: str) -> dict[str, float]:
+    return {name.strip(): float(value) for name, value in (pair.rsplit("=", 1) for pair in _names(text))}
+
+
 def _bound(text: str) -> float | dict[str, float]:
     try:
-        if "=" not in text:
-            return float(text)
-        return {name.strip(): float(value) for name, _, value in (pair.rpartition("=") for pair in _names(text))}
+        return _assignments(text) if "=" in text else float(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not a bound. Write it as 0.01 or h1=0.01,h2=0.02.") from None

@@ -62,7 +62,7 @@ def findings(fit: RealisedFit, fits: tuple[SensorFit, ...]) -> Findings:
     angles, power = _input_spectrum(fit.model)
     return Findings(
         wrong_model=_wrong_model(fit.model, angles, power),
-        poor_excitation=no_effect(fit.model, unmoved(fit.model)),
+        poor_excitation=_no_effect(fit.model, unmoved(fit.model)),
         narrow_excitation=caveats.narrow_excitation(fit),
         poor_prediction=_poor_prediction(fit.model, fits),
     )
@@ -117,14 +117,14 @@ def unmoved(model: SensorModel) -> list[str]:
     return [model.name(column) for column, shown in zip(model.sensors, clear, strict=True) if not shown]
 
 
-def no_effect(model: SensorModel, sensors: list[str]) -> str | None:
+def _no_effect(model: SensorModel, sensors: list[str]) -> str | None:
     """Return the caveat for these `unmoved` sensors, if there are any."""
     if not sensors:
         return None
     given = any(part.order is not None or part.delay is not None for part in model.plant.subsystems)
     return (
-        f"The log shows no clear effect of the inputs on {listing(sensors, 4)}: it is lost in the noise or rests on one "
-        "event, or the inputs only follow the sensors, as under pure feedback. Check the order of the stages"
+        f"The log shows no clear effect of the inputs on {listing(sensors, 4)}: it is lost in the noise or rests on "
+        "one event, or the inputs only follow the sensors, as under pure feedback. Check the order of the stages"
         f"{' and the given `order` and `delay`' * given}, and add larger steps of varied length to each input."
     )
 

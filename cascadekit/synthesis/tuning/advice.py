@@ -12,7 +12,7 @@ from cascadekit.identification.identification import Identification
 from cascadekit.identification.sensors.model import best
 from cascadekit.identification.sensors.plausible import plausible
 from cascadekit.synthesis.observers.loops import PlausibleLoops
-from cascadekit.synthesis.tuning.search import Candidate, Search
+from cascadekit.synthesis.tuning.search import HOLDING_SHARE, Candidate, Search
 from cascadekit.text import duration
 
 # A bound counts as missed beyond this factor, which is about the scatter from one draw of plants to the next.
@@ -26,6 +26,8 @@ _FAR_FASTER = 10
 _TRIALS_IF_EXACT, _PLANTS_TO_BLAME = 30, 40
 # The next experiment should be so many times longer, which halves the uncertainty, and hold at least so many steps.
 _LONGER, _STEPS = 4, 20
+# Steps of these sizes are tried under the limits, in standard deviations of the sensor in the log.
+_STEP_SIZES = 2.0 ** np.arange(-1, 8)
 _PLANT_LIMIT = (
     "A longer log would not help: an unstable plant with lag, dead time or noisy sensors sets a floor under the peak. "
     "Allow more noise, sample faster, or add a sensor."
@@ -66,6 +68,21 @@ def weigh(
             )
         )
     return alarms, remarks
+
+
+def largest_step(search: Search, found: Candidate) -> str | None:
+    """Return a note on the set-point steps that the limits would not let settle, if some within reach would not."""
+    family, room = search.family, search.bounds.room
+    moves = np.minimum(_STEP_SIZES[:, None], HOLDING_SHARE * family.largest_move(room))
+    with np.errstate(all="ignore"):
+        (errors,) = family.setpoint_errors([found.regulator], moves, room)
+    plant, texts = family.plant, []
+    for place, sizes, lost in zip(plant.tracked, moves.T, ~np.isfinite(errors.T), strict=True):
+        if lost.any():
+            texts.append(f"{sizes[lost.argmax()] * plant.sensor_unit[place]:.2g} in {plant.fit.plant.sensors[place]!r}")
+    if not texts:
+        return None
+    return f"Within these limits, the model does not settle after a set-point step of {' or '.join(texts)}. Ramp large moves."
 
 
 def _gain_if_exact(search: Search, found: Candidate) -> float:

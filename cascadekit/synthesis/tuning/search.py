@@ -24,7 +24,7 @@ _PENALTY = 25.0
 _INNER_WEIGHT = 0.15
 # The set-point steps that are tried, in standard deviations of the sensor in the log. None is so large that holding it
 # takes more than this share of an input's room.
-_MOVES, _HOLDING_SHARE = np.array([0.3, 1, 3, 8]), 0.7
+_MOVES, HOLDING_SHARE = np.array([0.3, 1, 3, 8]), 0.7
 # A step after which the clipped loop does not settle counts as errors this many times the least of any gain.
 _UNSETTLED = 1e3
 # They are tried for so many efforts between each two of the grid.
@@ -104,7 +104,7 @@ class Search:
         if not regulators:
             raise SolveError("no gain stabilises the fitted model")
         room = self.bounds.room
-        moves = np.minimum(_MOVES[:, None], _HOLDING_SHARE * self.family.largest_move(room))
+        moves = np.minimum(_MOVES[:, None], HOLDING_SHARE * self.family.largest_move(room))
         errors = self.family.setpoint_errors(list(regulators.values()), moves, room)
         errors = np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
         errors = np.where(np.isfinite(errors).any(axis=0), np.minimum(errors, _UNSETTLED * errors.min(axis=0)), 1.0)

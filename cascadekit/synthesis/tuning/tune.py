@@ -95,8 +95,8 @@ def _tuned(identified: Identification, limits: Array | None, peak: float, noise:
     fit = identified.fit
     assert isinstance(fit, RealisedFit)
     tracked = {output for part in fit.plant.internal_models for output in part.outputs}
-    if complaint := review.no_effect(fit.model, [name for name in review.unmoved(fit.model) if name in tracked]):
-        raise DataError(complaint)
+    if identified.findings.poor_excitation and tracked.intersection(review.unmoved(fit.model)):
+        raise DataError(identified.findings.poor_excitation)
     point, scale = OperatingPoint(*fit.equilibrium()), signal_sizes(fit)
     ranges = _ranges(fit, limits)
     span = scale[len(fit.plant.states) :] = ranges[:, 1] - ranges[:, 0]
@@ -117,6 +117,8 @@ def _tuned(identified: Identification, limits: Array | None, peak: float, noise:
     gain *= span[:, None]
     robustness = trial.robustness(fit, output_feedback(identified.plant, gain, point, observer), verdict)
     alarms, remarks = advice.weigh(identified, search, found, robustness)
+    if limits is not None and (remark := advice.largest_step(search, found)):
+        remarks.append(remark)
     design = Design(
         identified.plant,
         gain,
