@@ -22,6 +22,9 @@ from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.names import control_labels, listing
 from cascadekit.numerics.threads import single_threaded
 
+# The ends move out by this share, for what the grid misses of a peak and for lying just inside the unit circle.
+_SLACK = 2e-4
+
 
 @single_threaded()
 def signal_gain(
@@ -88,7 +91,7 @@ def _interval(
     sweep = Sweep.of(network, confidence)
     if sweep.stable is None:
         raise SolveError(f"Rounding error hides the gain from {ends[0]!r} to {ends[1]!r}. Ask for a shorter path.")
-    band, frequencies = sweep.band.copy(), sweep.angles / (region.plant.dt or 1.0)
+    band, frequencies = sweep.band * [[1 - _SLACK], [1], [1 + _SLACK]], sweep.angles / (region.plant.dt or 1.0)
     doubts = []
     if region.objection:
         band[0], band[2] = 0.0, np.inf

@@ -20,6 +20,8 @@ _LATER = 1
 _LEAST_SIZE = 3
 # An equation grows only while it keeps so many samples for each coefficient, and at most so many times.
 _SAMPLES_EACH, _MOST_GROWTH = 4, 6
+# Longer lags cost the start of each record. This share of the samples must be left.
+_KEPT = 0.7
 # The noise model grows by at most this degree.
 _MOST_COLOUR = 2
 # An error that is not random enters as a direction of which it is so many standard deviations. At 99% the region's
@@ -64,13 +66,13 @@ class Row:
         Each source in `earliest` gets longer numerators from that lag on, and those `wanted` get one even if the
         search left them out. The noise model is refitted if `coloured`.
         """
-        orders = estimate.orders
+        orders, least = estimate.orders, _KEPT * estimate.count
         terms = {j: Term(j, earliest[j], 1) for j in wanted if j in earliest} | {t.source: t for t in orders.terms}
         for source, lag, size in (term for term in terms.values() if term.source in earliest):
             earlier = int(lag > earliest[source])
             longer = max(size + earlier + _LATER, _LEAST_SIZE * coloured)
             orders = orders.with_term(source, Term(source, lag - earlier, longer))
-        residuals = Residuals(_refitted(estimate, orders, coloured) or estimate)
+        residuals = Residuals(_refitted(estimate, orders, coloured, least) or estimate)
         independence, term = residuals.dependence(earliest)
         chances = residuals.whiteness, independence
         for _ in range(_MOST_GROWTH * grow):
@@ -81,7 +83,7 @@ class Row:
                 orders = replace(orders, colour=orders.colour + 1)
             else:
                 break
-            if (larger := _refitted(residuals.estimate, orders, coloured)) is None:
+            if (larger := _refitted(residuals.estimate, orders, coloured, least)) is None:
                 break
             residuals = Residuals(larger)
             independence, term = residuals.dependence(earliest)
@@ -120,10 +122,10 @@ class Row:
         return np.hstack([entries, *(np.minimum(size, _OPPOSITE)[:, None, None] * driven for size in sizes)])
 
 
-def _refitted(estimate: Estimate, orders: Orders, coloured: bool) -> Estimate | None:
-    """Return the fit of a larger form, or None if the log is too short for it."""
+def _refitted(estimate: Estimate, orders: Orders, coloured: bool, least: float) -> Estimate | None:
+    """Return the fit of a larger form, or None if the log is too short for it or would keep under `least` samples."""
     first = orders.memory + 1
-    if estimate.samples.count(first) < _SAMPLES_EACH * orders.parameters:
+    if estimate.samples.count(first) < max(_SAMPLES_EACH * orders.parameters, least):
         return None
     found = Estimate.of(estimate.samples, estimate.sensor, orders, first, estimate.noise)
     return found.refined() if coloured else found

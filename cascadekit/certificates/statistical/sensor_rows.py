@@ -34,9 +34,9 @@ def sensor_rows(model: SensorModel, log: PlantLog) -> tuple[dict[int, Row], list
             found = put_back(found, source)
         rows[sensor] = row_of(model, found, model.inputs)
         if model.spikes[sensor]:
-            other = row_of(model, put_back(found, sensor), model.inputs)
-            if _mean_error(other) < _mean_error(rows[sensor]):
-                rows[sensor] = other
+            found = put_back(found, sensor)
+            if _mean_error(row_of(model, found, model.inputs)) < _mean_error(rows[sensor]):
+                rows[sensor] = row_of(model, SensorEstimate.search(found.logged, found.task), model.inputs)
                 restored.append(sensor)
     statement = "the readings that were replaced as wild were noise"
     if restored:
