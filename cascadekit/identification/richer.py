@@ -40,6 +40,9 @@ class RicherFit:
     def of(cls, fit: PlantFit) -> RicherFit | None:
         """Return the richer fit, or None where the log gives no reason to doubt `fit`."""
         states = tuple(unexplained(fit))
+        if states and fit.smoothed is None:
+            # Sensor noise biases least squares, which is no sign of a missing state.
+            states = tuple(unexplained(refit(fit, always=False)))
         return cls(fit, states) if states else None
 
     @property
@@ -62,7 +65,7 @@ class RicherFit:
     def cured_by_merging(self) -> bool:
         """Return whether the declared states explain the log once each may depend on every other."""
         merged = identify(self.fit.plant.merged(), self.fit.log, self.fit.offset)
-        return not unexplained(refit(merged, always=False))
+        return RicherFit.of(merged) is None
 
     def finding(self, named: bool = True) -> str:
         """Say that the declared states leave something out, and if `named` what `model` makes of it."""

@@ -11,7 +11,6 @@ from cascadekit.data.dataset import DataSet
 from cascadekit.errors import DataWarning
 from cascadekit.identification.fit import identify
 from cascadekit.identification.plant_log import PlantLog
-from cascadekit.identification.refitting import refit
 from cascadekit.identification.richer import MOST_STATES, RicherFit
 from cascadekit.identification.sensors.fitting import fit_model
 from cascadekit.identification.sensors.model import SensorModel, best, drawn
@@ -27,6 +26,8 @@ from cascadekit.sylvester.reduction import Moments
 _DRAWS = 40
 # A pole is at a frequency if it is nearer than so many times its own scatter, or than rounding error.
 _SCATTERS, _ROUNDING = 3, 1e-9
+# One that is farther than this is only poorly known, which the error of the response shows.
+_FARTHEST = 0.05
 # The relative error of a response that deserves a warning.
 _LARGE_ERROR = 0.1
 
@@ -43,7 +44,7 @@ def needed_model(data: DataSet) -> SensorModel | None:
     stages = [Subsystem(name, data.state_names.get(name, size)) for name, size in data.sizes.items()]
     plant = Interconnection.series(stages, data.input_names or data.n_inputs, dt=data.dt)
     # Nothing says how the stages are connected, so each signal may depend on every other.
-    richer = RicherFit.of(refit(identify(plant.merged(), PlantLog.of(plant, data), data.offset), always=False))
+    richer = RicherFit.of(identify(plant.merged(), PlantLog.of(plant, data), data.offset))
     return richer.model if richer else None
 
 
@@ -74,7 +75,7 @@ def _check_poles(a: Array, others: Array, angles: Array) -> None:
     for point in np.exp(1j * angles):
         pole = poles[np.abs(poles - point).argmin()]
         scatter = np.sqrt(np.mean(np.abs(scattered - pole).min(axis=1) ** 2))
-        if abs(pole - point) < _SCATTERS * scatter + _ROUNDING:
+        if abs(pole - point) < min(_SCATTERS * scatter + _ROUNDING, _FARTHEST):
             meeting = SpectraMeet()
             meeting.point = point
             raise meeting
