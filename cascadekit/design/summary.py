@@ -29,16 +29,15 @@ def describe(design: DesignCore) -> str:
     """Return the text of `Design.summary`."""
     source = f"{design.samples} samples" if design.samples else "the model"
     timing = "" if design.dt is None else f", sample time {design.dt:g} s"
-    sections = {
-        "Warnings": paragraphs(design.warnings, "  ! "),
-        "Control law": _law(design) if design.observer is None else _observer_law(design, design.observer),
-        "Fitted model": _sensor_fits(design),
-        "Poles of the fitted plant": _poles(design),
-        "Stages": _stages(design) if design.observer is None else [],
-        "Robustness (an estimate; certify gives a proof)": paragraphs([_robustness(design)]),
-        "Notes": paragraphs(design.notes, "  - "),
-        "Margins on the fitted plant": _margins(design),
-    }
+    alarms, notes = {"Warnings": paragraphs(design.warnings, "  ! ")}, {"Notes": paragraphs(design.notes, "  - ")}
+    poles, margins = {"Poles of the fitted plant": _poles(design)}, {"Margins on the fitted plant": _margins(design)}
+    robustness = paragraphs([_robustness(design)])
+    if design.observer is None:
+        evidence = {"Stages": _stages(design), "Robustness (an estimate; certify gives a proof)": robustness}
+        sections = alarms | {"Control law": _law(design)} | poles | evidence | notes | margins
+    else:
+        evidence = {"Robustness (an estimate)": robustness, "Fitted model": _sensor_fits(design)}
+        sections = alarms | margins | evidence | poles | {"Control law": _observer_law(design, design.observer)} | notes
     blocks = ["\n".join([title, *lines]) for title, lines in sections.items() if lines]
     return "\n\n".join([f"{design.method}, from {source}{timing}", *blocks])
 

@@ -23,7 +23,7 @@ _HELD_BACK = 0.85
 _WORTH_A_NOTE = 1.15
 # Beyond this factor the figure is an extrapolation, and is not given.
 _FAR_FASTER = 10
-_TRIALS_IF_EXACT, _PLANTS_TO_BLAME = 30, 40
+_PLANTS_TO_BLAME = 40
 # The next experiment should be so many times longer, which halves the uncertainty, and hold at least so many steps.
 _LONGER, _STEPS = 4, 20
 # Steps of these sizes are tried under the limits, in standard deviations of the sensor in the log.
@@ -92,7 +92,7 @@ def _gain_if_exact(search: Search, found: Candidate) -> float:
         c for c in search.tried if c.verdict.peaks[0] <= search.bounds.peak and c.verdict.noise <= search.bounds.noise
     ]
     start = min([found, *kept], key=lambda candidate: candidate.slowness)
-    return math.exp(found.slowness - exact.run(start.knobs, _TRIALS_IF_EXACT).slowness)
+    return math.exp(found.slowness - exact.run(start.knobs).slowness)
 
 
 def _experiment(search: Search, found: Candidate) -> str:

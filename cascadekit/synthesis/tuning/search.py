@@ -19,9 +19,10 @@ from cascadekit.synthesis.observers.loops import PEAK_QUANTILE, Controller, Plau
 from cascadekit.synthesis.tuning.regulator import Family, Regulator
 
 # Exceeding a bound by a factor f costs as much as errors f to this power times larger.
-_PENALTY = 25.0
-# Loads inside the plant stand for errors in the model, and count this much against those at the inputs.
-_INNER_WEIGHT = 0.15
+_PENALTY = 12.0
+# How much the errors count: after a set-point step, a load at an input, and a load inside the plant, which stands for
+# an error in the model.
+_SETPOINT_WEIGHT, _LOAD_WEIGHT, _INNER_WEIGHT = 0.6, 0.4, 0.06
 # The set-point steps that are tried, in standard deviations of the sensor in the log. None is so large that holding it
 # takes more than this share of an input's room.
 _MOVES, HOLDING_SHARE = np.array([0.3, 1, 3, 8]), 0.7
@@ -35,13 +36,16 @@ _BEYOND = 3.0
 _WORST_PEAK, _UNSTABLE = 50.0, 10.0
 # The model is trusted up to the frequency at which the plants that fit differ from it by this share.
 _TRUSTED = 0.5
-# A plant of more states than this gets half the trials, as each takes far longer.
+# A plant of more states than this gets half the trials, as each trial takes far longer.
 _LARGE = 60
 # The first grid has so many bandwidths of the regulator and of the filter.
 _GRID = 6
 # On it, the loads wander at these shares of the filter's bandwidth.
 _DRIFTS = (0.15, 1.0)
-_SIMPLEX_STEP, _MOST_TRIALS, _SETTLED = 0.9, 70, 0.01
+# The simplex search starts with this step in the knobs, and ends after so many trials or once it has settled.
+_SIMPLEX_STEP, _TRIALS, _SETTLED_COST, _SETTLED_KNOB = 0.9, 70, 0.01, 0.2
+# The cost of knobs that give no controller, or lie beyond the efforts that were tried on set-points.
+_FAILED = 1e3
 
 
 class Bounds(NamedTuple):
@@ -59,7 +63,7 @@ class Candidate:
     Attributes:
         knobs: the logarithms of the effort, the jitter, the drift over the jitter, and the inner drift.
         excess: the largest factor by which it exceeds a bound; 1 or less where it keeps all.
-        slowness: the logarithm of its summed errors after a set-point step and a load step, in geometric mean.
+        slowness: the logarithm of its summed errors after a set-point step and a load step, in a weighted geometric mean.
     """
 
     knobs: tuple[float, ...]
@@ -72,7 +76,7 @@ class Candidate:
     @property
     def cost(self) -> float:
         """What the search minimises."""
-        return self.slowness + _PENALTY / 2 * math.log(max(self.excess, 1))
+        return self.slowness + _PENALTY * math.log(max(self.excess, 1))
 
 
 class Search:
@@ -132,18 +136,16 @@ class Search:
         internal = self.family.oscillation(candidate.regulator, self.loops.angles)
         return self.loops.controller(self.loops.estimates(candidate.gain), candidate.regulator.feedback, internal)
 
-    def cost(self, knobs: tuple[float, ...], ceiling: float = math.inf) -> float:
-        """Try one controller. Its speed is not worked out where its excess alone costs more than `ceiling`."""
+    def cost(self, knobs: tuple[float, ...]) -> float:
+        """Try one controller, and return its cost."""
         knobs = (max(knobs[0], self._least_effort), *knobs[1:])
         try:
             with np.errstate(all="ignore"):
                 (regulator, internal), (gain, estimates) = self._regulator(knobs[0]), self._filter(*knobs[1:])
                 verdict = self.loops.judge(self.loops.controller(estimates, regulator.feedback, internal))
                 excess = self._excess(verdict)
-                if _PENALTY / 2 * math.log(max(excess, 1)) > ceiling:
-                    return math.inf
                 slowness = self._slowness(
-                    float(np.interp(knobs[0], *self._setpoint_errors, 1e3, 1e3)),
+                    float(np.interp(knobs[0], *self._setpoint_errors, _FAILED, _FAILED)),
                     self.family.load_errors(regulator, gain),
                 )
         except (SolveError, np.linalg.LinAlgError, OverflowError, ValueError):
@@ -163,7 +165,7 @@ class Search:
         at_input = self.family.plant.at_input >= 0
         inner = _INNER_WEIGHT * np.log(loads[~at_input]).mean() if not at_input.all() else 0.0
         outer = np.log(loads[at_input].sum()) if at_input.any() else 0.0
-        return float(setpoint + outer + inner) / 2
+        return float(_SETPOINT_WEIGHT * setpoint + _LOAD_WEIGHT * outer + inner)
 
     @cached_property
     def grid(self) -> list[tuple[float, ...]]:
@@ -189,8 +191,11 @@ class Search:
         ]
         return [(effort, *knobs) for knobs, effort in itertools.product(filters, efforts)]
 
-    def run(self, start: tuple[float, ...] | None = None, trials: int | None = None) -> Candidate:
-        """Return the fastest controller that keeps the bounds, or else the one that comes nearest."""
+    def run(self, start: tuple[float, ...] | None = None) -> Candidate:
+        """Return the fastest controller that keeps the bounds, or else the one that comes nearest.
+
+        Given a `start`, it only looks briefly around that.
+        """
         for knobs in progress([start] if start else self.grid, "Trying controllers"):
             self.cost(knobs)
         if not self.tried:
@@ -198,17 +203,20 @@ class Search:
                 "No controller stabilises the fitted model: it has an unstable mode that the inputs cannot move or the "
                 "sensors cannot see. Check the order of the stages and their connections, or give `order`."
             )
+        self._refine(_TRIALS // 2 if start or self.family.plant.size > _LARGE else _TRIALS)
+        kept = [candidate for candidate in self.tried if candidate.excess <= 1]
+        return min(kept or self.tried, key=lambda candidate: candidate.cost)
+
+    def _refine(self, trials: int) -> None:
         first = np.array(min(self.tried, key=lambda candidate: candidate.cost).knobs)
-        trials = trials or _MOST_TRIALS // (2 if self.family.plant.size > _LARGE else 1)
         free = len(first) - int((self.family.plant.at_input >= 0).all())
-        simplex = first[:free] + _SIMPLEX_STEP * np.eye(free + 1, free, k=-1)
-        ticks = iter(progress(range(trials + free + 2), "Refining the best"))
+        ticks = iter(progress(range(trials), "Refining the best"))
 
         def cost(knobs: Array) -> float:
             next(ticks, None)
-            return min(self.cost((*knobs, *first[free:])), 1e6)
+            return min(self.cost((*knobs, *first[free:])), _FAILED)
 
-        options = {"initial_simplex": simplex, "maxfev": trials, "fatol": _SETTLED, "xatol": 0.2}
+        simplex = first[:free] + _SIMPLEX_STEP * np.eye(free + 1, free, k=-1)
+        options = {"initial_simplex": simplex, "maxfev": trials, "fatol": _SETTLED_COST, "xatol": _SETTLED_KNOB}
         optimize.minimize(cost, first[:free], method="Nelder-Mead", options=options)
-        kept = [candidate for candidate in self.tried if candidate.excess <= 1]
-        return min(kept or self.tried, key=lambda candidate: candidate.cost)
+        list(ticks)  # This ends the bar.
