@@ -15,7 +15,6 @@ import numpy as np
 from scipy import signal
 
 import cascadekit as ck
-from cascadekit.certificates.signal_gain import signal_gain
 from cascadekit.plotting.gain import plot_gain
 
 DT = 0.2
@@ -46,7 +45,7 @@ def gains(data, speeds):
     """Return the gain of each follower, given the names of all speeds from the leader's on."""
     followers = [ck.Subsystem(car, outputs=[speed]) for car, speed in zip(data.sizes, speeds[1:], strict=True)]
     platoon = ck.Interconnection.series(followers, inputs=speeds[:1])
-    return [signal_gain(platoon, data, source=ahead, target=behind) for ahead, behind in itertools.pairwise(speeds)]
+    return [ck.signal_gain(platoon, data, source=ahead, target=behind) for ahead, behind in itertools.pairwise(speeds)]
 
 
 def verdict(gain):

@@ -14,8 +14,6 @@ from harness import header, row
 from rigs import RIGS
 
 import cascadekit as ck
-from cascadekit.certificates.confidence import confidence_certificate
-from cascadekit.certificates.signal_gain import signal_gain
 from cascadekit.certificates.statistical.network import closed_loop
 from cascadekit.certificates.statistical.region import Region
 from cascadekit.certificates.statistical.sweep import Sweep
@@ -59,7 +57,7 @@ def tuned(names, seeds):
         data = ck.DataSet(inputs, outputs=outputs, dt=rig.dt, offset=True)
         design = ck.tune(plant, data, limits=rig.limits, peak=rig.peak)
         law, count = design.law, len(sensors)
-        if confidence_certificate(design, data, CONFIDENCE):
+        if ck.certify(design, data, confidence=CONFIDENCE):
             certified += 1
             unstable += rig.margins(law.A, law.B[:, :count], law.C, law.D[:, :count])[0] >= 1
         else:
@@ -80,7 +78,7 @@ def coverage(logs, seed, samples):
             a, b, c = case.system
             response = (c @ resolvent(a, b, ANGLES))[:, :, 0]
             true = np.abs(response[:, -1] / (response[:, 0] if source == "y0" else 1)).max()
-            gain = signal_gain(
+            gain = ck.signal_gain(
                 case.plant, case.data, source=source, target=case.plant.sensors[-1], confidence=CONFIDENCE
             )
             found.append([gain.lower / true, gain.upper / true])

@@ -9,7 +9,7 @@ import pytest
 from scipy import io, optimize, signal
 
 import cascadekit as ck
-from cascadekit.certificates.confidence import confidence_certificate as certify
+from cascadekit import certify
 from cascadekit.certificates.statistical.network import closed_loop
 from cascadekit.certificates.statistical.region import Region
 from cascadekit.certificates.statistical.scaled_errors import ScaledErrors, region_radius
@@ -85,7 +85,7 @@ def test_the_margin_widens_with_the_log_and_narrows_with_the_confidence(unknown)
     data = RIG.simulate(6400, measurement_noise=0.3, seed=1)
     short, long = (1 - certify(unknown, part).margin for part in (data[:400], data))
     assert 2.5 < short / long < 6
-    margins = [certify(unknown, data[:400], level).margin for level in (0.8, 0.99, 0.999999)]
+    margins = [certify(unknown, data[:400], confidence=level).margin for level in (0.8, 0.99, 0.999999)]
     assert margins == sorted(set(margins), reverse=True)
 
 
@@ -107,9 +107,15 @@ def test_output_feedback_with_a_known_stage_and_an_internal_model():
     found = certify(design, data)
     assert (found.holds, found.limiting_stage, status(found, "known")) == (True, "tank", "passed")
     assert not certify(at_radius(design, rig, 1.0005), data)
-    stronger = ck.Interconnection.series([ck.Subsystem.from_matrices("valve", [[0.5]], [[1.5]], states=["flow"]), tank])
-    other = certify(design, stronger.simulate(300, measurement_noise=0.01, seed=1))
-    assert (other.holds, status(other, "known")) == (False, "failed")
+    stronger = ck.Interconnection.series(
+        [ck.Subsystem.from_matrices("valve", [[0.5]], [[0.55]], states=["flow"]), tank]
+    )
+    data = stronger.simulate(1000, measurement_noise=0.002, seed=1)
+    other = certify(design, data)
+    assert (other.holds, status(other, "known")) == (True, "allowed for")
+    edge = at_radius(design, stronger, 1.0005)
+    assert radius(edge, rig) < 1
+    assert not certify(edge, data)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -238,7 +244,9 @@ def test_a_poor_log_gives_a_reason(data, words):
 
 def test_the_result_describes_itself():
     record, design = tank_log().records[0], proportional(3).with_limits((-1, 1))
-    found = pickle.loads(pickle.dumps(certify(design, ck.DataSet(record.inputs, record.states, dt=0.5), 0.95)))
+    found = pickle.loads(
+        pickle.dumps(certify(design, ck.DataSet(record.inputs, record.states, dt=0.5), confidence=0.95))
+    )
     assert (found.confidence, found.limiting_stage, found.gain.tolist()) == (0.95, "tank", [[-3]])
     assert found.law.D.tolist() == [[-3]]
     assert found.loop_gain().max() == pytest.approx(1 - found.margin)
@@ -250,9 +258,9 @@ def test_the_result_describes_itself():
 
 def test_bad_arguments_are_named():
     design, data = proportional(1), tank_log()
-    for level in 99, 1, 0.2, math.nan, "0.99", None, True:
+    for level in 99, 1, 0.2, math.nan, "0.99", True:
         with pytest.raises(ArgumentError, match=r"such as 0\.99"):
-            certify(design, data, level)
+            certify(design, data, confidence=level)
     with pytest.raises(ArgumentError, match="gain has shape"):
         certify(replace(design, gain=np.ones((2, 2))), data)
     with pytest.raises(ArgumentError, match="Design"):

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy import signal
 
 import cascadekit as ck
-from cascadekit.certificates.signal_gain import signal_gain
+from cascadekit import signal_gain
 from cascadekit.errors import ArgumentError
 from cascadekit.plotting.gain import plot_gain
 
@@ -108,6 +108,16 @@ def test_the_gains_of_a_closed_loop_bound_an_outer_element():
         assert ck.small_gain(graph).holds == holds
     with pytest.raises(ArgumentError, match=r"u\[0\]_d"):
         signal_gain(design, data, source="u[0]", target="flow")
+
+
+@pytest.mark.parametrize("declared", [0.4, 0.44])
+def test_a_known_stage_is_exact_unless_its_log_disagrees(declared):
+    known = ck.Subsystem.from_matrices("a", [[0.7]], [[declared]], states=["v1"])
+    plant, data = ck.Interconnection.series([known, CHAIN.subsystems[1]], ["u"]), logged(0, a=LAG, b=RINGING)
+    assert_tight(signal_gain(plant, data, source="u", target="v2"), response(LAG, RINGING).max())
+    gain = signal_gain(plant, data, source="u", target="v1")
+    assert_tight(gain, 4 / 3)
+    assert (gain.upper - gain.lower < 1e-3) == (declared == 0.4)
 
 
 def test_a_failed_assumption_leaves_no_interval():

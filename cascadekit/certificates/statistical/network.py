@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from cascadekit.certificates.statistical import known_stages
 from cascadekit.certificates.statistical.region import Region
 from cascadekit.certificates.statistical.rows import Row
 from cascadekit.design.law import ControlLaw
@@ -122,8 +123,7 @@ class Network:
 def known_block(plant: Interconnection, stage: Stage) -> Block:
     """Return a known stage, from what it hears to its sensors and to those states that others hear."""
     a, b = np.hsplit(stage.dynamics(plant.dt), [stage.size])
-    heard = {j for other in plant.stages if other is not stage for j in other.columns.tolist()}
-    outputs = [j for j in stage.own if j in heard or j in stage.sensor_columns]
+    outputs = known_stages.outputs(plant, stage)
     c = np.eye(stage.size)[[j - stage.rows.start for j in outputs]]
     return Block(a, b, c, np.zeros((len(c), b.shape[1])), stage.columns[stage.size :].tolist(), outputs)
 
@@ -135,7 +135,7 @@ def closed_loop(region: Region, law: ControlLaw, source: int | None = None, targ
     inputs = list(range(len(plant.states), len(plant.states) + width))
     commands = [j + width for j in inputs]
     references = [commands[-1] + 1 + index for index in range(len(law.references))]
-    blocks = [known_block(plant, stage) for stage in plant.stages if stage.subsystem.known and not stage.internal]
+    blocks = [known_block(plant, stage) for stage in region.exact_stages]
     blocks.append(Block(law.A, law.B, law.C, law.D, sensors + references, commands))
     blocks.append(Block(np.zeros((0, 0)), np.zeros((0, width)), np.zeros((width, 0)), np.eye(width), commands, inputs))
     if source is None or target is None:

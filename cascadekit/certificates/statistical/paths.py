@@ -65,9 +65,8 @@ def path_between(
         )
     graph = _fitted_graph(region, source, target)
     moved = {target} | (nx.descendants(nx.DiGraph(graph).reverse(), source) if source in graph else set())
+    blocks = [known_block(plant, stage) for stage in region.exact_stages if moved.intersection(stage.own)]
     region = replace(region, rows={j: row for j, row in region.rows.items() if j in moved})
-    known = [stage for stage in plant.stages if stage.subsystem.known and moved.intersection(stage.own)]
-    blocks = [known_block(plant, stage) for stage in known]
     return region, Network(region.allowed_rows, blocks, source, target), tuple(notes)
 
 

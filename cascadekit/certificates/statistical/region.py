@@ -11,6 +11,7 @@ import numpy as np
 from cascadekit.certificates.statistical import least_squares
 from cascadekit.certificates.statistical.assumptions import LINEAR, Assumption, residual_assumptions, timing_error
 from cascadekit.certificates.statistical.instruments import instrumented_rows
+from cascadekit.certificates.statistical.known_stages import checked, known_stages
 from cascadekit.certificates.statistical.residuals import LEVEL
 from cascadekit.certificates.statistical.rows import Row
 from cascadekit.certificates.statistical.sensor_rows import sensor_rows
@@ -18,7 +19,6 @@ from cascadekit.data.dataset import DataSet
 from cascadekit.errors import ArgumentError, DataError
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.identification.sensors import review
-from cascadekit.identification.sensors.fit import RealisedFit, fit_sensors
 from cascadekit.identification.sensors.fitting import fit_model
 from cascadekit.identification.sensors.model import SensorModel
 from cascadekit.identification.sensors.preparation import Samples
@@ -48,7 +48,7 @@ class Region:
     Attributes:
         plant: as it was declared.
         data, samples: the log, as given and as fitted.
-        rows: of each sensor of an unknown stage, by its place in [x; u].
+        rows: of each sensor of an unknown or contradicted stage, by its place in [x; u].
         notes: what was done to the log.
         model: the fit from sensors that the rows grew from, or None where they are in the declared states alone.
         verdicts: on any known stages and replaced readings.
@@ -86,17 +86,21 @@ class Region:
         if least_squares.is_short(plant, log):
             samples = least_squares.centred(plant, log)
             return cls(plant, data, samples, least_squares.least_squares_rows(plant, samples), notes, short=True)
-        fit, known = None, []
-        if stages := [stage for stage in plant.stages if stage.subsystem.known and not stage.internal]:
-            fit = fit_sensors(plant, log, data.offset) if any(log.holds(s.sensor_columns) for s in stages) else None
-            known = [_known_stages(stages, fit)]
+        logged = any(log.holds(stage.sensor_columns) for stage in known_stages(plant))
+        model = fit_model(plant, log) if logged else None
+        stand_ins, known = checked(plant, model)
         if plant.whole_state and any(stage.size > 1 and not stage.subsystem.known for stage in plant.stages):
             samples = least_squares.centred(plant, log.excerpt(_MOST_SAMPLES))
             if rows := _state_rows(plant, samples):
-                return cls(plant, data, samples, rows, notes, verdicts=tuple(known))
-        model = fit.model if fit else fit_model(plant, log)
+                return cls(plant, data, samples, rows | stand_ins, notes, verdicts=tuple(known))
+        model = model or fit_model(plant, log)
         rows, spikes = sensor_rows(model, log)
-        return cls(plant, data, model.samples, rows, notes + review.notes(model), model, (*known, *spikes))
+        return cls(plant, data, model.samples, rows | stand_ins, notes + review.notes(model), model, (*known, *spikes))
+
+    @property
+    def exact_stages(self) -> list[Stage]:
+        """The known stages for which no rows stand in."""
+        return [stage for stage in known_stages(self.plant) if stage.sensor_columns[0] not in self.rows]
 
     def name(self, column: int) -> str:
         """Return the name of a signal."""
@@ -141,15 +145,6 @@ def _before_divergence(log: PlantLog) -> PlantLog:
             length -= length // 8
         segments.append(replace(segment, stop=segment.start + length - 1))
     return replace(log, segments=tuple(segments))
-
-
-def _known_stages(stages: list[Stage], fit: RealisedFit | None) -> Assumption:
-    statement = "the known stages are exactly as declared"
-    if fit and (wrong := review.findings(fit, ()).wrong_model):
-        return Assumption(statement, "failed", wrong.rstrip("."))
-    if fit and all(stage.sensor_columns[0] in fit.model.estimates for stage in stages):
-        return Assumption(statement, "passed", "only a gross error would show")
-    return Assumption(statement, "not tested")
 
 
 def _state_rows(plant: Interconnection, samples: Samples) -> dict[int, Row] | None:
