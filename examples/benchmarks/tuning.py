@@ -49,10 +49,10 @@ def theirs(rig, inputs, sensors):
 
 
 def attempt(method, rig, log, seed, best):
-    start = time.process_time()
+    start, refusals = time.process_time(), ck.CascadeError if method is ours else (ValueError, TypeError)
     try:
         matrices, step, warned = method(rig, *log)
-    except ck.CascadeError if method is ours else (ValueError, TypeError):
+    except refusals:
         return Result(time.process_time() - start)
     seconds = time.process_time() - start
     (radius, peak, _), (error, final) = rig.margins(*matrices), rig.run(step, seed)

@@ -82,7 +82,8 @@ def largest_step(search: Search, found: Candidate) -> str | None:
             texts.append(f"{sizes[lost.argmax()] * plant.sensor_unit[place]:.2g} in {plant.fit.plant.sensors[place]!r}")
     if not texts:
         return None
-    return f"Within these limits, the model does not settle after a set-point step of {' or '.join(texts)}. Ramp large moves."
+    steps = " or ".join(texts)
+    return f"Within these limits, the model does not settle after a set-point step of {steps}. Ramp large moves."
 
 
 def _gain_if_exact(search: Search, found: Candidate) -> float:

@@ -63,7 +63,7 @@ class Candidate:
     Attributes:
         knobs: the logarithms of the effort, the jitter, the drift over the jitter, and the inner drift.
         excess: the largest factor by which it exceeds a bound; 1 or less where it keeps all.
-        slowness: the logarithm of its summed errors after a set-point step and a load step, in a weighted geometric mean.
+        slowness: the weighted mean logarithm of its summed errors after set-point steps and load steps.
     """
 
     knobs: tuple[float, ...]

@@ -1,0 +1,124 @@
+"""`tune` on one half of each measured log, tried on models of the other half that cascadekit had no part in."""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import control
+import numpy as np
+from harness import header, row
+from scipy import optimize, signal
+
+import cascadekit as ck
+
+# The file, its inputs, the sensors of each stage, and the sample time.
+LOGS = {
+    "two tanks": ("uppsala_Tank2.mat", ["u"], [["y[1]"], ["y[0]"]], 4.0),
+    "tanks, one sensor": ("cascaded_tanks.csv", ["uEst"], [["yEst"]], 4.0),
+    "heater, sine": ("tclab_sine.csv", ["Q1"], [["T1"], ["T2"]], 1.0),
+    "two heaters": ("tclab_two_heaters.txt", ["Heater 1", "Heater 2"], [["Temperature 1", "Temperature 2"]], 3.0),
+    "motor": ("bldc_dspace.mat", ["cigan.Y[2].Data"], [["cigan.Y[1].Data"], ["cigan.Y[0].Data"]], 7.2e-4),
+    "EMPS": ("emps.mat", ["vir"], [["qm"]], 1e-3),
+    "quadruple tank": ("quadruple_tank.mat", ["u1_d", "u2_d"], [["y3_d", "y4_d"], ["y1_d", "y2_d"]], 0.01),
+    "quarter drone": ("quarter_drone.csv", ["Controle_u"], [["Saida_y"]], 0.01),
+}
+# The mass, the viscous friction and the force for each volt, as published with the benchmark.
+PUBLISHED = {"EMPS": control.tf(35.15, [95.11, 203.5, 0])}
+
+
+def read(folder, name):
+    """Return the plant and the log."""
+    file, inputs, stages, dt = LOGS[name]
+    outputs = {",".join(sensors): sensors for sensors in stages}
+    parts = [ck.Subsystem(stage, outputs=sensors) for stage, sensors in outputs.items()]
+    data = ck.DataSet.from_file(Path(folder) / file, inputs, outputs=outputs, dt=dt)
+    return ck.Interconnection.series(parts, inputs, sampled=True), data
+
+
+def signals(data):
+    (record,) = data.records
+    return record.inputs, np.vstack(list(record.states.values()))[:, :-1]
+
+
+def simulated_fit(inputs, sensor):
+    """Return the two poles, the dead time and the gains whose simulation from the inputs is nearest the sensor."""
+    count = len(sensor)
+    centred = inputs - inputs.mean(axis=1, keepdims=True)
+
+    def fit(knobs, delay):
+        rate, damping = np.exp(np.clip(knobs, [-np.log(100 * count), -3], [0.5, 6]))
+        denominator = np.poly(np.exp(np.roots([1, 2 * damping * rate, rate**2]))).real
+        late = np.pad(centred, [(0, 0), (delay + 1, 0)], mode="edge")[:, :count]
+        driving = np.vstack([late, np.ones(count), np.eye(2, count)])
+        columns = np.vstack([signal.lfilter([1], denominator, driving), np.ones(count)])
+        size = np.linalg.norm(columns, axis=1)
+        weights = np.linalg.lstsq(columns.T / size, sensor)[0] / size
+        return np.linalg.norm(sensor - weights @ columns), denominator, delay, weights[: len(inputs)]
+
+    def best(delay):
+        starts = [(np.log(cycles / count), np.log(damping)) for cycles in (3, 15, 80) for damping in (0.3, 1.5, 10)]
+        start = min(starts, key=lambda knobs: fit(knobs, delay)[0])
+        found = optimize.minimize(lambda knobs: np.log(fit(knobs, delay)[0]), start, method="Nelder-Mead", tol=0.01)
+        return fit(found.x, delay)
+
+    return min(map(best, (0, 1, 2, 4, 8)), key=lambda found: found[0])[1:]
+
+
+def simulation_model(data):
+    """Return the output-error model: for each sensor, two poles and a dead time from all the inputs."""
+    inputs, sensors = signals(data)
+    rows = []
+    for sensor in sensors:
+        denominator, delay, gains = simulated_fit(inputs, sensor)
+        a = np.eye(2 + delay, k=1)
+        a[:2, 0] = -denominator[1:]
+        b = np.zeros((2 + delay, len(gains)))
+        b[delay] = gains
+        rows.append(control.ss(a, b, np.eye(1, 2 + delay), 0, data.dt))
+    whole = control.append(*rows)
+    return control.ss(whole.A, whole.B @ np.vstack([np.eye(len(inputs))] * len(rows)), whole.C, 0, data.dt)
+
+
+def one_step_model(data, order=2):
+    """Return the ARX model of all sensors together."""
+    inputs, sensors = signals(data)
+    both, width = np.vstack([sensors, inputs]), len(sensors)
+    past = [both[:, order - lag : both.shape[1] - lag] for lag in range(1, order + 1)]
+    fitted = np.linalg.lstsq(np.vstack([*past, np.ones(past[0].shape[1])]).T, sensors[:, order:].T)[0][:-1]
+    blocks = np.vstack([block.T for block in np.split(fitted, order)])
+    a = np.eye(order * width, k=width)
+    a[:, :width] = blocks[:, :width]
+    return control.ss(a, blocks[:, width:], np.eye(width, order * width), 0, data.dt)
+
+
+def outcome(design, model):
+    checked = ck.verify(design, model)
+    return f"{checked.sensitivity_peak:.2f}" if checked.stable else f"unstable ({checked.radius:.4f})"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", nargs="?", help="where the logs are; docs/real-logs.md names their sources")
+    parser.add_argument("names", nargs="*", help="by default all")
+    options = parser.parse_args()
+    if options.folder is None:
+        parser.print_help()
+        return
+    warnings.simplefilter("ignore", ck.CascadeWarning)
+    header("log", "half", "peak on the simulation model", "on the one-step model", "on the published one", "tune says")
+    for name in options.names or LOGS:
+        plant, data = read(options.folder, name)
+        halves = data[: data.samples // 2], data[data.samples // 2 :]
+        for label, own, other in ("first", *halves), ("second", *halves[::-1]):
+            try:
+                design = ck.tune(plant, own)
+            except ck.CascadeError as refusal:
+                row(name, label, "-", "-", "-", f"refused: {refusal}")
+                continue
+            models = simulation_model(other), one_step_model(other), PUBLISHED.get(name)
+            peaks = ["-" if model is None else outcome(design, model) for model in models]
+            row(name, label, *peaks, " ".join(text.split(". ")[0] + "." for text in design.warnings))
+
+
+if __name__ == "__main__":
+    main()
