@@ -22,8 +22,6 @@ LOGS = {
     "quadruple tank": ("quadruple_tank.mat", ["u1_d", "u2_d"], [["y3_d", "y4_d"], ["y1_d", "y2_d"]], 0.01),
     "quarter drone": ("quarter_drone.csv", ["Controle_u"], [["Saida_y"]], 0.01),
 }
-# The mass, the viscous friction and the force for each volt, as published with the benchmark.
-PUBLISHED = {"EMPS": control.tf(35.15, [95.11, 203.5, 0])}
 
 
 def read(folder, name):
@@ -91,6 +89,35 @@ def one_step_model(data, order=2):
     return control.ss(a, blocks[:, width:], np.eye(width, order * width), 0, data.dt)
 
 
+def four_tanks(data):
+    """Return the mass balances of the quadruple tank, fitted by simulation. Each upper tank drains into a lower one."""
+    (inputs, sensors), a, b = signals(data), np.zeros((4, 4)), np.zeros((4, 2))
+    count, levels = inputs.shape[1], []
+
+    def balance(tank, pole, sources):
+        driving = np.vstack([*(source - source.mean() for source in sources), np.ones(count), np.eye(1, count)])
+        columns = signal.lfilter([0, 1], [1, -pole], driving)
+        columns[:, 0] = columns[:, 1]
+        gains = optimize.lsq_linear(columns.T, sensors[tank], ([0] * len(sources) + [-np.inf] * 2, np.inf), "bvls").x
+        return np.linalg.norm(sensors[tank] - gains @ columns), pole, gains, gains @ columns
+
+    for tank, pump in enumerate([1, 0, 0, 1]):
+        sources = [inputs[pump], *levels[tank - 2 : tank - 1]] if tank > 1 else [inputs[pump]]
+        poles = np.exp(-data.dt / np.geomspace(2, 40, 40))
+        _, a[tank, tank], gains, level = min((balance(tank, pole, sources) for pole in poles), key=lambda fit: fit[0])
+        b[tank, pump] = gains[0]
+        if tank > 1:
+            a[tank, tank - 2] = gains[1]
+        levels.append(level)
+    return control.ss(a, b, np.eye(4), 0, data.dt)
+
+
+def physical_model(name, data):
+    if name == "EMPS":  # The force for each volt, the mass and the viscous friction, as published with the log.
+        return control.tf(35.15, [95.11, 203.5, 0])
+    return four_tanks(data) if name == "quadruple tank" else None
+
+
 def outcome(design, model):
     checked = ck.verify(design, model)
     return f"{checked.sensitivity_peak:.2f}" if checked.stable else f"unstable ({checked.radius:.4f})"
@@ -105,7 +132,7 @@ def main():
         parser.print_help()
         return
     warnings.simplefilter("ignore", ck.CascadeWarning)
-    header("log", "half", "peak on the simulation model", "on the one-step model", "on the published one", "tune says")
+    header("log", "half", "peak on the simulation model", "on the one-step model", "on the physical one", "tune says")
     for name in options.names or LOGS:
         plant, data = read(options.folder, name)
         halves = data[: data.samples // 2], data[data.samples // 2 :]
@@ -115,7 +142,7 @@ def main():
             except ck.CascadeError as refusal:
                 row(name, label, "-", "-", "-", f"refused: {refusal}")
                 continue
-            models = simulation_model(other), one_step_model(other), PUBLISHED.get(name)
+            models = simulation_model(other), one_step_model(other), physical_model(name, other)
             peaks = ["-" if model is None else outcome(design, model) for model in models]
             row(name, label, *peaks, " ".join(text.split(". ")[0] + "." for text in design.warnings))
 

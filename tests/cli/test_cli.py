@@ -4,6 +4,7 @@ import shlex
 import subprocess
 import sys
 
+import control
 import numpy as np
 import pytest
 from plants import radius
@@ -163,3 +164,39 @@ def test_several_files_are_inspected_and_designed_from(run, tmp_path):
     assert (
         radius(np.array([[0.95, 0], [0.048, 0.96]]), np.array([[0.2], [0.005]]), ck.Design.load("c.json").gain) < 0.91
     )
+
+
+def test_tune_finds_the_example_rig_and_its_controller_holds_on_it(run, tmp_path):
+    assert "Certified at 99% confidence" in run("example --tune log.csv")[1]
+    outputs = "--out c.json --export-c c.c --single-precision --export-fmu c.fmu"
+    status, _, err = run(f"tune log.csv {TANK_FLAGS} --limits 0 12 --peak 1.6 --delay h1=6 {outputs}")
+    assert (status, err) == (0, "")
+    assert "float" in (tmp_path / "c.c").read_text()
+    assert (tmp_path / "c.fmu").stat().st_size
+    upper = control.tf(3, [5, 1]) * control.tf(1, [30, 1])
+    rows = [control.c2d(part, 2) * control.tf(1, [1, 0, 0, 0], 2) for part in (upper, upper * control.tf(1, [40, 1]))]
+    checked = ck.verify(ck.Design.load("c.json"), control.combine_tf([[row] for row in rows]))
+    assert checked.sensitivity_peak == pytest.approx(1.6, abs=0.1)
+
+
+def test_design_takes_the_robust_method_and_a_confidence(run):
+    run("example log.csv")
+    status, out, _ = run(f"design log.csv {TANK_FLAGS} --method robust --decay 0.9 --confidence 0.95 --noise 0.001")
+    assert status == 0
+    assert all(text in out for text in ("RobustLQR", "Certified.", "Certified at 95% confidence"))
+
+
+def test_tune_refuses_an_order_for_a_column_that_it_does_not_have(run):
+    run("example log.csv")
+    status, _, err = run(f"tune log.csv {TANK_FLAGS} --order h3=2")
+    assert status == 1
+    assert "names 'h3'" in err
+
+
+def test_tune_says_why_the_car_that_ignores_its_command_gets_no_controller(run, logs):
+    files = " ".join(shlex.quote(str(logs / f"ros_{name}.csv")) for name in ("cmd_acc", "acc", "vel"))
+    status, _, err = run(
+        f"tune {files} --input data --stage accel.linear.x --stage twist.linear.x --time Time --resample 0.02"
+    )
+    assert status == 1
+    assert "does not show clearly how the inputs move" in err

@@ -63,10 +63,15 @@ def flat(batches: Sequence[Array]) -> Array:
 
 def regress(rows: Array, target: Array) -> Array:
     """Return the least-squares coefficients of `target` on `rows`."""
+    return _normal_solution(rows, rows @ target)
+
+
+def _normal_solution(rows: Array, right: Array) -> Array:
+    """Return the x with rows · rowsᵀ · x = `right`."""
     gram = rows @ rows.T
     size = np.sqrt(gram.diagonal()) + 1e-150
     gram = gram / size / size[:, None] + _RIDGE * np.eye(len(gram))
-    return np.linalg.solve(gram, rows @ target / size) / size
+    return np.linalg.solve(gram, right / size) / size
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +151,7 @@ class Estimate:
         """
         poles = np.roots(denominator(self.coefficients[: self.orders.order]))
         parameters = self.orders.parameters + _RINGING_COST * int((poles.real < _RINGING).sum())
-        parameters += max(self.orders.trend * sum(rows.shape[1] for rows in self.rows) - 1, 0)
+        parameters += self.orders.trend * sum(rows.shape[1] for rows in self.rows)
         delays = 2 * sum(math.log1p(term.lag) for term in self.orders.terms)
         return self.cost + delays + parameters * math.log(self.count) * self.count / max(self.count - parameters - 1, 1)
 
@@ -170,9 +175,9 @@ class Estimate:
         """Return the estimate of least prediction error nearby. Give up early where its score cannot beat `rival`."""
         best = self
         for _ in range(_MOST_STEPS):
-            errors = best.flat_errors
-            step = regress(best.jacobian, errors)
-            promise = float(step @ (best.jacobian @ errors)) / best.variance
+            slope = best.jacobian @ best.flat_errors - best.variance / 2 * best._start_cost_slope()
+            step = _normal_solution(best.jacobian, slope)
+            promise = float(step @ slope) / best.variance
             # The quadratic model can fall well short of the real gain, so it is given the benefit of the doubt.
             if not promise > _SETTLED or best.score - 3 * promise > rival:
                 break
@@ -182,6 +187,13 @@ class Estimate:
             if gain < _SETTLED / 3:
                 break
         return best
+
+    def _start_cost_slope(self) -> Array:
+        """Return the derivative of the cost of each record's unknown start. Without it, C's roots would drift to 1."""
+        pairs = zip(self.whiteners, self.rows, strict=True)
+        slope = sum(whiten.start_cost_slope() * rows.shape[1] for whiten, rows in pairs)
+        by_difference = difference_powers(self.orders.noise_order) @ slope
+        return np.pad(by_difference, (len(self.coefficients), int(self.orders.drifts)))
 
     def _moved(self, step: Array) -> Estimate:
         degree = self.orders.noise_order

@@ -78,6 +78,14 @@ class Whitener:
         if trend:
             self._trend = np.linalg.qr(self(time ** np.arange(trend)[:, None]).T)[0]
 
+    def start_cost_slope(self) -> Array:
+        """Return the derivative of `log_determinant` by each coefficient of C after the first, in powers of q⁻¹."""
+        polynomial, (length, degree) = self.noise.moving_average, self._start.shape
+        # With the transients T = Q R it is 2 tr(R⁻¹ Qᵀ dT), and a coefficient moves T by −q⁻ⁱ T / C: the adjoint of
+        # that filter runs backwards.
+        adjoint = lfilter([1.0], polynomial, self._start[: degree - 1 : -1], axis=0)[::-1]
+        return np.array([-2 * np.vdot(adjoint, self._start[degree - i : length - i]) for i in range(1, degree + 1)])
+
     def __call__(self, rows: Array) -> Array:
         """Return the whitened rows, of which the first sample only starts the drift."""
         return self.invert(rows[..., 1:] - self.noise.drift * rows[..., :-1])

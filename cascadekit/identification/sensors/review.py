@@ -17,9 +17,9 @@ from cascadekit.numerics.arrays import Array
 
 # A held-out fit below this is little better than predicting no change.
 _POOR_FIT = 0.15
-# The inputs have a clear effect on a sensor where it is so many times its standard error. That is more than usual,
-# as the best of hundreds of dead times always shows a little effect by chance.
-_CLEAR_EFFECT = 4.5
+# The inputs have a clear effect on a sensor where it is so many times its standard error. The best of hundreds of dead
+# times always shows a little by chance, so the smaller multiple counts only if the sources also improve prediction.
+_CLEAR_EFFECT, _LIKELY_EFFECT = 4.5, 2.0
 # A standard error covers this share of the draws.
 _ONE_SIGMA = 0.68
 _DRAWS = 200
@@ -62,7 +62,7 @@ def findings(fit: RealisedFit, fits: tuple[SensorFit, ...]) -> Findings:
     angles, power = _input_spectrum(fit.model)
     return Findings(
         wrong_model=_wrong_model(fit.model, angles, power),
-        poor_excitation=_no_effect(fit.model, unmoved(fit.model)),
+        poor_excitation=no_effect(fit.model, unmoved(fit.model)),
         narrow_excitation=caveats.narrow_excitation(fit),
         poor_prediction=_poor_prediction(fit.model, fits),
     )
@@ -102,8 +102,11 @@ def _input_spectrum(model: SensorModel) -> tuple[Array, Array]:
     return np.pi * (edges[:-1] + edges[1:] - 1) / length, np.add.reduceat(power, edges[:-1], axis=1).T
 
 
-def unmoved(model: SensorModel) -> list[str]:
-    """Return the sensors whose response to the inputs is lost in the uncertainty at every frequency."""
+def unmoved(model: SensorModel, strictly: bool = False) -> list[str]:
+    """Return the sensors whose response to the inputs is lost in the uncertainty at every frequency.
+
+    Taken `strictly`, that includes those with an effect that is likely but not clear.
+    """
     if not model.equations:
         return []
     angles, power = _input_spectrum(model)
@@ -113,19 +116,26 @@ def unmoved(model: SensorModel) -> list[str]:
         np.quantile((np.abs(g) ** 2 * power[:, None]).sum(axis=3), _ONE_SIGMA, axis=0)
         for g in (fitted, others - fitted)
     )
-    clear = (effect > _CLEAR_EFFECT**2 * doubt).any(axis=0)
-    return [model.name(column) for column, shown in zip(model.sensors, clear, strict=True) if not shown]
+    least = _CLEAR_EFFECT if strictly else _LIKELY_EFFECT
+    clear, likely = ((effect > errors**2 * doubt).any(axis=0) for errors in (_CLEAR_EFFECT, least))
+    return [
+        model.name(column)
+        for row, column in enumerate(model.sensors)
+        if not (
+            clear[row] or (likely[row] and (column not in model.equations or model.estimates[column].needs_sources))
+        )
+    ]
 
 
-def _no_effect(model: SensorModel, sensors: list[str]) -> str | None:
+def no_effect(model: SensorModel, sensors: list[str]) -> str | None:
     """Return the caveat for these `unmoved` sensors, if there are any."""
     if not sensors:
         return None
     given = any(part.order is not None or part.delay is not None for part in model.plant.subsystems)
     return (
-        f"The log shows no clear effect of the inputs on {listing(sensors, 4)}: it is lost in the noise or rests on "
-        "one event, or the inputs only follow the sensors, as under pure feedback. Check the order of the stages"
-        f"{' and the given `order` and `delay`' * given}, and add larger steps of varied length to each input."
+        f"The log does not show clearly how the inputs move {listing(sensors, 4)}. The effect is lost in the noise, or "
+        "rests on one event, or the inputs only follow the sensors, as under pure feedback. Check the order of the "
+        f"stages{' and the given `order` and `delay`' * given}, and add larger steps of varied length to each input."
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -23,6 +24,8 @@ _TRAINING_SHARE = 0.7
 _GOOD_FIT, _COARSER = 0.6, 4
 # Errors on held-out samples that are this many times those on the others show a model that does not carry over.
 _WORSE_HELD_OUT = 1.4
+# A score that is lower by this much is that of a model some twenty times as likely.
+_CLEARLY_BETTER = 6.0
 # Prediction looks ahead no farther than it takes an unstable mode to grow by this factor.
 _MOST_GROWTH = 4.0
 # No sensor is trusted to more than this share of its spread.
@@ -154,6 +157,15 @@ class SensorEstimate:
             return None
         trained = _refit(estimate, early, estimate.orders)
         return trained, Estimate.of(late, estimate.sensor, estimate.orders, estimate.first, trained.noise)
+
+    @cached_property
+    def needs_sources(self) -> bool:
+        """Whether the equation predicts clearly better than any from the sensor's own past alone."""
+        found, order = self.estimate, self.estimate.orders.order
+        forms = itertools.product(range(1, min(order + 3, found.first)), (False, True))
+        alone = (Orders(n, (), drifts, found.orders.colour, found.orders.trend) for n, drifts in forms)
+        rivals = (Estimate.of(found.samples, found.sensor, form, found.first, None).refined() for form in alone)
+        return found.score + _CLEARLY_BETTER < min(rival.score for rival in rivals)
 
     @property
     def generalises(self) -> bool:

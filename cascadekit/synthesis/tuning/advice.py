@@ -7,8 +7,9 @@ import math
 import numpy as np
 
 from cascadekit.design.parts import Robustness
-from cascadekit.errors import CascadeWarning, DataWarning, FragileWarning, SolveError
+from cascadekit.errors import CascadeWarning, DataError, DataWarning, FragileWarning, SolveError
 from cascadekit.identification.identification import Identification
+from cascadekit.identification.sensors import review
 from cascadekit.identification.sensors.model import best
 from cascadekit.identification.sensors.plausible import plausible
 from cascadekit.synthesis.observers.loops import PlausibleLoops
@@ -17,10 +18,12 @@ from cascadekit.text import duration
 
 # A bound counts as missed beyond this factor, which is about the scatter from one draw of plants to the next.
 _MISSED = 1.1
-# The uncertainty holds the tuning back where the fitted plant's own peak is below this share of the others'.
-_HELD_BACK = 0.85
+# The uncertainty is to blame for a missed bound where the fitted plant's own peak is below this share of the others',
+_MOSTLY_DOUBT = 0.85
+# and may be holding the tuning back where it is below this share.
+_SOME_DOUBT = 0.97
 # A better log is worth a note where it could make the errors smaller by this factor.
-_WORTH_A_NOTE = 1.15
+_WORTH_A_NOTE = 1.06
 # Beyond this factor the figure is an extrapolation, and is not given.
 _FAR_FASTER = 10
 _PLANTS_TO_BLAME = 40
@@ -41,7 +44,10 @@ def weigh(
     bounds, noise, findings = search.bounds, found.verdict.noise, identified.findings
     peak = math.inf if robustness.peak is None else robustness.peak
     lost = f"{robustness.unstable} of {robustness.trials} plants that fit the data about as well as the fitted one"
-    if math.isinf(peak):
+    model = search.family.plant.fit.model
+    if robustness.fragile and (weak := review.no_effect(model, review.unmoved(model, strictly=True))):
+        raise DataError(f"{weak} The best controller is unstable on {lost}.")
+    if math.isinf(peak) or (robustness.fragile and findings.poor_prediction):
         given = any(part.order is not None or part.delay is not None for part in identified.plant.subsystems)
         raise SolveError(
             f"The data are too uncertain to design from: the best controller is unstable on {lost}. "
@@ -50,13 +56,13 @@ def weigh(
     serious = findings.wrong_model, findings.poor_excitation, findings.narrow_excitation, findings.poor_prediction
     alarms: list[CascadeWarning] = [DataWarning(text) for text in serious if text]
     remarks = []
-    uncertain = found.verdict.peaks[0] < _HELD_BACK * peak
+    uncertain = found.verdict.peaks[0] < _MOSTLY_DOUBT * peak
     if robustness.fragile:
         alarms.append(FragileWarning(f"The design is fragile: it is unstable on {lost}. {_experiment(search, found)}"))
     elif peak > _MISSED * bounds.peak or found.verdict.peak > bounds.peak:
         text = f"No controller was found with a sensitivity peak within {bounds.peak:g}. This one keeps {peak:.3g}."
         alarms.append(FragileWarning(f"{text} {_experiment(search, found) if uncertain else _PLANT_LIMIT}"))
-    elif uncertain and (factor := _gain_if_exact(search, found)) > _WORTH_A_NOTE:
+    elif _held_back(search, found) and (factor := _gain_if_exact(search, found)) > _WORTH_A_NOTE:
         faster = f"about {factor:.2g} times as fast" if factor < _FAR_FASTER else "far faster"
         text = f"The log holds this controller back: with an exact model it could be {faster}."
         remarks.append(f"{text} {_experiment(search, found)}")
@@ -84,6 +90,11 @@ def largest_step(search: Search, found: Candidate) -> str | None:
         return None
     steps = " or ".join(texts)
     return f"Within these limits, the model does not settle after a set-point step of {steps}. Ramp large moves."
+
+
+def _held_back(search: Search, found: Candidate) -> bool:
+    """Return whether the uncertainty takes up part of the peak, or keeps the regulator from being any firmer."""
+    return bool(found.verdict.peaks[0] < _SOME_DOUBT * found.verdict.peak or found.knobs[0] <= search.least_effort)
 
 
 def _gain_if_exact(search: Search, found: Candidate) -> float:

@@ -119,7 +119,7 @@ class Search:
         return gain, self.loops.estimates(gain)
 
     @cached_property
-    def _least_effort(self) -> float:
+    def least_effort(self) -> float:
         """The logarithm of the effort at which the regulator would be as fast as the model can be trusted to be.
 
         Feedforward inverts the model up to the regulator's bandwidth, and no bound on the feedback loop would see it.
@@ -138,7 +138,7 @@ class Search:
 
     def cost(self, knobs: tuple[float, ...]) -> float:
         """Try one controller, and return its cost."""
-        knobs = (max(knobs[0], self._least_effort), *knobs[1:])
+        knobs = (max(knobs[0], self.least_effort), *knobs[1:])
         try:
             with np.errstate(all="ignore"):
                 (regulator, internal), (gain, estimates) = self._regulator(knobs[0]), self._filter(*knobs[1:])
@@ -182,7 +182,7 @@ class Search:
         # Below the plant's own bandwidth its gain is flat, and the knobs must go on beyond that.
         stretch = np.geomspace(4, 0.5, _GRID)
         efforts = np.log(np.interp(paces, loops.angles, tracked) * stretch)
-        efforts = np.unique(np.maximum(efforts, self._least_effort))
+        efforts = np.unique(np.maximum(efforts, self.least_effort))
         jitters = -np.log(np.interp(paces, loops.angles, seen) * stretch)
         filters = [
             (j, math.log(share * p), math.log(p / horizon))
