@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import networkx as nx
 import numpy as np
 
-from cascadekit.analysis.gain_interval import SignalGain
 from cascadekit.analysis.gain_matrix import loop_gain
 from cascadekit.analysis.gain_verdicts import GraphSmallGain, SmallGain
 from cascadekit.errors import ArgumentError
+from cascadekit.identification.gain_interval import SignalGain
 from cascadekit.model.realisation import Matrices, companion_form
 from cascadekit.numerics.norms import peak_gain, peak_gain_bound
 

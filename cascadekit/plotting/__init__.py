@@ -5,10 +5,20 @@ Each function draws on `ax` and returns the axes. Without `ax` it opens a new py
 """
 
 from cascadekit.plotting.fit import plot_fit
+from cascadekit.plotting.gain import plot_gain
 from cascadekit.plotting.graph import plot_graph
 from cascadekit.plotting.response import plot_response
 from cascadekit.plotting.sensitivity import plot_sensitivity
 from cascadekit.plotting.stability import plot_margin, plot_poles
 from cascadekit.plotting.steps import plot_steps
 
-__all__ = ["plot_fit", "plot_graph", "plot_margin", "plot_poles", "plot_response", "plot_sensitivity", "plot_steps"]
+__all__ = [
+    "plot_fit",
+    "plot_gain",
+    "plot_graph",
+    "plot_margin",
+    "plot_poles",
+    "plot_response",
+    "plot_sensitivity",
+    "plot_steps",
+]

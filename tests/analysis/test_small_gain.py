@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import cascadekit as ck
-from cascadekit.analysis.gain_interval import SignalGain
+from cascadekit.identification.gain_interval import SignalGain
 
 
 def graph(*edges):

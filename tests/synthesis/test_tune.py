@@ -126,7 +126,7 @@ def test_every_visitor_designs_from_sensors(visitor, tmp_path):
 def test_a_visitor_warns_of_a_high_sensitivity_peak():
     plant = ck.Interconnection.series([ONE, ck.InternalModel("track", ["y"])])
     with pytest.warns(FragileWarning, match="sensitivity peak is"):
-        design = ck.StructuredLQR(decay=0.6).synthesise(plant, DATA)
+        design = ck.StructuredLQR(decay=0.52).synthesise(plant, DATA)
     assert ck.verify(design, TRUTH).sensitivity_peak > 3
 
 
