@@ -180,7 +180,8 @@ def test_an_overshoot_that_was_taken_for_wild_is_put_back():
     # The loop's polynomial z² + (k − 0.1) z − 0.8 k has a root at −1 for k = 0.611.
     assert not certify(proportional(0.62), data)
     found = certify(proportional(0.4), data)
-    assert (found.holds, status(found, "wild")) == (True, "allowed for")
+    assert found.holds
+    assert "wild" not in str(found).lower()
 
 
 @pytest.mark.parametrize("noise", [0, 0.02])

@@ -65,6 +65,13 @@ def test_the_figures_are_those_of_the_plant_in_any_units():
     assert fit.held_out_fit > 0.9
 
 
+def test_a_quick_overshoot_is_not_taken_for_spikes():
+    truth, inputs = control.ss(control.tf([1, -0.8], [1, -0.1, 0], 1)), steps(600, hold=20)
+    found = Identification.of(ONE, log(inputs, noisy(respond(truth, inputs))))
+    assert error(found, truth, np.geomspace(0.01, 3, 8)) < 0.03
+    assert found.notes == ()
+
+
 def test_a_long_dead_time_is_found():
     inputs = steps(1500, hold=30)
     (fit,) = Identification.of(ONE, log(inputs, noisy(respond(lag(0.95, delay=120), inputs)))).sensor_fits

@@ -94,7 +94,7 @@ class Region:
             if rows := _state_rows(plant, samples):
                 return cls(plant, data, samples, rows | stand_ins, notes, verdicts=tuple(known))
         model = model or fit_model(plant, log)
-        rows, spikes = sensor_rows(model, log)
+        rows, spikes = sensor_rows(model)
         return cls(plant, data, model.samples, rows | stand_ins, notes + review.notes(model), model, (*known, *spikes))
 
     @property

@@ -2,47 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
-import numpy as np
-
 from cascadekit.certificates.statistical.assumptions import Assumption
 from cascadekit.certificates.statistical.rows import Row
-from cascadekit.identification.plant_log import PlantLog
 from cascadekit.identification.sensors.estimation import Estimate
 from cascadekit.identification.sensors.model import SensorModel
-from cascadekit.identification.sensors.preparation import Samples
 from cascadekit.identification.sensors.sensor import SensorEstimate
-from cascadekit.model.names import listing
 
 
-def sensor_rows(model: SensorModel, log: PlantLog) -> tuple[dict[int, Row], list[Assumption]]:
+def sensor_rows(model: SensorModel) -> tuple[dict[int, Row], list[Assumption]]:
     """Return the row of each sensor of an unknown stage, and the verdict on any readings that the fit replaced.
 
-    A quick overshoot looks like a wild reading. So they are put back wherever the row then predicts better.
+    The fit keeps such readings wherever an equation explains them, so those that it replaced have passed a test.
     """
-    raw, rows, restored = Samples.of(log.records(), {}), {}, list[int]()
-
-    def put_back(found: SensorEstimate, column: int) -> SensorEstimate:
-        batches = zip(found.logged.batches, raw.batches, model.samples.batches, strict=True)
-        values = [own[column] + read[column] - model.centre[column] - kept[column] for own, read, kept in batches]
-        return replace(found, logged=found.logged.replaced(column, values))
-
-    for sensor in model.equations:
-        found = model.estimates[sensor]
-        for source in set(restored) & found.task.earliest.keys():
-            found = put_back(found, source)
-        rows[sensor] = row_of(model, found, model.inputs)
-        if model.spikes[sensor]:
-            found = put_back(found, sensor)
-            if _mean_error(row_of(model, found, model.inputs)) < _mean_error(rows[sensor]):
-                rows[sensor] = row_of(model, SensorEstimate.search(found.logged, found.task), model.inputs)
-                restored.append(sensor)
-    statement = "the readings that were replaced as wild were noise"
-    if restored:
-        detail = f"not for {listing(map(model.name, restored), 3)}; they were put back"
-        return rows, [Assumption(statement, "allowed for", detail)]
-    return rows, [Assumption(statement, "passed")] if any(model.spikes[sensor] for sensor in rows) else []
+    rows = {sensor: row_of(model, model.estimates[sensor], model.inputs) for sensor in model.equations}
+    verdict = Assumption("the readings that were replaced as wild were noise", "passed")
+    return rows, [verdict] * any(model.spikes[sensor] for sensor in rows)
 
 
 def row_of(model: SensorModel, found: SensorEstimate, inputs: list[int]) -> Row:
@@ -61,7 +35,3 @@ def row_of(model: SensorModel, found: SensorEstimate, inputs: list[int]) -> Row:
     samples = logged.averaged(found.stride).excerpt(estimate.samples.count(), task.sensor)
     again = Estimate.of(samples, task.sensor, estimate.orders, estimate.first, estimate.noise)
     return Row.grown(again, earliest, wanted=task.direct)
-
-
-def _mean_error(row: Row) -> float:
-    return float(np.abs(np.concatenate([errors.ravel() for errors in row.residuals.innovations])).mean())

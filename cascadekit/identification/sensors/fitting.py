@@ -17,11 +17,14 @@ from cascadekit.identification.sensors.sensor import SensorEstimate
 from cascadekit.identification.sensors.tasks import Task
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.stage import Stage
+from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.stability import eigenvalues
 from cascadekit.progress import progress
 
 # A stage has as many doubtful modes as the worst of so many plants has unstable ones.
 _DRAWS = 40
+# Readings that looked wild are kept if they raise the mean square prediction error by less than this factor.
+_AS_GOOD = 1.02
 
 
 def fit_model(plant: Interconnection, log: PlantLog | None) -> SensorModel:
@@ -44,10 +47,29 @@ def fit_model(plant: Interconnection, log: PlantLog | None) -> SensorModel:
     declared = {stage: tasks.declared(plant, stage, log) for stage in plant.stages if not stage.internal}
     for stage in progress([stage for stage in declared if declared[stage]], "Fitting the stages"):
         if not (complaint := tasks.shortfall(plant, stage, declared[stage][0], samples, centre)):
-            model, samples = _with_stage(model, stage, declared[stage], samples)
+            fitted = _with_stage(model, stage, declared[stage], samples)
+            if readings := _real_peaks(fitted[0], stage, log):
+                for column, values in readings.items():
+                    samples = samples.replaced(column, values)
+                    restored = model.samples.replaced(column, values)
+                    model = replace(model, samples=restored, spikes=model.spikes | {column: 0})
+                fitted = _with_stage(model, stage, declared[stage], samples)
+            model, samples = fitted
         elif not stage.subsystem.known:
             raise DataError(complaint)
     return model
+
+
+def _real_peaks(model: SensorModel, stage: Stage, log: PlantLog) -> dict[int, list[Array]]:
+    """Return the centred readings of the stage's sensors whose spikes an equation explains, as a quick overshoot."""
+    found = {}
+    for column in (column for column in stage.sensor_columns if model.spikes[column]):
+        raw = Samples.of(({column: record[column] - model.centre[column]} for record in log.records()), {})
+        values, cleaned = [batch[column] for batch in raw.batches], model.estimates[column]
+        again = SensorEstimate.at_stride(cleaned.logged.replaced(column, values), cleaned.task, cleaned.stride)
+        if again.estimate.variance < _AS_GOOD * cleaned.estimate.variance:
+            found[column] = values
+    return found
 
 
 def _with_stage(

@@ -47,12 +47,12 @@ class SensorEstimate:
     def search(cls, logged: Samples, task: Task) -> SensorEstimate:
         """Return the best equation for `task`."""
         stride = 1 if task.whole_state else natural_stride(logged, task.sensor, task.inputs)
-        found = cls._at(logged, task, stride)
+        found = cls.at_stride(logged, task, stride)
         while not task.whole_state and can_average(logged, stride := stride * _COARSER, task.inputs):
             fit = found.held_out_fit(found.horizon)
             if fit is None or fit > _GOOD_FIT:
                 break
-            coarse = cls._at(logged, task, stride)
+            coarse = cls.at_stride(logged, task, stride)
             other = coarse.held_out_fit(found.horizon)
             if other is None or 1 - other > (1 - fit) * _GOOD_FIT**0.5:
                 break
@@ -60,14 +60,20 @@ class SensorEstimate:
         return found
 
     @classmethod
-    def _at(cls, logged: Samples, task: Task, stride: int) -> SensorEstimate:
+    def at_stride(cls, logged: Samples, task: Task, stride: int) -> SensorEstimate:
+        """Return the best equation for averages of `stride` samples."""
+        declared = task
         if stride > 1:
             # An average overlaps that of its source in time, so it answers within the same sample.
             earliest = {source: lag * (source in task.siblings) for source, lag in task.earliest.items()}
             task = replace(task, earliest=earliest, delay=task.delay and task.delay // stride)
         samples = logged.averaged(stride)
         found = Search(samples.excerpt(_SEARCH_SAMPLES, task.sensor), task).run()
-        return cls(logged, task, _refit(found, samples.excerpt(_FIT_SAMPLES, task.sensor), found.orders))
+        return cls(
+            logged,
+            replace(task, delay=declared.delay),
+            _refit(found, samples.excerpt(_FIT_SAMPLES, task.sensor), found.orders),
+        )
 
     def on(self, logged: Samples) -> SensorEstimate:
         """Return the same form of equation, fitted to other samples."""
@@ -84,7 +90,7 @@ class SensorEstimate:
         """The dead time behind the direct sources, in logged samples: the wait beyond the one sample of a hold."""
         terms = self.estimate.orders.terms
         lag = min(term.lag for term in [term for term in terms if term.source in self.task.direct] or terms)
-        return self.stride * (max(lag - 1, 0) if self.task.delay is None else self.task.delay)
+        return self.stride * max(lag - 1, 0) if self.task.delay is None else self.task.delay
 
     @cached_property
     def equation(self) -> Equation:
