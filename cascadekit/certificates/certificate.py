@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from cascadekit import markup
 from cascadekit.errors import ArgumentError
-from cascadekit.identification.noise_bound import NoiseBound
-from cascadekit.identification.refutation import Contradiction
+from cascadekit.identification.set_membership.noise_bound import NoiseBound
+from cascadekit.identification.set_membership.refutation import Contradiction
+from cascadekit.identification.set_membership.scaled_gain import ScaledLoop
 from cascadekit.numerics.arrays import Array, real_array
-from cascadekit.numerics.scaled_gain import ScaledLoop
 from cascadekit.text import paragraphs
 
 

@@ -11,7 +11,7 @@ from cascadekit.certificates.proof import prove
 from cascadekit.data.dataset import DataSet
 from cascadekit.design.design import Design, check_design
 from cascadekit.errors import ArgumentError
-from cascadekit.identification.noise_bound import NoiseBound
+from cascadekit.identification.set_membership.noise_bound import NoiseBound
 from cascadekit.numerics.threads import single_threaded
 
 _USUAL_CONFIDENCE = 0.99

@@ -15,7 +15,7 @@ from cascadekit.data.dataset import DataSet, check_data
 from cascadekit.design.design import Design, check_design
 from cascadekit.errors import ArgumentError, DataError
 from cascadekit.identification.plant_log import PlantLog
-from cascadekit.identification.premises import alterations_text
+from cascadekit.identification.set_membership.premises import alterations_text
 from cascadekit.numerics.arrays import real_matrix
 from cascadekit.numerics.threads import single_threaded
 

@@ -10,10 +10,10 @@ from cascadekit.errors import ArgumentError
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import check_choice
 from cascadekit.synthesis.problem import GainTerm, Problem
-from cascadekit.synthesis.published import PublishedWalk
+from cascadekit.synthesis.recursion.published import PublishedWalk
+from cascadekit.synthesis.recursion.walk import SchurWalk, Walk
 from cascadekit.synthesis.strategies import LMI, Riccati, Strategy
 from cascadekit.synthesis.synthesiser import Synthesiser
-from cascadekit.synthesis.walk import SchurWalk, Walk
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -10,18 +10,18 @@ import numpy as np
 from cascadekit.data.dataset import DataSet, check_data
 from cascadekit.design.design import Design
 from cascadekit.errors import DataError, FragileWarning
-from cascadekit.identification.bounded_log import BoundedLog
-from cascadekit.identification.noise_bound import NoiseBound, check_bound
 from cascadekit.identification.plant_log import PlantLog
-from cascadekit.identification.premises import broken_premise, require_whole_state
-from cascadekit.identification.stability_proof import StabilityProof
+from cascadekit.identification.set_membership.bounded_log import BoundedLog
+from cascadekit.identification.set_membership.noise_bound import NoiseBound, check_bound
+from cascadekit.identification.set_membership.premises import broken_premise, require_whole_state
+from cascadekit.identification.set_membership.stability_proof import StabilityProof
 from cascadekit.model.interconnection import Interconnection, check_plant
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.threads import single_threaded
-from cascadekit.synthesis.least_risk import least_risk
 from cascadekit.synthesis.problem import Problem, scaled
+from cascadekit.synthesis.robust.least_risk import least_risk
+from cascadekit.synthesis.robust.widest_margin import widest_margin
 from cascadekit.synthesis.structured_lqr import StructuredLQR
-from cascadekit.synthesis.widest_margin import widest_margin
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

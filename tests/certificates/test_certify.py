@@ -10,8 +10,8 @@ from chain import chain, paper_chain, stabilises
 from scipy import linalg, signal
 
 import cascadekit as ck
-from cascadekit.identification.multipliers import first_fit
-from cascadekit.identification.uncertainty_set import StageLog, StageNoise
+from cascadekit.identification.set_membership.multipliers import first_fit
+from cascadekit.identification.set_membership.uncertainty_set import StageLog, StageNoise
 
 NOISE = ck.NoiseBound(1e-4)
 

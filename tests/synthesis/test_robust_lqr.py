@@ -10,7 +10,7 @@ from robust_lqr import BALL, DEAN_WEIGHTS, chain_case, dean_case, dean_cost, tri
 
 import cascadekit as ck
 from cascadekit.errors import FragileWarning
-from cascadekit.synthesis.least_risk import _growth_rates
+from cascadekit.synthesis.robust.least_risk import _growth_rates
 from cascadekit.synthesis.robust_lqr import RobustLQR
 
 TANKS = [([[1.02]], [[0.3]]), ([[0.97]], [[0.2]])]

@@ -11,8 +11,8 @@ from cascadekit.certificates.statistical.least_squares import looks_coloured
 from cascadekit.certificates.statistical.residuals import LEVEL
 from cascadekit.certificates.statistical.rows import Row
 from cascadekit.data.dataset import DataSet
-from cascadekit.identification.premises import alterations_text
 from cascadekit.identification.sensors.preparation import Samples
+from cascadekit.identification.set_membership.premises import alterations_text
 from cascadekit.model.names import listing
 
 # A log that was decimated or resampled may have its input early or late by this share of a sensor's own interval.

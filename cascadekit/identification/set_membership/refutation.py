@@ -9,7 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, sparse
 
-from cascadekit.identification.uncertainty_set import SAFETY, RowEllipsoids, StageLog, StageNoise, allowance
+from cascadekit.identification.set_membership.uncertainty_set import (
+    SAFETY,
+    RowEllipsoids,
+    StageLog,
+    StageNoise,
+    allowance,
+)
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array
 

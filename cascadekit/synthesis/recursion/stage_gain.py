@@ -10,7 +10,7 @@ from cascadekit.errors import ArgumentError, SolveError
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array, real_matrix, spectral_radius
 from cascadekit.synthesis.problem import GainTerm, Problem
-from cascadekit.synthesis.schur_forms import admissible_gains
+from cascadekit.synthesis.recursion.schur_forms import admissible_gains
 from cascadekit.synthesis.strategies import StageGain, StageProblem, Strategy
 
 

@@ -6,12 +6,12 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from cascadekit.identification.bounded_log import BoundedLog
-from cascadekit.identification.consistent_plants import ConsistentPlants
-from cascadekit.identification.refutation import Contradiction, empty_row
-from cascadekit.identification.uncertainty_set import RESIDUAL_SHARE
+from cascadekit.identification.set_membership.bounded_log import BoundedLog
+from cascadekit.identification.set_membership.consistent_plants import ConsistentPlants
+from cascadekit.identification.set_membership.refutation import Contradiction, empty_row
+from cascadekit.identification.set_membership.scaled_gain import ScaledLoop
+from cascadekit.identification.set_membership.uncertainty_set import RESIDUAL_SHARE
 from cascadekit.numerics.arrays import Array
-from cascadekit.numerics.scaled_gain import ScaledLoop
 
 
 @dataclass(frozen=True, eq=False)

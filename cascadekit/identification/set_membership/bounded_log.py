@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from cascadekit.identification.consistent_plants import ConsistentPlants
-from cascadekit.identification.multipliers import WeightedFit, first_fit
-from cascadekit.identification.noise_bound import NoiseBound
 from cascadekit.identification.plant_log import PlantLog
-from cascadekit.identification.refutation import Contradiction, refute
-from cascadekit.identification.uncertainty_set import StageLog, StageNoise
+from cascadekit.identification.set_membership.consistent_plants import ConsistentPlants
+from cascadekit.identification.set_membership.multipliers import WeightedFit, first_fit
+from cascadekit.identification.set_membership.noise_bound import NoiseBound
+from cascadekit.identification.set_membership.refutation import Contradiction, refute
+from cascadekit.identification.set_membership.uncertainty_set import StageLog, StageNoise
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.stage import Stage
 

@@ -11,8 +11,8 @@ import numpy as np
 from cascadekit.errors import DataError, SolveError
 from cascadekit.model.stage import Stage
 from cascadekit.synthesis.problem import GainTerm, Problem
-from cascadekit.synthesis.schur_forms import Modes, Upstream
-from cascadekit.synthesis.stage_gain import Zeta
+from cascadekit.synthesis.recursion.schur_forms import Modes, Upstream
+from cascadekit.synthesis.recursion.stage_gain import Zeta
 from cascadekit.synthesis.strategies import Strategy
 
 # A stable mode can be moved if no upstream pole is within this share of its distance from the unit circle.

@@ -8,13 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
-from cascadekit.identification.multipliers import Aim, WeightedFit
-from cascadekit.identification.uncertainty_set import RESIDUAL_SHARE, allowance
+from cascadekit.identification.set_membership.multipliers import Aim, WeightedFit
+from cascadekit.identification.set_membership.scaled_gain import ScaledLoop, UncertainLoop
+from cascadekit.identification.set_membership.uncertainty_set import RESIDUAL_SHARE, allowance
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array, spectral_radius
 from cascadekit.numerics.regression import triangle
-from cascadekit.numerics.scaled_gain import ScaledLoop, UncertainLoop
 
 _SPLIT = 1e-3  # θ in (a + b)² ≤ (1 + θ) a² + (1 + 1/θ) b², which joins uncertainty a and rounding b.
 _ROUNDS = 16  # The most rounds in which multipliers and scales take turns.

@@ -10,10 +10,10 @@ from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import RANK_TOLERANCE, TINY, Array
 from cascadekit.sylvester.equation import minimum_norm_solution
 from cascadekit.synthesis.problem import Problem
-from cascadekit.synthesis.schur_forms import Modes, Upstream
-from cascadekit.synthesis.stage_gain import Zeta
+from cascadekit.synthesis.recursion.schur_forms import Modes, Upstream
+from cascadekit.synthesis.recursion.stage_gain import Zeta
+from cascadekit.synthesis.recursion.walk import Walk
 from cascadekit.synthesis.strategies import Strategy
-from cascadekit.synthesis.walk import Walk
 
 
 @dataclass(frozen=True)

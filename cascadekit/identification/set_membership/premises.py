@@ -6,7 +6,7 @@ import numpy as np
 
 from cascadekit.data.dataset import DataSet
 from cascadekit.errors import ArgumentError
-from cascadekit.identification.noise_bound import NoiseBound
+from cascadekit.identification.set_membership.noise_bound import NoiseBound
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.names import listing
 

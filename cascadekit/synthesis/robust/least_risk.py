@@ -15,9 +15,9 @@ from scipy import special
 
 from cascadekit.identification.fit import noise_trials
 from cascadekit.numerics.arrays import Array, spectral_radius
-from cascadekit.synthesis.descent import descend, fitted_cost, inverse_root
 from cascadekit.synthesis.fragility import Plants, plausible_plants
 from cascadekit.synthesis.problem import Problem
+from cascadekit.synthesis.robust.descent import descend, fitted_cost, inverse_root
 
 _PRICE = 4.0  # At first, each 1% of unstable plants is worth this many percent of cost.
 _ESCALATION = 6.0  # The price rises by this factor for each further round,

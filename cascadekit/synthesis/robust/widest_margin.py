@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
-from cascadekit.identification.consistent_plants import ConsistentPlants
+from cascadekit.identification.set_membership.consistent_plants import ConsistentPlants
+from cascadekit.identification.set_membership.scaled_gain import ScaledLoop
 from cascadekit.numerics.arrays import Array
-from cascadekit.numerics.scaled_gain import ScaledLoop
-from cascadekit.synthesis.descent import descend, fitted_cost, inverse_root
 from cascadekit.synthesis.problem import Problem
+from cascadekit.synthesis.robust.descent import descend, fitted_cost, inverse_root
 
 _ROUNDS = 6  # The most rounds in which the gain and the set's multipliers take turns.
 _PROGRESS = 0.995  # They end with one that leaves more than this share of the loop gain.

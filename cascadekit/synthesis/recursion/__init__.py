@@ -1,0 +1,1 @@
+"""The steps of forwarding, which closes the loop around one more stage at a time."""

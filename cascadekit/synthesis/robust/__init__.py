@@ -1,0 +1,1 @@
+"""The descents by which `RobustLQR` improves a gain for a whole set of plants."""
