@@ -4,18 +4,27 @@ import ast
 import copy
 import pickle
 import threading
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import control
+import cvxopt.solvers
 import flint
+import networkx as nx
 import numpy as np
 import pytest
 from chain import paper_chain, stabilises
+from lags import ONE, lag, log, noisy, respond, steps
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import cascadekit as ck
 from cascadekit.extend import Synthesiser
+
+
+def sensor_log(seed):
+    inputs = steps(200, seed=seed)
+    return log(inputs, noisy(respond(lag(0.8), inputs), seed=seed))
 
 
 @pytest.fixture(scope="module")
@@ -27,7 +36,8 @@ def results():
     check, study, diagnosis = ck.verify(design, model), ck.noise_study(design, model, data), ck.diagnose(plant, data)
     solution = ck.solve_sylvester([[3.0]], np.ones((4, 1)), paper_chain(1)[1].simulate(20, seed=0))
     assert design.poles.size
-    lag = control.tf(0.2, [1, 1])
+    system, sensed = control.tf(0.2, [1, 1]), sensor_log(0)
+    tuned, gain = ck.tune(ONE, sensed, limits=(-2, 2)), ck.signal_gain(ONE, sensed, source=ONE.inputs[0], target="y")
     return {
         "model": model,
         "subsystem": model.subsystems[0],
@@ -48,7 +58,14 @@ def results():
         "certificate": ck.certify(design, data, ck.NoiseBound(1e-6)),
         "no certificate": ck.certify(design, data, ck.NoiseBound(0.1)),
         "solution": solution,
-        "small gain": ck.small_gain(lag, lag),
+        "small gain": ck.small_gain(system, system),
+        "tuned design": tuned,
+        "margins": tuned.margins,
+        "tuned verification": ck.verify(tuned, tuned.realisation),
+        "confidence certificate": ck.certify(tuned, sensed, confidence=0.99),
+        "signal gain": gain,
+        "graph small gain": ck.small_gain(nx.DiGraph([("u", "y", {"gain": gain}), ("y", "u", {"gain": 0.5})])),
+        "sensor diagnosis": ck.diagnose(ONE, sensed),
     }
 
 
@@ -63,7 +80,7 @@ def test_no_message_in_the_source_needs_more_than_ascii():
         nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
         docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
         texts = [node.value for node in nodes if isinstance(node, ast.Constant) and node not in docstrings]
-        if any(isinstance(text, str) and " " in text and not text.replace("×", "x").isascii() for text in texts):
+        if any(isinstance(text, str) and " " in text and not text.isascii() for text in texts):
             faults.add(path.relative_to(package).as_posix())
     assert {
         fault for fault in faults if not fault.startswith(("plotting/", "report", "data/readers/", "data/time_units"))
@@ -83,8 +100,7 @@ def arrays_within(value, seen):
 
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda result: pickle.loads(pickle.dumps(result))])
 def test_copies_keep_their_arrays_read_only(results, duplicate):
-    kept = {name: result for name, result in results.items() if name != "verification" and "certificate" not in name}
-    found = {name: list(arrays_within(duplicate(result), set())) for name, result in kept.items()}
+    found = {name: list(arrays_within(duplicate(result), set())) for name, result in results.items()}
     assert len(found["design"]) > 10
     assert [name for name, arrays in found.items() if any(array.flags.writeable for array in arrays)] == []
 
@@ -101,6 +117,38 @@ def test_high_precision_neither_reads_nor_sets_that_of_flint():
             threading.Event().wait(0.01)
     assert seen == {8}
     assert all(job.result().stable for job in jobs)
+
+
+def test_the_lmi_neither_reads_nor_changes_the_settings_of_cvxopt(monkeypatch):
+    model, synthesiser = paper_chain(2)[1], ck.Forwarding(stage=ck.LMI())
+    alone = synthesiser.synthesise(model).gain
+    monkeypatch.setitem(cvxopt.solvers.options, "maxiters", 1)
+    with ThreadPoolExecutor(3) as pool:
+        assert all(np.array_equal(design.gain, alone) for design in pool.map(synthesiser.synthesise, [model] * 3))
+    assert cvxopt.solvers.options == {"maxiters": 1}
+
+
+def test_threads_give_the_serial_results_and_leave_the_process_as_it_was(tmp_path):
+    def job(seed):
+        (record,), path = sensor_log(seed).records, tmp_path / f"{seed}.csv"
+        np.savetxt(path, np.c_[record.inputs[0], record.states["s"][0, :-1]], delimiter=",", header="u,y", comments="")
+        data = ck.DataSet.from_file(path, ["u"], outputs={"s": ["y"]}, dt=1.0)
+        design = ck.tune(ONE, data)
+        return [*design.gain.flat, ck.certify(design, data).margin, ck.verify(design, design.model).radius]
+
+    with threadpool_limits(1, "blas"):
+        serial, before = [job(1), job(2)], (list(warnings.filters), np.geterr())
+        with ThreadPoolExecutor(2) as pool:
+            assert list(pool.map(job, [1, 2])) == serial
+    assert (warnings.filters, np.geterr()) == before
+
+
+def test_warnings_point_at_the_line_of_the_caller():
+    plant, model = paper_chain(1)
+    with pytest.warns(ck.CascadeWarning) as caught:
+        ck.RobustLQR(noise=ck.NoiseBound(1e-3)).synthesise(plant, model.simulate(12, measurement_noise=0.5, seed=0))
+    assert len(caught) > 1
+    assert {warning.filename for warning in caught} == {__file__}
 
 
 def test_blas_is_limited_only_while_no_other_thread_is_at_work():

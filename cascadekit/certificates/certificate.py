@@ -14,12 +14,12 @@ from cascadekit.errors import ArgumentError
 from cascadekit.identification.set_membership.noise_bound import NoiseBound
 from cascadekit.identification.set_membership.refutation import Contradiction
 from cascadekit.identification.set_membership.scaled_gain import ScaledLoop
-from cascadekit.numerics.arrays import Array, real_array
+from cascadekit.numerics.arrays import Array, StaysReadOnly, real_array
 from cascadekit.text import paragraphs
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Certificate:
+class Certificate(StaysReadOnly):
     """Whether a design is proved to stabilise every plant that could have produced the data.
 
     A certificate that does not hold is no evidence that the loop is unstable.

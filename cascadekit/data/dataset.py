@@ -67,7 +67,7 @@ class DataSet:
         output_names: Mapping[str, Sequence[str]] | None = None,
         offset: bool | None = None,
     ) -> None:
-        arrays = checked_stages(states, outputs, "its n × (T+1) array")
+        arrays = checked_stages(states, outputs, "its n x (T+1) array")
         input_names = None if input_names is None else checked_names(input_names, "the inputs")
         state_names = _stage_names(state_names, states, "state") | _stage_names(output_names, outputs, "output")
         self._fill(checked_records(inputs, arrays, input_names, state_names), dt, input_names, state_names, offset)

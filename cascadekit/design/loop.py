@@ -10,7 +10,7 @@ import numpy as np
 
 from cascadekit.design.law import ControlLaw
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.arrays import Array, StaysReadOnly
 
 
 class LinearPlant(NamedTuple):
@@ -31,7 +31,7 @@ class LinearPlant(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Loop:
+class Loop(StaysReadOnly):
     """The loop as a state feedback on s = [x; ξ], cut at the plant's inputs: s(k+1) = A s + B u, u = gain · s."""
 
     law: ControlLaw

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
+import cvxopt.solvers
 import numpy as np
 import picos
 from scipy import linalg, sparse
@@ -30,7 +34,25 @@ _MOST_ALPHA, _LEAST_RATIO = 1e3, 1e-12
 # The share of each inequality's room that is used, which makes it strict.
 _STRICT = 0.999
 
+_TURN = threading.Lock()
 
+
+@contextmanager
+def _own_turn() -> Iterator[None]:
+    """Let one thread at a time use picos, and then put back the settings of cvxopt, which picos overwrites.
+
+    Those settings are one dictionary for the whole process.
+    """
+    with _TURN:
+        settings = dict(cvxopt.solvers.options)
+        try:
+            yield
+        finally:
+            cvxopt.solvers.options.clear()
+            cvxopt.solvers.options.update(settings)
+
+
+@_own_turn()
 def stabilising_gain(a: Array, b: Array, h: Array) -> tuple[Array, str]:
     """Solve [X₋Q, X₊Q; ⋆, X₋Q] ≻ 0 (eq:basic-sdp), and return K = U₋Q (X₋Q)⁻¹ with the solver's status.
 
@@ -65,6 +87,7 @@ def _round_coordinates(a: Array, b: Array, h: Array) -> tuple[Array, Array]:
     return root, np.linalg.inv(triangle(np.vstack([root @ b, np.eye(b.shape[1])])))
 
 
+@_own_turn()
 def robust_gain(before: Array, inputs: Array, after: Array, radius: float) -> tuple[Array, float, str]:
     """Solve eq:sdp-for-noisy-system for the largest α. Return K = U₋Q (X₋Q)⁻¹, that α and the status.
 

@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cascadekit.data.dataset import DataSet, check_data
-from cascadekit.design.design import Design
-from cascadekit.errors import DataError, FragileWarning
+from cascadekit.data.dataset import DataSet
+from cascadekit.errors import CascadeWarning, DataError, FragileWarning
+from cascadekit.identification.identification import Identification
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.identification.set_membership.bounded_log import BoundedLog
 from cascadekit.identification.set_membership.noise_bound import NoiseBound, check_bound
 from cascadekit.identification.set_membership.premises import broken_premise, require_whole_state
 from cascadekit.identification.set_membership.stability_proof import StabilityProof
-from cascadekit.model.interconnection import Interconnection, check_plant
+from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import Array
-from cascadekit.numerics.threads import single_threaded
 from cascadekit.synthesis.problem import Problem, scaled
 from cascadekit.synthesis.robust.least_risk import least_risk
 from cascadekit.synthesis.robust.widest_margin import widest_margin
@@ -53,25 +51,6 @@ class RobustLQR(StructuredLQR):
         if self.noise is not None:
             check_bound(self.noise)
 
-    def synthesise(self, plant: Interconnection, data: DataSet | None = None) -> Design:
-        """Return a controller for `plant`, as `Synthesiser.synthesise` does. With `noise`, also try the proof."""
-        if self.noise is not None:
-            require_whole_state(check_plant(plant))
-            self.noise.per_state(plant)
-            if data is not None and (obstacle := broken_premise(plant, check_data(data), self.noise)):
-                raise DataError(obstacle)
-        design = super().synthesise(plant, data)
-        if self.noise is None or data is None:
-            return design
-        bounded = BoundedLog(design.plant, PlantLog.of(plant, data), design.offset, self.noise)
-        proof = StabilityProof(bounded, design.gain)
-        with single_threaded(), np.errstate(all="ignore"):
-            if proof.holds:
-                return design
-            alarm = f"No gain was found that can be proved stable under {self.noise}. {proof.verdict[1]}"
-        warnings.warn(alarm, FragileWarning, stacklevel=2)
-        return replace(design, warnings=(*design.warnings, alarm))
-
     def solve(self, problem: Problem) -> Array:
         """Return the LQR gain of the fitted plant, improved for the whole set."""
         gain = super().solve(problem)
@@ -91,3 +70,23 @@ class RobustLQR(StructuredLQR):
             gain = super().solve(replace(problem, A=a, B=b))
         # The margin does not mind an internal model that never settles, so a plant with one keeps the usual decay.
         return widest_margin(problem, plants, gain, problem.radius if self.decay or fit.plant.internal_models else 1.0)
+
+    def _check_request(self, plant: Interconnection, data: DataSet | None) -> None:
+        if self.noise is not None:
+            require_whole_state(plant)
+            self.noise.per_state(plant)
+            if data is not None and (obstacle := broken_premise(plant, data, self.noise)):
+                raise DataError(obstacle)
+        super()._check_request(plant, data)
+
+    def _own_alarms(self, identified: Identification, data: DataSet | None, gain: Array) -> list[CascadeWarning]:
+        """With `noise`, try the proof."""
+        if self.noise is None or data is None:
+            return []
+        plant = identified.plant
+        proof = StabilityProof(BoundedLog(plant, PlantLog.of(plant, data), identified.fit.offset, self.noise), gain)
+        with np.errstate(all="ignore"):
+            if proof.holds:
+                return []
+            reason = proof.verdict[1]
+        return [FragileWarning(f"No gain was found that can be proved stable under {self.noise}. {reason}")]

@@ -86,7 +86,7 @@ class Synthesiser(Visitor):
         CascadeWarning where the data leave doubt that it holds on the true one.
         """
         plant = check_plant(plant).with_dt(None if data is None else check_data(data).dt)
-        controllability.check_trackable(plant)
+        self._check_request(plant, data)
         weights = weight_matrices(plant, self.state_weight, self.input_weight)
         identified = Identification.of(plant, data, self._fit)
         if weights is not None and isinstance(identified.fit, RealisedFit):
@@ -98,6 +98,7 @@ class Synthesiser(Visitor):
                 warnings.warn(identified.findings.contradiction, StructureWarning, stacklevel=3)
             raise identified.explained(failure) from None
         alarms, remarks = checks.weigh(identified, solution.problem, solution.gain, solution.robustness)
+        alarms += self._own_alarms(identified, data, solution.problem.in_user_units(solution.gain))
         for alarm in alarms:
             warnings.warn(alarm, stacklevel=3)
         return self._assemble(identified, solution, alarms, remarks)
@@ -118,6 +119,13 @@ class Synthesiser(Visitor):
     @property
     def _accepts_short_data(self) -> bool:
         return False
+
+    def _check_request(self, plant: Interconnection, data: DataSet | None) -> None:
+        controllability.check_trackable(plant)
+
+    def _own_alarms(self, identified: Identification, data: DataSet | None, gain: Array) -> list[CascadeWarning]:
+        """Return what this method alone holds against its `gain`, which is in the user's units."""
+        return []
 
     def _posed(self, problem: Problem) -> Problem:
         return problem

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
-from cascadekit.numerics.arrays import EPS, Array
+from cascadekit.numerics.arrays import EPS, Array, StaysReadOnly
 from cascadekit.numerics.norms import peak_gain_bound
 from cascadekit.numerics.regression import column_norms, triangle
 
@@ -54,7 +54,7 @@ class Peak(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class UncertainLoop:
+class UncertainLoop(StaysReadOnly):
     """The nominal loop A, which must be stable, and the signals C x and the spread that bound its uncertainty."""
 
     a: Array
@@ -144,7 +144,7 @@ class UncertainLoop:
 
 
 @dataclass(frozen=True, eq=False)
-class ScaledLoop:
+class ScaledLoop(StaysReadOnly):
     """The system M: an uncertain loop under chosen scales."""
 
     loop: UncertainLoop
