@@ -111,7 +111,15 @@ def noise_study(design: Design, model: Interconnection, data: DataSet) -> NoiseS
     """Analyse how the noise in `data` moved `design`, which was made from them, given the true `model`.
 
     The noise sequences are not needed: all that matters of them is what the model leaves unexplained in the
-    data. `model` is matched as in `verify`. Without a true model, use `certify`.
+    data. Without a true model, use `certify`.
+
+    Args:
+        design: a gain on the whole state, with no observer.
+        model: the true plant, which is matched as in `verify`.
+        data: the log that the design was made from.
+
+    Returns:
+        What the noise did to each of the `stages`, and to the closed `loop`.
     """
     if check_design(design).observer is not None:
         raise ArgumentError(

@@ -8,11 +8,13 @@ import numpy as np
 
 from cascadekit.numerics.arrays import Array
 
+_MOST_ROWS = 5  # that a message lists
+
 
 def _rows(rows: Array) -> str:
     """Name rows of data, counted from 1."""
-    more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
-    return f"data row{'s' * (len(rows) > 1)} {', '.join(str(row + 1) for row in rows[:5])}{more}"
+    more = f" and {len(rows) - _MOST_ROWS} more" if len(rows) > _MOST_ROWS else ""
+    return f"data row{'s' * (len(rows) > 1)} {', '.join(str(row + 1) for row in rows[:_MOST_ROWS])}{more}"
 
 
 def missing_notes(names: Sequence[str], remarks: Sequence[str], known: Array, rows: Array) -> list[str]:

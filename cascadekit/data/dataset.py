@@ -27,16 +27,19 @@ from cascadekit.numerics.arrays import Array, frozen, positive_count, positive_n
 class DataSet:
     """The inputs and states of a plant, recorded in one or more experiments. Immutable.
 
-    Signals are in rows and time is along the last axis; a vector is one signal. `inputs` is m × T, or
-    m × (T+1) with the last column unused, and `states` maps each stage's name to an n × (T+1) array. For
-    several records, give a list of such matrices in place of each.
+    Signals are in rows and time is along the last axis; a vector is one signal. For several records, give a list of
+    matrices in place of each. `alterations` lists any decimation and resampling.
 
-    `outputs` and `output_names` take the place of `states` and `state_names` for a stage of which only some
-    sensors are logged. Both kinds are then found under `states`, `sizes` and `state_names`: the plant's
-    declaration decides how they are treated. `alterations` lists any decimation and resampling.
-
-    `offset` is True for data in absolute units, where an unknown constant is fitted, False for deviations
-    from an equilibrium, and None to let the synthesis decide from the data.
+    Args:
+        inputs: m × T, or m × (T+1) with the last column unused.
+        states: maps each stage's name to an n × (T+1) array.
+        dt: the sample time in seconds.
+        outputs, output_names: take the place of `states` and `state_names` for a stage of which only some sensors are
+            logged. Both kinds are then found under `states`, `sizes` and `state_names`: the plant's declaration
+            decides how they are treated.
+        input_names, state_names: a name for each row; the second maps each stage's name to a list.
+        offset: True for data in absolute units, where an unknown constant is fitted, False for deviations from an
+            equilibrium, and None to let the synthesis decide from the data.
 
     >>> data = DataSet([1.0, 0.0, 2.0], {"tank": [0.0, 1.0, 0.5, 2.25]}, dt=4.0)
     >>> data
@@ -128,12 +131,18 @@ class DataSet:
     ) -> DataSet:
         """Read the named columns of a log file, or of a list of them.
 
-        Files that each have all the signals are separate records. Otherwise they are joined, by time or else
-        by row, and "file:column" settles a name that is in two. The sample time comes from the column `time`
-        (a list, if the files call it differently), from the signals' own time in formats that have one, or
-        from `dt`; given both, they must agree. Where clocks differ or steps are uneven, `resample` is the
-        sample time of one grid, on which inputs are held and sensors interpolated. A gap in time or a missing
-        value splits the log into records, with a `DataWarning`.
+        A gap in time or a missing value splits the log into records, with a `DataWarning`.
+
+        Args:
+            path: files that each have all the signals are separate records. Otherwise they are joined, by time or else
+                by row, and "file:column" settles a name that is in two.
+            inputs: the columns of the inputs.
+            states, outputs: map each stage's name to its columns: the whole state, or only sensors.
+            time, dt: the sample time comes from the column `time` (a list, if the files call it differently), from the
+                signals' own time in formats that have one, or from `dt`. Given both, they must agree.
+            resample: where clocks differ or steps are uneven, the sample time of one grid, on which inputs are held
+                and sensors interpolated.
+            offset: as in `DataSet`. A file is taken to be in absolute units.
 
         The remaining options settle what a file leaves ambiguous, and an error says when one is needed:
         `time_unit` ("ms", "min", ...), a text file's `encoding` and `delimiter`, the `decimal` mark, the

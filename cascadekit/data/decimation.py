@@ -6,6 +6,9 @@ import numpy as np
 
 from cascadekit.data.record import Record
 
+# The share of an input's movement that must fall on one sample in k, for that to be where it is updated.
+_NEARLY_ALL = 0.9
+
 
 def decimated(record: Record, k: int) -> tuple[Record | None, bool]:
     """Return the slower record, or None if it is too short, and whether its input was held.
@@ -33,4 +36,4 @@ def _hold_phase(record: Record, k: int) -> int:
     for signal in record.inputs:
         if (span := np.ptp(signal)) > 0:
             movement += np.bincount(phases, weights=(np.diff(signal) / span) ** 2, minlength=k)
-    return int(movement.argmax()) if movement.max() > 0.9 * movement.sum() else 0
+    return int(movement.argmax()) if movement.max() > _NEARLY_ALL * movement.sum() else 0

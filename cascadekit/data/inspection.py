@@ -17,6 +17,12 @@ from cascadekit.data.timing import SHREDDED, find_timing, resample_advice, usual
 from cascadekit.errors import DataError
 from cascadekit.numerics.arrays import positive_number
 
+# A column is even if nearly all of its steps are within this share of their median.
+_EVEN = 0.1
+_NEARLY_ALL = 0.9
+# No clock reads this much, and differences of such numbers may overflow.
+_HUGE = 1e100
+
 
 def describe_log(path: Paths, *, time_unit: str | None = None, resample: float | None = None, **options: Any) -> str:
     """Return each file's format, each column's length and range, the likely time, and how the files fit together.
@@ -82,12 +88,12 @@ def _aligned(rows: list[list[str]]) -> list[str]:
 def _time_rank(column: Column, values: Values) -> int:
     """Rank a column as the time: 0 if it is not, and higher for a clock or a name than for even steps."""
     known = values.numbers[np.isfinite(values.numbers)]
-    if len(known) < 3 or not -1e100 < known.min() < known.max() < 1e100:
+    if len(known) < 3 or not -_HUGE < known.min() < known.max() < _HUGE:
         return 0
     steps = np.diff(known)
     named = values.clock or bool(TIME_NAME.search(column.name))
-    even = np.mean(np.abs(steps - np.median(steps)) < 0.1 * np.median(steps)) > 0.9
-    return 2 * (named and bool(np.mean(steps >= 0) > 0.9)) + bool(even)
+    even = np.mean(np.abs(steps - np.median(steps)) < _EVEN * np.median(steps)) > _NEARLY_ALL
+    return 2 * (named and bool(np.mean(steps >= 0) > _NEARLY_ALL)) + bool(even)
 
 
 def _describe_time(clock: Clock, period: float | None, assumed: str) -> str:

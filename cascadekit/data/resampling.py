@@ -21,6 +21,7 @@ _GAP_SPREADS = 7.0
 _GAP_PERIODS = 1.5  # a shorter step than this leaves no point of the grid far from a sample
 
 _SPARSE = 5.0  # an input that is logged only when it changes has steps this many times the sensors'
+_BLANKS = 0.5  # where this share of a column is missing, those are the blanks of a wide table
 _FEW_STAMPS = 10  # too few to show a rhythm
 _NEARLY_ALL = 0.9
 _PHASES = 20  # the starts of the grid that are tried, within one period
@@ -119,7 +120,7 @@ def _in_order(signal: Signal, by_exception: bool, period: float, alarms: list[st
     An input that is logged on change keeps its missing values, unless they are just the blanks of a wide table.
     """
     values = np.where(np.isfinite(signal.values), signal.values, np.nan)
-    known = np.isfinite(signal.times) & (np.isfinite(values) | (by_exception and np.isnan(values).mean() < 0.5))
+    known = np.isfinite(signal.times) & (np.isfinite(values) | (by_exception and np.isnan(values).mean() < _BLANKS))
     times, values = signal.times[known], values[known]
     if not len(times) or not (signal.is_input or np.ptp(times)):
         raise DataError(

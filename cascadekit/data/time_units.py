@@ -24,6 +24,10 @@ _SPELLINGS = {
 _SECONDS = {word: seconds for seconds, words in _SPELLINGS.items() for word in words.split()}
 _ASK = "Give time_unit: one of 'ns', 'us', 'ms', 's', 'min', 'h' and 'd'."
 _DAY_NUMBERS = ((25_000, 75_000), (715_000, 770_000))  # present-day dates in a spreadsheet and in MATLAB
+_DAY_STEP = 0.3  # a log that is stamped in days steps by less than this
+_ROUND = 1e-3  # a step this near a number of two digits is round
+_MOST_SECONDS = 1e11  # a clock that starts later than this counts something shorter
+_ON_MINUTE = 0.01  # how far a slow step may be from its minutes
 _LONG_STEP = 100  # few loops are sampled more slowly than this many seconds, and those at one of these minutes:
 _SLOW_MINUTES = (2, 3, 5, 10, 15, 20, 30, 60, 120, 180, 240, 360, 480, 720, 1440)
 
@@ -62,7 +66,7 @@ def unit_doubt(column: Column, values: Values) -> str:
     if values.clock or stated_scale(column) or len(stamps := _opening(values)) < 2:
         return ""
     step = float(np.median(np.diff(stamps)))
-    if step < _LONG_STEP or any(abs(step / 60 - minutes) <= 0.01 * minutes for minutes in _SLOW_MINUTES):
+    if step < _LONG_STEP or any(abs(step / 60 - minutes) <= _ON_MINUTE * minutes for minutes in _SLOW_MINUTES):
         return ""
     return (
         f"The time column {column.name!r} states no unit and is taken as seconds, but it steps by {step:g}, as "
@@ -96,11 +100,11 @@ def _unit_in_name(label: str) -> str:
 def _require_plausible_seconds(name: str, stamps: Array) -> None:
     if len(stamps) < 2:
         return
-    if stamps[0] > 1e11:
+    if stamps[0] > _MOST_SECONDS:
         raise DataError(f"The time column {name!r} starts at {stamps[0]:.6g}, too large for seconds. {_ASK}")
     step = float(np.median(np.diff(stamps)))
-    is_round = abs(step - float(f"{step:.2g}")) <= 1e-3 * step
-    if 0 < step < 0.3 and not is_round and any(low < stamps[0] < high for low, high in _DAY_NUMBERS):
+    is_round = abs(step - float(f"{step:.2g}")) <= _ROUND * step
+    if 0 < step < _DAY_STEP and not is_round and any(low < stamps[0] < high for low, high in _DAY_NUMBERS):
         raise DataError(
             f"The time column {name!r} starts at {stamps[0]:.10g} and steps by {step:.4g}, so it may hold "
             "serial dates, which count days. Give time_unit='d' if it does, or time_unit='s'."

@@ -18,6 +18,23 @@ _ENOUGH = 50_000  # steps, to find their quantiles
 _MOST = 0.75  # of the steps
 _PAUSE = 3.0  # a step this many times as long as most are says nothing of the rate
 _NEAR = 0.1  # how far a suggested period may be from the step, to be rounder
+_SEVERE = 0.1  # jitter beyond this share of the step deserves a warning
+_FEW = 0.1  # the share of the steps that may break a pattern
+_OFF_GRID = 0.15  # a step this far from a whole number of samples is not just lost rows
+_FINE_ROUNDING = 0.1  # rounding to single precision below this share of the step counts as jitter
+_SINGLE_RANGE = 1e30  # larger stamps are not tried in single precision
+_SLACK = 1.01  # on the rounding of a stamp
+_FINEST_TICK = 0.2  # of the step: a finer tick counts as jitter
+_ON_TICK = 0.02  # how far from a whole number of ticks a rounded step may be
+_RARE = 0.02  # the share of the steps, at either end, that has no say in the tick
+_FEWEST_BEATS = 3  # rarer steps, to show a rhythm
+_CLUSTERED = 0.3  # rarer steps that are usually this share of their mean distance apart come in bursts
+_ONE_TICK = 0.12  # a mean step this near one tick is one tick, with rows lost or repeated
+_LEAST_TICKS = 0.45  # between these mean steps, in ticks, lost or repeated rows would look like rounding
+_MOST_TICKS = 1.49
+_OFFBEAT = 0.05  # how far the distance between rarer steps may be from the usual one
+_DRIFT = 0.05  # how far the mean step may change during the log,
+_DRIFT_SPREADS = 6  # besides this many standard deviations of one stamp
 _OR_DT = "If only the stamps are at fault, give dt in place of time."
 
 
@@ -57,7 +74,7 @@ def find_timing(stamps: Array, scale: float, name: str, dt: float | None = None)
         )
     sample_time = dt or _roundest(mean, min(uncertainty, AGREEMENT * mean))
     if tick > mean / 2:
-        lost_rows_fit = dt is None and single.max() < tick / 2 and 0.45 < mean / tick < 1.49
+        lost_rows_fit = dt is None and single.max() < tick / 2 and _LEAST_TICKS < mean / tick < _MOST_TICKS
         note = (
             f"The stamps in {name!r} are taken as rounded to {tick:.3g} s from an even step of "
             f"{sample_time:g} s, so a lost or repeated sample may not show."
@@ -65,7 +82,7 @@ def find_timing(stamps: Array, scale: float, name: str, dt: float | None = None)
         advice = f" If the step is really {tick:.3g} s, give that as dt." if lost_rows_fit else ""
         return Timing(sample_time, regular, note + advice, lost_rows_fit)
     note = f"The steps of {name!r} jitter by up to {jitter:.2g} s and are taken as {sample_time:g} s."
-    severe = not tick and jitter > 0.1 * mean and steps.std() > 0.1 * mean
+    severe = not tick and jitter > _SEVERE * mean and steps.std() > _SEVERE * mean
     return Timing(sample_time, regular, note if jitter > _STEADY * mean else "", bool(severe))
 
 
@@ -111,7 +128,7 @@ def _median_step(steps: Array) -> float:
 def _single_precision(stamps: Array) -> Array:
     """Return how far rounding to float32 can have moved each step: zero if the stamps were not so rounded."""
     for known in map(np.nan_to_num, (stamps[:100], stamps)):  # the first few usually settle it
-        if np.abs(known).max() > 1e30 or (known != known.astype(np.float32)).any():
+        if np.abs(known).max() > _SINGLE_RANGE or (known != known.astype(np.float32)).any():
             return np.zeros(1)
     if not (known % 1).any():
         return np.zeros(1)
@@ -122,17 +139,17 @@ def _single_precision(stamps: Array) -> Array:
 def _jittered_steps(steps: Array, rounding: Array, name: str) -> tuple[Array, float]:
     """Return which steps are near the usual one, and the coarsest rounding among the stamps."""
     usual, tick = _median_step(steps), float(rounding.max())
-    tick *= tick > 0.1 * usual
+    tick *= tick > _FINE_ROUNDING * usual
     mean = float(steps.mean())
     if all(max(steps.max() - centre, centre - steps.min()) <= JITTER * centre for centre in (usual, mean)):
         return np.ones(len(steps), bool), tick
     for _ in range(2):
-        regular = np.abs(steps - usual) <= np.maximum(JITTER * usual, 1.01 * rounding)
+        regular = np.abs(steps - usual) <= np.maximum(JITTER * usual, _SLACK * rounding)
         usual = float(steps[regular].mean())
     known = steps[np.isfinite(steps)]
     multiples = known / usual
-    stray = ~regular[np.isfinite(steps)] & (np.abs(multiples - np.rint(multiples)) > 0.15)
-    if regular.sum() < len(known) / 2 or stray.sum() > max(2, 0.1 * len(known)):
+    stray = ~regular[np.isfinite(steps)] & (np.abs(multiples - np.rint(multiples)) > _OFF_GRID)
+    if regular.sum() < len(known) / 2 or stray.sum() > max(2, _FEW * len(known)):
         advice = resample_advice(usual_step(np.cumsum(known)))
         raise UnevenTime(
             f"The time column {name!r} is not evenly spaced: it steps by anything from {known.min():.3g} to "
@@ -147,22 +164,22 @@ def _rounded_steps(steps: Array, dt: float | None) -> tuple[Array, float] | None
     Such a clock steps by j or j+1 ticks. From j = 2 up, no lost sample looks like either. Below that, only
     the rhythm of the rarer step tells rounding from lost or repeated rows.
     """
-    low, high = np.nanquantile(_some(steps), [0.02, 0.98], method="nearest")
+    low, high = np.nanquantile(_some(steps), [_RARE, 1 - _RARE], method="nearest")
     usual = _median_step(steps)
-    if np.count_nonzero(steps == 0) > 0.98 * len(steps):
+    if np.count_nonzero(steps == 0) > (1 - _RARE) * len(steps):
         high = usual
     tick = float(high - low)
-    if low < 0 or tick < 0.2 * usual or abs(low / tick - round(low / tick)) > 0.02:
+    if low < 0 or tick < _FINEST_TICK * usual or abs(low / tick - round(low / tick)) > _ON_TICK:
         return None
-    short, long = np.abs(steps - low) < 0.02 * tick, np.abs(steps - high) < 0.02 * tick
+    short, long = np.abs(steps - low) < _ON_TICK * tick, np.abs(steps - high) < _ON_TICK * tick
     regular = short | long
     beats = np.flatnonzero(short if short.sum() < long.sum() else long)
-    if len(beats) < 3 or regular.sum() < 0.9 * np.isfinite(steps).sum():
+    if len(beats) < _FEWEST_BEATS or regular.sum() < (1 - _FEW) * np.isfinite(steps).sum():
         return None
-    if low > 1.5 * tick:
-        clustered = np.median(np.diff(beats)) < 0.3 * len(steps) / len(beats)
+    if round(low / tick) >= 2:
+        clustered = np.median(np.diff(beats)) < _CLUSTERED * len(steps) / len(beats)
         return None if clustered else (regular, tick)
-    faulty_rows = abs(steps[regular].mean() / tick - 1) < 0.12 if dt is None else abs(dt - tick) < AGREEMENT * tick
+    faulty_rows = abs(steps[regular].mean() / tick - 1) < _ONE_TICK if dt is None else abs(dt - tick) < AGREEMENT * tick
     return None if faulty_rows or not _strike_offbeats(regular, beats) else (regular, tick)
 
 
@@ -170,17 +187,17 @@ def _strike_offbeats(regular: Array, beats: Array) -> bool:
     """Mark as irregular each stretch between `beats` that breaks their rhythm. False if they have none."""
     spacings = np.diff(beats)
     period = np.median(spacings)
-    offbeat = np.abs(spacings - period) > max(1, 0.05 * period)
+    offbeat = np.abs(spacings - period) > max(1, _OFFBEAT * period)
     for index in np.flatnonzero(offbeat):
         regular[beats[index] : beats[index + 1] + 1] = False
-    return bool(offbeat.mean() <= 0.1 and max(beats[0], len(regular) - 1 - beats[-1]) <= period + 1)
+    return bool(offbeat.mean() <= _FEW and max(beats[0], len(regular) - 1 - beats[-1]) <= period + 1)
 
 
 def _require_one_rate(steps: Array, tick: float, name: str) -> None:
     parts = np.array_split(steps, min(8, max(1, len(steps) // 10)))
     means = [float(part.mean()) for part in parts]
     scatter = max(float(part.std()) for part in parts[:: max(1, len(parts) - 1)])
-    if max(means) - min(means) > 0.05 * max(means) + (2 * tick + 6 * scatter) / len(parts[-1]):
+    if max(means) - min(means) > _DRIFT * max(means) + (2 * tick + _DRIFT_SPREADS * scatter) / len(parts[-1]):
         raise UnevenTime(
             f"The sample time in {name!r} changes during the log, between {min(means):.3g} and "
             f"{max(means):.3g} s. {resample_advice(max(means))} {_OR_DT}"

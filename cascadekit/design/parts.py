@@ -12,6 +12,10 @@ from cascadekit.identification.fit import Ranks
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import Array, ReadOnlyArrays
 
+# Under noise, a design is fragile if more than one loop in so many is unstable, and hopeless if this share of them is.
+_ONE_IN = 50
+_HOPELESS = 0.9
+
 
 def recorded_structure(plant: Interconnection, records: int) -> Interconnection:
     """Return the plant whose stages a design's records describe: `Monolithic` merges the declared ones."""
@@ -153,9 +157,9 @@ class Robustness:
     @property
     def fragile(self) -> bool:
         """Whether too many loops were unstable for the gain to be trusted."""
-        return self.unstable > (self.trials // 50 if self.cause == "noise" else 0)
+        return self.unstable > (self.trials // _ONE_IN if self.cause == "noise" else 0)
 
     @property
     def hopeless(self) -> bool:
         """Whether the noise makes it all but certain that the gain fails on the true plant."""
-        return self.cause == "noise" and self.unstable >= 0.9 * self.trials
+        return self.cause == "noise" and self.unstable >= _HOPELESS * self.trials

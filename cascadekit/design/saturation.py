@@ -17,6 +17,10 @@ from cascadekit.numerics.stability import spectral_radii
 
 # The shares of the wanted input that clipping may let through.
 _SHARES = np.geomspace(1e-3, 1, 30)
+# A pole this near the unit circle is on it.
+_ROUNDING = 1e-9
+# A plant is unstable if it grows faster than this share of the rate at which its loop decays.
+_GROWTH = 1e-3
 
 
 def checked_limits(plant: Interconnection, point: OperatingPoint, limits: Any) -> Array:
@@ -63,11 +67,11 @@ def saturation_risk(model: Interconnection, gain: Array, poles: Array) -> tuple[
     (a, b), size = model.matrices(), len(model.measured)
     windup = np.vstack([np.zeros((size, b.shape[1])), antiwindup_gain(model, gain, poles)])
     loops = np.array([a + (share * b + (share - 1) * windup) @ gain for share in _SHARES])
-    failing = _SHARES[spectral_radii(loops) > 1 + 1e-9]
+    failing = _SHARES[spectral_radii(loops) > 1 + _ROUNDING]
     if not len(failing):
         return None
     when = f"Under saturation this loop is unstable once only {failing.max():.1%} of the wanted input gets through"
-    if spectral_radius(a[:size, :size]) > 1 + 1e-3 * (1 - np.abs(poles).max()):
+    if spectral_radius(a[:size, :size]) > 1 + _GROWTH * (1 - np.abs(poles).max()):
         return f"{when}. No limited input can recover an unstable plant from every state, so keep it near.", False
     remedy = "Ask for less decay or a larger input_weight, or ramp the reference"
     return f"{when}, so a large step can start an oscillation that lasts. {remedy}.", True

@@ -15,6 +15,8 @@ from cascadekit.text import paragraphs, pole_text, table
 
 _MOST_ROWS = 24
 _MOST_POLES = 4
+# A pole this near the unit circle is on it.
+_ROUNDING = 1e-9
 _NO_GAIN = (
     "The gain is zero, as the fitted model is stable enough without feedback. That does not show that the plant "
     "is. For a controller that acts, give a smaller decay, or use tune."
@@ -113,7 +115,7 @@ def _poles(design: DesignCore) -> list[str]:
 
 def _time_constant(poles: Array, dt: float | None) -> str:
     radius = abs(poles[0])
-    if radius > 1 - 1e-9:
+    if radius > 1 - _ROUNDING:
         return "not stable"
     samples = -1 / math.log(radius) if radius else 0.0
     return f"{samples:.3g} samples" if dt is None else f"{samples * dt:.4g} s"

@@ -96,7 +96,13 @@ def diagnose(plant: Interconnection, data: DataSet) -> Diagnosis:
     """Report each stage's rank, conditioning, residual and fit on held-out samples.
 
     For a plant with sensors, report each one's order, dead time, steady gain and many-step prediction instead.
-    Data that are too short, too quiet or at odds with the structure are findings here, not errors.
+
+    Args:
+        plant: the declared structure.
+        data: a log of it.
+
+    Returns:
+        The report. Data that are too short, too quiet or at odds with the structure are its `findings`, not errors.
 
     >>> from cascadekit import Subsystem
     >>> plant = Interconnection.series([Subsystem("tank", outputs=["level"])])

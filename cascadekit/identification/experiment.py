@@ -73,6 +73,7 @@ def excitation(
     Args:
         limits: (lower, upper), or one such pair for each input.
         hold: choose about a fifth of the slowest time constant in samples, so that slow stages respond.
+        seed: another seed gives another sequence.
     """
     width, needed = len(check_plant(plant).inputs), samples_needed(plant)
     samples, hold = positive_count(samples, "samples"), positive_count(hold, "hold")

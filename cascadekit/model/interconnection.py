@@ -82,6 +82,7 @@ class Interconnection(Cascade):
         """Return the chain in which the inputs drive the first part, and each part the next.
 
         Without `inputs` they are those of a known first part, with its names if it has any, or else one.
+        `Interconnection` describes the other arguments.
         """
         listed = _checked_parts(parts)
         names = signal_names(_first_inputs(listed) if inputs is None else inputs, "u", "inputs")

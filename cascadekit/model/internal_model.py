@@ -18,8 +18,12 @@ class InternalModel(Subsystem):
     """Integrators and oscillators driven by the tracking error: η(k+1) = S η(k) + G (y(k) − y_ref(k)).
 
     Put it last in a cascade. Any gain that stabilises the whole then drives y − y_ref to zero for references
-    and disturbances at `frequencies` (rad/s, or rad/sample without a sample time). Its states belong to the
-    controller, so it needs no data.
+    and disturbances at `frequencies`. Its states belong to the controller, so it needs no data.
+
+    Args:
+        name: that of its stage.
+        outputs: the signals y that are to follow a reference.
+        frequencies: in rad/s, or rad/sample without a sample time. 0 gives integral action.
 
     >>> InternalModel("track", outputs=["h2"], frequencies=[0.0, 0.3]).size
     3

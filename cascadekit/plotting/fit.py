@@ -54,7 +54,7 @@ def plot_fit(
 ) -> list[Axes]:
     """Draw the log and the fitted plant's simulation of it, with one axes for each signal.
 
-    Each stage runs freely from the start of each record, driven by the logged signals that it hears. That is a
+    Each stage runs freely from the start of each record, driven by the logged signals upstream of it. That is a
     harder test than a one-step prediction. An unstable stage, or a very long record, is restarted from the log at
     intervals that the picture states. Records lie end to end.
 

@@ -17,6 +17,8 @@ from cascadekit.plotting import canvas
 
 _FEWEST_STEPS, _MOST_STEPS = 20, 100_000
 OVERFLOW = 1e100
+# A response has settled once it stays below this share of its peak.
+_SETTLED = 0.05
 
 
 def plot_response(
@@ -91,7 +93,7 @@ def settling_steps(loop: Array, entry: Array) -> int:
     steps = max(round(5 / max(rate, 5 / _MOST_STEPS)), _FEWEST_STEPS)
     while radius < 1 and steps < _MOST_STEPS:
         impulse = np.abs(_run(loop, entry, np.arange(steps) == 0))
-        if not (impulse[:, -steps // 8 :].max(axis=1) > 0.05 * impulse.max(axis=1)).any():
+        if not (impulse[:, -steps // 8 :].max(axis=1) > _SETTLED * impulse.max(axis=1)).any():
             break
         steps += steps // 3
     return min(steps, _MOST_STEPS)

@@ -17,6 +17,10 @@ from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.stability import loop_poles
 from cascadekit.plotting import canvas
 
+# A peak of the loop gain outside this range is drawn on a logarithmic axis.
+_LEAST_LINEAR = 0.05
+_MOST_LINEAR = 10
+
 
 def plot_poles(design: Design, ax: canvas.Target = None, *, model: Interconnection | None = None) -> Axes:
     """Draw the open- and closed-loop poles of the fitted plant, or of `model`, internal models included.
@@ -75,7 +79,10 @@ def plot_margin(certificate: Certificate | ConfidenceCertificate, ax: canvas.Tar
         ax.axhline(
             peak, color=canvas.GREY, linestyle=":", label=f"{'its' if level else 'bound on its'} peak, {peak:.3g}"
         )
-        ax.set(**({"yscale": "log"} if peak > 10 or 0 < peak < 0.05 else {"ylim": (0, 1.1 * max(peak, 1))}))
+        if peak > _MOST_LINEAR or 0 < peak < _LEAST_LINEAR:
+            ax.set(yscale="log")
+        else:
+            ax.set(ylim=(0, 1.1 * max(peak, 1)))
         ax.grid(alpha=0.25)
         detail = f"margin {certificate.margin:.3g}"
     else:

@@ -34,12 +34,18 @@ def match_moments(
 ) -> control.StateSpace:
     """Return a small, stable model that has the plant's response at `frequencies`.
 
-    `outputs` names states or whole stages; `plant` supplies names where the data have none. Frequencies are
-    in rad/s, or rad/sample where the data have no `dt`. The order is 1 for zero and for the Nyquist frequency
-    and 2 for each other, times the number of inputs or of outputs, whichever is less.
-
     The logged signals are taken as sensors, with further states and dead time behind them, where `plant` declares
     `outputs`, and also where a log of 100 samples or more shows that they are not the whole state.
+
+    Args:
+        data: a log of the plant.
+        outputs: names of states, or of whole stages.
+        frequencies: in rad/s, or rad/sample where the data have no `dt`.
+        plant: supplies names where the data have none.
+
+    Returns:
+        A python-control system. Its order is 1 for zero and for the Nyquist frequency and 2 for each other, times the
+        number of inputs or of outputs, whichever is less.
 
     >>> data = DataSet([1.0, 0.0, 2.0], {"tank": [0.0, 1.0, 0.5, 2.25]})
     >>> model = match_moments(data, outputs=["tank"], frequencies=[0.0])

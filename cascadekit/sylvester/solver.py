@@ -83,11 +83,19 @@ def solve_sylvester(
 ) -> SylvesterSolution:
     """Solve A₂Θ − ΘA₁ = −B₂C₁, where `data` records the one stage x₊ = A₂x + B₂u.
 
-    Finds G with X₊G = X₋GA₁ and U₋G = C₁, and returns Θ = X₋G. "least-squares" takes G in the row space of
-    [X₋; U₋]; "minimum-norm" takes the G of least Frobenius norm, as the paper does. `window` tries every run
-    of that many samples, and keeps the one with the smallest ‖G‖_F.
+    Args:
+        A1, C1: the known system, n₁ × n₁ and m × n₁.
+        data: a log of the other.
+        solution: "least-squares" takes G in the row space of [X₋; U₋]; "minimum-norm" takes the G of least Frobenius
+            norm, as the paper does.
+        window: try every run of this many samples, and keep the one with the smallest ‖G‖_F.
 
-    Raises DataError where the data are not informative, and SolveError where the spectra of A₁ and A₂ meet.
+    Returns:
+        G with X₊G = X₋GA₁ and U₋G = C₁, and Θ = X₋G as `theta`.
+
+    Raises:
+        DataError: the data are not informative.
+        SolveError: the spectra of A₁ and A₂ meet.
 
     >>> data = DataSet([1.0, 0.0, 2.0], {"tank": [0.0, 1.0, 0.5, 2.25]})
     >>> solve_sylvester([[1.0]], [[1.0]], data).theta.round(9).tolist()

@@ -23,6 +23,7 @@ class Monolithic(Forwarding):
     It assumes no structure, so it needs as many samples as there are states and inputs together, and every
     state must be logged. Pass `stage=RobustLMI()` for the paper's noisy baseline. An internal model stays a
     stage of its own. A plant that is known by its sensors is fitted stage by stage, and merged afterwards.
+    `Forwarding` describes the arguments.
     """
 
     stage: Strategy = field(default_factory=LMI)

@@ -11,7 +11,7 @@ from scipy import linalg, signal
 
 import cascadekit as ck
 from cascadekit.identification.set_membership.multipliers import first_fit
-from cascadekit.identification.set_membership.uncertainty_set import StageLog, StageNoise
+from cascadekit.identification.set_membership.uncertainty_set import StageBounds, StageLog
 
 NOISE = ck.NoiseBound(1e-4)
 
@@ -56,10 +56,10 @@ def test_the_set_holds_the_true_row_and_is_not_much_larger(kind):
 
     for pull in rng.standard_normal((20, 2)) @ np.linalg.pinv(np.vstack([states(0)[:-1], u])).T:
         if kind == "process":
-            x, noise = states(level * np.sign(pull)), StageNoise(np.zeros(2), np.array([level]))
+            x, noise = states(level * np.sign(pull)), StageBounds(np.zeros(2), np.array([level]))
         else:
             x = states(0) + level * np.sign(np.convolve(pull, [-0.9, 1.0]))
-            noise = StageNoise(np.array([level, 0.0]), np.zeros(1))
+            noise = StageBounds(np.array([level, 0.0]), np.zeros(1))
         log = StageLog(np.vstack([x[:-1], u]), x[None, 1:], np.arange(steps) > 0)
         fit = first_fit(log, noise, np.zeros((1, 0))).ellipsoids
         reached.append(np.linalg.norm(np.linalg.solve(fit.axes[0], (true - fit.centre).T)) / fit.radii(noise)[0])

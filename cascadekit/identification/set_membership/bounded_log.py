@@ -12,7 +12,7 @@ from cascadekit.identification.set_membership.consistent_plants import Consisten
 from cascadekit.identification.set_membership.multipliers import WeightedFit, first_fit
 from cascadekit.identification.set_membership.noise_bound import NoiseBound
 from cascadekit.identification.set_membership.refutation import Contradiction, refute
-from cascadekit.identification.set_membership.uncertainty_set import StageLog, StageNoise
+from cascadekit.identification.set_membership.uncertainty_set import StageBounds, StageLog
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.stage import Stage
 
@@ -86,12 +86,12 @@ class BoundedLog:
         return StageLog(before, self.log.after(stage.own), self.log.linked)
 
     @cached_property
-    def _noises(self) -> dict[Stage, StageNoise]:
+    def _noises(self) -> dict[Stage, StageBounds]:
         """The noise in each stage's log. The inputs and the constant have none."""
         exact = len(self.plant.states) - len(self.plant.measured) + len(self.plant.inputs)
         measurement, process = (np.append(bound, np.zeros(exact)) for bound in self.noise.per_state(self.plant))
         constant = np.zeros(int(self.offset))
         return {
-            stage: StageNoise(np.append(measurement[stage.columns], constant), process[stage.rows])
+            stage: StageBounds(np.append(measurement[stage.columns], constant), process[stage.rows])
             for stage in self.plant.stages
         }

@@ -16,8 +16,8 @@ from scipy.linalg import lapack
 from cascadekit.identification.set_membership.uncertainty_set import (
     NoiseScales,
     RowEllipsoids,
+    StageBounds,
     StageLog,
-    StageNoise,
     equations,
 )
 from cascadekit.numerics.arrays import EPS, Array
@@ -47,7 +47,7 @@ class WeightedFit:
     """The ellipsoids that some multipliers give. `weights` holds these for samples, then transitions, and sums to 1."""
 
     ellipsoids: RowEllipsoids
-    noise: StageNoise
+    noise: StageBounds
     weights: Array
     misfit: Array
 
@@ -81,7 +81,7 @@ class WeightedFit:
         return np.maximum(demand - 2 * left * (moved @ ((1 - feedback) * mean).mT)[..., 0], _LEAST_ROOM * demand)
 
 
-def first_fit(log: StageLog, noise: StageNoise, known: Array) -> WeightedFit | None:
+def first_fit(log: StageLog, noise: StageBounds, known: Array) -> WeightedFit | None:
     """Fit the columns that follow the `known` ones. Return None unless the data provably have full rank."""
     (size, given), width = known.shape, len(log.before)
     if log.before.shape[1] < width - given:
@@ -111,7 +111,7 @@ def _rough_sizes(log: StageLog) -> Array:
     return sizes
 
 
-def _growth(log: StageLog, noise: StageNoise, centre: Array) -> Array:
+def _growth(log: StageLog, noise: StageBounds, centre: Array) -> Array:
     """Return the bound on each transition's residual, relative to what is usual and in the row where it is largest."""
     bound = noise.one_step(centre)[:, None] + log.rounding(centre)
     usual = np.median(bound, axis=1, keepdims=True)
@@ -133,7 +133,7 @@ def _informative(regressor: Array) -> Array:
     return np.flatnonzero(np.repeat(chosen, _WINDOW)[:samples])
 
 
-def _fit(log: StageLog, noise: StageNoise, centre: Array, axes: Array, weights: Array, fitted: bool) -> WeightedFit:
+def _fit(log: StageLog, noise: StageBounds, centre: Array, axes: Array, weights: Array, fitted: bool) -> WeightedFit:
     """Improve `centre` and `axes` by generalised least squares. `fitted` says that they come from an earlier fit."""
     samples, free = weights.shape[1] - len(log.linked), axes.shape[2]
     weights = np.maximum(weights / weights.mean(axis=1, keepdims=True), _LEAST_WEIGHT) if free else weights

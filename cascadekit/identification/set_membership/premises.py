@@ -40,7 +40,7 @@ def broken_premise(plant: Interconnection, data: DataSet, noise: NoiseBound) -> 
     if missing := _missing_coupling(plant):
         return (
             f"{start}. Over several recorded steps {missing[1]!r} reaches stage {missing[0]!r}, which the declared "
-            "structure rules out. Let each stage hear all that is upstream of it, as `sampled=True` does in a series."
+            "structure rules out. Connect each stage to all that is upstream, as `sampled=True` does in a series."
         )
     if noise.per_state(plant)[1].any():
         return (
@@ -52,7 +52,7 @@ def broken_premise(plant: Interconnection, data: DataSet, noise: NoiseBound) -> 
 
 
 def _missing_coupling(plant: Interconnection) -> tuple[str, str] | None:
-    """Return a stage, and a signal that reaches it in two steps although the stage does not hear it."""
+    """Return a stage, and a signal that reaches it in two steps although it is not connected to the stage."""
     signals, physical = plant.states + plant.inputs, [stage for stage in plant.stages if not stage.internal]
     for stage in physical:
         for source in physical:

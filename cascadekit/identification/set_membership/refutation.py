@@ -12,8 +12,8 @@ from scipy import optimize, sparse
 from cascadekit.identification.set_membership.uncertainty_set import (
     SAFETY,
     RowEllipsoids,
+    StageBounds,
     StageLog,
-    StageNoise,
     allowance,
 )
 from cascadekit.model.stage import Stage
@@ -62,7 +62,7 @@ def _rounded_down(value: float) -> float:
     return math.floor(value / digit) * digit
 
 
-def empty_row(stage: Stage, noise: StageNoise, fit: RowEllipsoids) -> Contradiction | None:
+def empty_row(stage: Stage, noise: StageBounds, fit: RowEllipsoids) -> Contradiction | None:
     """Return the evidence of a row whose ellipsoid is empty, if there is one."""
     if not fit.empty(noise).any():
         return None
@@ -71,7 +71,7 @@ def empty_row(stage: Stage, noise: StageNoise, fit: RowEllipsoids) -> Contradict
     return _contradiction(stage, fit.log, noise, fit, row, factor)
 
 
-def refute(stage: Stage, log: StageLog, noise: StageNoise, fit: RowEllipsoids) -> Contradiction | None:
+def refute(stage: Stage, log: StageLog, noise: StageBounds, fit: RowEllipsoids) -> Contradiction | None:
     """Return the evidence of all the stage's rows together, or None where none is found.
 
     If the bound holds, the residuals are e = N ξ for some |ξ| ≤ 1, so λ · e ≤ ‖Nᵀ λ‖₁ for every λ. A linear
@@ -97,7 +97,7 @@ def refute(stage: Stage, log: StageLog, noise: StageNoise, fit: RowEllipsoids) -
 
 
 def _contradiction(
-    stage: Stage, log: StageLog, noise: StageNoise, fit: RowEllipsoids, row: int, factor: float
+    stage: Stage, log: StageLog, noise: StageBounds, fit: RowEllipsoids, row: int, factor: float
 ) -> Contradiction:
     residual = float(np.abs(log.after[row] - fit.centre[row] @ log.before).max())
     factor = factor if noise.one_step(fit.centre)[row] else math.inf
@@ -121,7 +121,7 @@ def _suspects(misfit: Array, most: int) -> Array:
     return kept[kept < len(misfit)]
 
 
-def _noise_effects(log: StageLog, noise: StageNoise, fit: RowEllipsoids) -> sparse.csr_array:
+def _noise_effects(log: StageLog, noise: StageBounds, fit: RowEllipsoids) -> sparse.csr_array:
     """Return N, the effect on the residuals of each unknown at its bound.
 
     e_j(k) = v_j(k+1) − centre_j · v(k) + η_j · V_jᵀ d(k) + s_j(k). Consecutive transitions share a sample of

@@ -54,7 +54,7 @@ class StageLog(NamedTuple):
         return allowance(len(self.before)) * (size + np.abs(self.after) + _UNDERFLOW if successors else size)
 
 
-class StageNoise(NamedTuple):
+class StageBounds(NamedTuple):
     """Bounds on the measurement noise in each row of the regressor, and on each state's process noise."""
 
     measurement: Array
@@ -65,9 +65,9 @@ class StageNoise(NamedTuple):
         """ε: the measurement noise of the stage's own states."""
         return self.measurement[: len(self.process)]
 
-    def scaled(self, factor: float) -> StageNoise:
+    def scaled(self, factor: float) -> StageBounds:
         """Return both bounds times `factor`."""
-        return StageNoise(factor * self.measurement, factor * self.process)
+        return StageBounds(factor * self.measurement, factor * self.process)
 
     def slack(self, matrix: Array) -> Array:
         """Return b without rounding: for each row, the process noise and the other signals' noise through it."""
@@ -124,21 +124,21 @@ class RowEllipsoids:
     @property
     def full_rank(self) -> bool:
         """Whether the data provably determine the rows, were there no noise."""
-        silence = StageNoise(np.zeros(len(self.log.before)), np.zeros(len(self.centre)))
+        silence = StageBounds(np.zeros(len(self.log.before)), np.zeros(len(self.centre)))
         return bool(np.isfinite(self.radii(silence, 0.0)).all())
 
-    def radii(self, noise: StageNoise, share: float = RESIDUAL_SHARE) -> Array:
+    def radii(self, noise: StageBounds, share: float = RESIDUAL_SHARE) -> Array:
         """Return each row's radius, counting `share` of m². It is inf where the noise could hide the excitation."""
         constant, linear, square = self._budget(noise)
         spare, room = np.maximum(constant - share * self._quality.misfit**2, 0), 1 - square
         return np.where(room > 0, SAFETY * (linear + np.sqrt(linear**2 + np.abs(room) * spare)) / room, np.inf)
 
-    def empty(self, noise: StageNoise) -> Array:
+    def empty(self, noise: StageBounds) -> Array:
         """Return for each row whether no η meets the inequality, which proves that the noise exceeds its bound."""
         constant, linear, square = self._budget(noise)
         return (square < 1) & (self._quality.misfit**2 > SAFETY * (constant + linear**2 / (1 - square)))
 
-    def _budget(self, noise: StageNoise) -> Array:
+    def _budget(self, noise: StageBounds) -> Array:
         """Return c₀, c₁ and c₂ of each row, enlarged by all that the instruments lack."""
         sensor, slack, _ = self.scales
         own = (noise.own[:, None] / np.where(noise.own[:, None] > 0, sensor, 1.0)) ** 2
