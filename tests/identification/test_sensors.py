@@ -110,6 +110,17 @@ def test_noise_in_an_upstream_sensor_does_not_bias_the_next_stage():
     assert error(Identification.of(plant, data), truth) < 0.12
 
 
+def test_a_precise_sensor_behind_a_noisy_one_does_not_copy_its_integrator():
+    tank = control.ss(1, 0.02, 1, 0, 1)
+    truth, inputs = beside(tank, lag(0.8) * tank), steps(1500, hold=12)
+    upper, lower = respond(truth, inputs)
+    parts = [ck.Subsystem("a", outputs=["p"]), ck.Subsystem("b", outputs=["q"])]
+    data = ck.DataSet(inputs, outputs={"a": noisy(upper, 0.1), "b": noisy(lower, 0.002, seed=2)}, dt=1.0)
+    found = Identification.of(ck.Interconnection.series(parts, sampled=True), data)
+    assert (np.abs(found.fit.plant.to_statespace().poles()) > 0.98).sum() == 1
+    assert error(found, truth) < 0.15
+
+
 def test_a_graph_with_an_input_further_down():
     inputs = steps(900, hold=10, inputs=2)
     first = respond(lag(0.8, delay=1), inputs[0])

@@ -13,8 +13,9 @@ from functools import cached_property
 
 import numpy as np
 
-from cascadekit.identification.sensors.equation import Equation, Orders, denominator, difference_powers
+from cascadekit.identification.sensors.equation import Equation, Orders, difference_powers
 from cascadekit.identification.sensors.noise import FIRST_DRIFT, NoiseModel, Whitener
+from cascadekit.identification.sensors.penalty import penalty
 from cascadekit.identification.sensors.preparation import Samples
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.regression import triangle
@@ -23,8 +24,6 @@ from cascadekit.numerics.regression import triangle
 _EXACT = 1e-8
 # Each first guess at C has all its roots at one of these.
 _FIRST_ROOTS = (0.0, 0.5, 0.8, 0.93, 0.98)
-# A pole with a real part below the first of these costs as much as the second's number of coefficients.
-_RINGING, _RINGING_COST = -0.5, 3
 # The search stops once a step promises less than this gain in −2 log likelihood.
 _SETTLED = 0.3
 _MOST_STEPS = 25
@@ -144,16 +143,9 @@ class Estimate:
 
     @cached_property
     def score(self) -> float:
-        """The Bayesian information criterion, with the correction for a short log.
-
-        Sampling a physical plant gives no pole near −1. A fit that has one is mostly imitating a fraction of a sample
-        of dead time, so it must earn the pole. A long lag is one choice among many, and costs more than a short one.
-        """
-        poles = np.roots(denominator(self.coefficients[: self.orders.order]))
-        parameters = self.orders.parameters + _RINGING_COST * int((poles.real < _RINGING).sum())
-        parameters += self.orders.trend * sum(rows.shape[1] for rows in self.rows)
-        delays = 2 * sum(math.log1p(term.lag) for term in self.orders.terms)
-        return self.cost + delays + parameters * math.log(self.count) * self.count / max(self.count - parameters - 1, 1)
+        """The cost together with the `penalty` for the equation's form."""
+        records = sum(rows.shape[1] for rows in self.rows)
+        return self.cost + penalty(self.orders, self.coefficients, self.count, records)
 
     @cached_property
     def jacobian(self) -> Array:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -23,8 +25,66 @@ from cascadekit.progress import progress
 
 # A stage has as many doubtful modes as the worst of so many plants has unstable ones.
 _DRAWS = 40
+# A form with fewer of them is taken only if its mean square error is within this factor of the least.
+_WORSE = 2.0
+# A log tells a lag from an integrator only if it spans so many of its time constants.
+_TIME_CONSTANTS = 5
 # Readings that looked wild are kept if they raise the mean square prediction error by less than this factor.
 _AS_GOOD = 1.02
+
+
+@dataclass(frozen=True, eq=False)
+class _Fitted:
+    """The model up to `stage`, with that stage's equations from `tasks`, and the log with their sensors filtered."""
+
+    model: SensorModel
+    samples: Samples
+    stage: Stage
+    tasks: list[Task]
+
+    @cached_property
+    def _plants(self) -> tuple[Array, int]:
+        """Return the A of plants that fit, and where the stage's own states start."""
+        realisation = Realisation(self.model, self.model.equations, last=self.stage)
+        whole = realisation.matrices(drawn(self.model.equations, _DRAWS))
+        return whole[:, :, : realisation.size], realisation.size - len(realisation.names[-1])
+
+    @cached_property
+    def doubtful_modes(self) -> int:
+        """How many of the stage's modes are unstable, or so near the unit circle that they may be."""
+        a, start = self._plants
+        return int((np.abs(eigenvalues(a[:, start:, start:])) >= 1).sum(axis=1).max())
+
+    @cached_property
+    def slow_modes(self) -> int:
+        """How many of them are unstable, or too slow for the log to tell them from an integrator."""
+        a, start = self._plants
+        return self._slow(a[:, start:, start:])
+
+    @property
+    def slow_upstream(self) -> int:
+        """How many such modes lie upstream."""
+        a, start = self._plants
+        return self._slow(a[:, :start, :start])
+
+    def _slow(self, plants: Array) -> int:
+        slowest = 1 - _TIME_CONSTANTS / self.samples.count()
+        return int(np.median((np.abs(eigenvalues(plants)) >= slowest).sum(axis=1)))
+
+    @property
+    def variance(self) -> float:
+        """The geometric mean of the mean square prediction errors, for one logged sample."""
+        estimates = [self.model.estimates[task.sensor] for task in self.tasks]
+        return float(np.exp(np.mean([np.log(found.estimate.variance * found.stride) for found in estimates])))
+
+    @property
+    def bypasses_upstream(self) -> bool:
+        """Whether an equation takes a signal from behind the sources that drive the stage."""
+        return any(
+            term.source not in (*task.direct, *task.siblings)
+            for task in self.tasks
+            for term in self.model.equations[task.sensor].orders.terms
+        )
 
 
 def fit_model(plant: Interconnection, log: PlantLog | None) -> SensorModel:
@@ -48,13 +108,13 @@ def fit_model(plant: Interconnection, log: PlantLog | None) -> SensorModel:
     for stage in progress([stage for stage in declared if declared[stage]], "Fitting the stages"):
         if not (complaint := tasks.shortfall(plant, stage, declared[stage][0], samples, centre)):
             fitted = _with_stage(model, stage, declared[stage], samples)
-            if readings := _real_peaks(fitted[0], stage, log):
+            if readings := _real_peaks(fitted.model, stage, log):
                 for column, values in readings.items():
                     samples = samples.replaced(column, values)
                     restored = model.samples.replaced(column, values)
                     model = replace(model, samples=restored, spikes=model.spikes | {column: 0})
                 fitted = _with_stage(model, stage, declared[stage], samples)
-            model, samples = fitted
+            model, samples = fitted.model, fitted.samples
         elif not stage.subsystem.known:
             raise DataError(complaint)
     return model
@@ -72,23 +132,30 @@ def _real_peaks(model: SensorModel, stage: Stage, log: PlantLog) -> dict[int, li
     return found
 
 
-def _with_stage(
-    model: SensorModel, stage: Stage, declared: list[Task], samples: Samples
-) -> tuple[SensorModel, Samples]:
+def _with_stage(model: SensorModel, stage: Stage, declared: list[Task], samples: Samples) -> _Fitted:
     """Return `model` with this stage too, and the log with its sensors filtered for the stages after it.
 
-    Equations that are chosen one at a time can each hold a copy of a mode that their sensors share. No input can move
-    the difference between the copies, so of several arrangements, that with the fewest doubtful modes is kept.
+    Equations that are chosen one at a time can each hold a copy of one mode: two sensors of a stage can share it, and
+    a sensor that is fitted to the inputs takes on the modes upstream. No input can move the difference between two
+    copies, so where a mode may be unstable, other forms are tried, and that with the fewest doubtful modes is kept.
     """
-    found = []
-    for arrangement in _arrangements(declared):
-        estimates, filtered = _fit_sensors(arrangement, samples)
-        extended = replace(model, estimates=model.estimates | estimates)
-        doubtful = 0 if len(declared) == 1 or stage.subsystem.known else _doubtful_modes(extended, stage)
-        found.append((doubtful, extended, filtered))
-        if doubtful <= 1:
-            break
-    return min(found, key=lambda entry: entry[0])[1:]
+    first = _fit_stage(model, stage, next(_arrangements(declared)), samples)
+    if stage.subsystem.known:
+        return first
+    found = [first]
+    if len(declared) > 1:
+        for arrangement in itertools.islice(_arrangements(declared), 1, None):
+            if found[-1].doubtful_modes <= 1:
+                break
+            found.append(_fit_stage(model, stage, arrangement, samples))
+    least = min(fitted.variance for fitted in found)
+    fair = [fitted for fitted in found if fitted.variance <= _WORSE * least]
+    best = fair[0] if len(fair) == 1 else min(fair, key=lambda fitted: fitted.doubtful_modes)
+    # Going round a noisy sensor can predict far better than any true form, so here the errors do not decide.
+    if best.bypasses_upstream and best.slow_modes and best.slow_upstream:
+        direct = _fit_stage(model, stage, [tasks.direct_only(task) for task in best.tasks], samples)
+        best = min(best, direct, key=lambda fitted: fitted.slow_modes)
+    return best
 
 
 def _arrangements(declared: list[Task]) -> Iterator[list[Task]]:
@@ -103,7 +170,7 @@ def _arrangements(declared: list[Task]) -> Iterator[list[Task]]:
     yield declared
 
 
-def _fit_sensors(arrangement: list[Task], raw: Samples) -> tuple[dict[int, SensorEstimate], Samples]:
+def _fit_stage(model: SensorModel, stage: Stage, arrangement: list[Task], raw: Samples) -> _Fitted:
     found: dict[int, SensorEstimate] = {}
     samples = raw
     # On the first pass, a sensor's equation can only use the raw readings of the siblings that follow it.
@@ -113,12 +180,4 @@ def _fit_sensors(arrangement: list[Task], raw: Samples) -> tuple[dict[int, Senso
         found[task.sensor] = found[task.sensor].on(own) if task.sensor in found else SensorEstimate.search(own, task)
         if (filtered := found[task.sensor].filtered()) is not None:
             samples = samples.replaced(task.sensor, filtered)
-    return found, samples
-
-
-def _doubtful_modes(model: SensorModel, stage: Stage) -> int:
-    """Return how many of the modes of `stage` are unstable, or so near the unit circle that they may be."""
-    realisation = Realisation(model, model.equations, last=stage)
-    own = slice(realisation.size - len(realisation.names[-1]), realisation.size)
-    poles = eigenvalues(realisation.matrices(drawn(model.equations, _DRAWS))[:, own, own])
-    return int((np.abs(poles) >= 1).sum(axis=1).max())
+    return _Fitted(replace(model, estimates=model.estimates | found), samples, stage, arrangement)

@@ -81,6 +81,11 @@ def alone(task: Task) -> Task:
     return replace(task, earliest={j: lag for j, lag in task.earliest.items() if j not in task.siblings}, siblings=())
 
 
+def direct_only(task: Task) -> Task:
+    """Return `task` with no dependence on what lies behind its direct sources."""
+    return replace(task, earliest={j: lag for j, lag in task.earliest.items() if j in (*task.direct, *task.siblings)})
+
+
 def arranged(tasks: list[Task], mutual: bool) -> list[Task]:
     """Return a stage's tasks such that each sensor may depend on the present value of those before it.
 
