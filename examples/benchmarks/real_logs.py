@@ -119,7 +119,8 @@ def physical_model(name, data):
 
 
 def outcome(design, model):
-    checked = ck.verify(design, model)
+    # python-control's default labels are y[0], y[1], ..., which one of these logs uses in the other order.
+    checked = ck.verify(design, control.ss(model, outputs=design.model.output_labels))
     return f"{checked.sensitivity_peak:.2f}" if checked.stable else f"unstable ({checked.radius:.4f})"
 
 

@@ -19,11 +19,13 @@ MOST_ORDER = 8
 _MOST_COLOUR = 3
 # Once a dead time is roughly known, it is sought within so many samples.
 _NEAR = 20
-_MOST_ROUNDS = 12
+# Bounds on the rounds of small changes, on the shifts of the dead times at one order, and on jumps to a far one.
+_MOST_ROUNDS, _MOST_SHIFTS, _MOST_JUMPS = 12, 3, 2
 # A higher order is tried until so many in a row have brought nothing.
 _PATIENCE = 2
-# A log of up to so many samples is searched from a second start.
-_SHORT = 800
+# The search is run from a second start on a log of up to so many samples, or after it found an order above this.
+_SHORT, _SIMPLE = 800, 2
+# A record of so many samples may have a slope.
 _LONG_RECORD = 100
 
 
@@ -50,12 +52,10 @@ class Search:
             starts = [coupled] if task.order else dict.fromkeys([terms, coupled])
             best = min(map(self._sweep, starts), key=lambda estimate: estimate.score)
         best = self._descend(best)
-        if not task.whole_state and self.samples.count() <= _SHORT:
-            # On a short log a drift can pose as the plant, and a dead time as a lag, so it also starts without either.
-            prompt = tuple(Term(source, task.lags(source, 0)[0], 1) for source in task.direct)
-            plain = self._descend(self._sweep(tuple(sorted(prompt + siblings * bool(task.order))), plain=True))
+        for terms in self._plain_starts(best.orders):
+            plain = self._descend(self._sweep(tuple(sorted(terms + siblings * bool(task.order))), plain=True))
             best = min(best, plain, key=lambda estimate: estimate.score)
-        for _ in range(2):
+        for _ in range(_MOST_JUMPS):
             if (orders := self._far_delay(best)) is None:
                 break
             self._make_room(orders, best.orders)
@@ -64,6 +64,18 @@ class Search:
             if best is kept:
                 break
         return best
+
+    def _plain_starts(self, found: Orders) -> Iterator[tuple[Term, ...]]:
+        """Yield numerators of one coefficient, to search again from where the first search may have been misled."""
+        task = self.task
+        if task.whole_state:
+            return
+        # On a short log a drift can pose as the plant, and a dead time as a lag.
+        if self.samples.count() <= _SHORT:
+            yield tuple(Term(source, task.lags(source, 0)[0], 1) for source in task.direct)
+        # Poles and zeros that nearly cancel cannot be taken out one at a time.
+        elif found.order > _SIMPLE and (direct := [term for term in found.terms if term.source in task.direct]):
+            yield tuple(term._replace(size=1) for term in direct)
 
     def _make_room(self, *forms: Orders) -> None:
         """Start each record late enough for these equations and their neighbours."""
@@ -120,7 +132,7 @@ class Search:
             if found and not self._fits(orders):
                 break
             estimate = self._fit(orders, None)
-            for _ in range(3):
+            for _ in range(_MOST_SHIFTS):
                 moved = min([estimate, *self._delay_moves(estimate)], key=lambda other: other.score)
                 if moved is estimate:
                     break
