@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import control
 
-from cascadekit.design.loop import LinearPlant
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.model.names import control_labels
 
 
 class PlantSystem(control.StateSpace):
@@ -19,13 +17,5 @@ class PlantSystem(control.StateSpace):
 
 def plant_system(model: Interconnection) -> PlantSystem:
     """Return a known plant as a system from its inputs to its sensors."""
-    plant = LinearPlant.of(model)
-    return PlantSystem(
-        *(plant.A, plant.B, plant.C, 0),
-        dt=plant.dt or True,
-        inputs=control_labels(model.inputs),
-        outputs=control_labels(model.sensors),
-        states=control_labels(plant.states),
-        name=control_labels([model.name])[0],
-        remove_useless_states=False,
-    )
+    system = model.to_statespace()
+    return PlantSystem(system, name=system.name, remove_useless_states=False)
