@@ -72,6 +72,12 @@ def test_a_quick_overshoot_is_not_taken_for_spikes():
     assert found.notes == ()
 
 
+def test_inputs_in_lockstep_are_refused():
+    plant = ck.Interconnection.series(ONE.subsystems, inputs=2)
+    with pytest.raises(DataError, match="lockstep"):
+        Identification.of(plant, log(np.vstack([U, 1 - 2 * U]), noisy(Y)))
+
+
 def test_a_long_dead_time_is_found():
     inputs = steps(1500, hold=30)
     (fit,) = Identification.of(ONE, log(inputs, noisy(respond(lag(0.95, delay=120), inputs)))).sensor_fits

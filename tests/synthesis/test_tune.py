@@ -10,7 +10,7 @@ from rigs import RIGS
 from tuning import declared
 
 import cascadekit as ck
-from cascadekit.errors import ArgumentError, DataError, DataWarning, FragileWarning, ModelError
+from cascadekit.errors import ArgumentError, DataError, DataWarning, FragileWarning, ModelError, SolveError
 
 TRUTH = lag(0.9, delay=5) * lag(0.6)
 U = steps(600)
@@ -150,6 +150,13 @@ def pure_feedback():
 def test_a_log_that_shows_no_effect_is_refused(data):
     with pytest.raises(DataError, match="does not show clearly how the inputs move 'y'"):
         ck.tune(ONE, data)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_plant_with_no_steady_gain_is_refused_or_warned_of(seed):
+    inputs = steps(400, seed=seed)
+    with pytest.raises((SolveError, FragileWarning)):
+        ck.tune(ONE, log(inputs, noisy(respond(TRUTH - TRUTH * lag(0.95), inputs), seed=seed + 9)))
 
 
 def test_an_input_at_one_frequency_is_warned_of():

@@ -41,10 +41,12 @@ def sensor_fits(model: SensorModel) -> tuple[SensorFit, ...]:
         return ()
     wide = {j: fitted[j] + _WIDER * (draws - fitted[j]) for j, draws in drawn(equations, _DRAWS).items()}
     others = responses(model, equations, wide, np.array([_AT_REST])).gain[:, 0].real
+    horizon = max(estimate.horizon for estimate in model.estimates.values())
     # An imaginary frequency is a slowly growing exponential, to which an integrator answers with its own sign.
-    rates = [_AT_REST, -2j / model.samples.count()]
-    steady, early = responses(model, equations, fitted, np.array(rates)).gain[0].real
+    rates = [_AT_REST, -2j / model.samples.count(), -1j / horizon]
+    steady, early, quick = responses(model, equations, fitted, np.array(rates)).gain[0].real
     integrates = (others * steady < 0).any(axis=0) & (np.abs(steady - early) > (_STILL_RISING - 1) * np.abs(early))
+    integrates &= np.abs(early) > np.abs(quick)
     gains, fits = np.where(integrates, np.copysign(math.inf, early), steady), []
     for stage in model.unknown:
         order = sum(equations[column].orders.order for column in stage.own)

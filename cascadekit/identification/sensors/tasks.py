@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.identification.sensors.preparation import Samples
 from cascadekit.model.interconnection import Interconnection
@@ -21,6 +23,8 @@ _MOST_INDIRECT = 4
 _LEAST_RECORD = 8
 # A signal that varies by less than this share of its level is constant.
 _STILL = 1e-12
+# Inputs move in lockstep where their correlation matrix has an eigenvalue below this.
+_LOCKSTEP = 1e-9
 
 
 @dataclass(frozen=True)
@@ -121,6 +125,14 @@ def shortfall(plant: Interconnection, stage: Stage, task: Task, samples: Samples
         return f"The sensor {listing(names[j] for j in still)} never moves. Check it, and that the input reaches it."
     if not task.direct:
         return f"Nothing that was logged drives stage {stage.name!r}. Connect it to an input or to an earlier stage."
+    inputs = [j for j in task.direct if j in task.inputs]
+    if len(inputs) > 1:
+        rows = [np.concatenate([batch[j].ravel() for batch in samples.batches]) for j in inputs]
+        if np.linalg.eigvalsh(np.corrcoef(rows))[0] < _LOCKSTEP:
+            return (
+                f"The inputs {listing(names[j] for j in inputs)} move in lockstep, so the data cannot tell their "
+                f"effects on stage {stage.name!r} apart. Repeat the experiment with every input varied on its own."
+            )
     order, delay = task.order or 1, task.delay or 0
     start = delay + 2 * order + 2
     needed = SAMPLES_PER_PARAMETER * (order * (2 + len(task.direct) + len(task.siblings)) + 3)

@@ -12,7 +12,7 @@ from cascadekit.identification.identification import Identification
 from cascadekit.identification.sensors import review
 from cascadekit.identification.sensors.model import best
 from cascadekit.identification.sensors.plausible import plausible
-from cascadekit.synthesis.observers.loops import PlausibleLoops
+from cascadekit.synthesis.observers.loops import PEAK_QUANTILE, PlausibleLoops
 from cascadekit.synthesis.tuning.search import HOLDING_SHARE, Candidate, Search
 from cascadekit.text import duration
 
@@ -27,6 +27,8 @@ _WORTH_A_NOTE = 1.06
 # Beyond this factor the figure is an extrapolation, and is not given.
 _FAR_FASTER = 10
 _PLANTS_TO_BLAME = 40
+# The inputs should be able to hold a set-point this many of its sensor's standard deviations away.
+_LEAST_HOLD = 0.1
 # The next experiment should be so many times longer, which halves the uncertainty, and hold at least so many steps.
 _LONGER, _STEPS = 4, 20
 # Steps of these sizes are tried under the limits, in standard deviations of the sensor in the log.
@@ -47,7 +49,8 @@ def weigh(
     model = search.family.plant.fit.model
     if robustness.fragile and (weak := review.no_effect(model, review.unmoved(model, strictly=True))):
         raise DataError(f"{weak} The best controller is unstable on {lost}.")
-    if math.isinf(peak) or (robustness.fragile and findings.poor_prediction):
+    hopeless = robustness.unstable > (1 - PEAK_QUANTILE) * robustness.trials or math.isinf(peak)
+    if hopeless or (robustness.fragile and findings.poor_prediction):
         given = any(part.order is not None or part.delay is not None for part in identified.plant.subsystems)
         raise SolveError(
             f"The data are too uncertain to design from: the best controller is unstable on {lost}. "
@@ -66,6 +69,8 @@ def weigh(
         faster = f"about {factor:.2g} times as fast" if factor < _FAR_FASTER else "far faster"
         text = f"The log holds this controller back: with an exact model it could be {faster}."
         remarks.append(f"{text} {_experiment(search, found)}")
+    if unheld := _no_steady_gain(search):
+        alarms.append(FragileWarning(unheld))
     if noise > bounds.noise:
         alarms.append(
             FragileWarning(
@@ -90,6 +95,20 @@ def largest_step(search: Search, found: Candidate) -> str | None:
         return None
     steps = " or ".join(texts)
     return f"Within these limits, the model does not settle after a set-point step of {steps}. Ramp large moves."
+
+
+def _no_steady_gain(search: Search) -> str | None:
+    """Return the warning for a sensor that the inputs move but can hardly hold. Such a gain is mostly bias."""
+    plant, holdable = search.family.plant, search.family.largest_move(search.bounds.room)
+    if not holdable.min() < _LEAST_HOLD:
+        return None
+    place = plant.tracked[int(holdable.argmin())]
+    name, span = plant.fit.plant.sensors[place], holdable.min() * plant.sensor_unit[place]
+    return (
+        f"The inputs can hold {name!r} only within {span:.2g} of its operating point. The plant may have no steady "
+        "gain at all, and the loop would then drift to a limit. Check it with a step that lasts until the sensors "
+        "settle, or track another sensor."
+    )
 
 
 def _held_back(search: Search, found: Candidate) -> bool:
