@@ -97,7 +97,7 @@ def _is_logged_on_change(signal: Signal, sensor_step: float) -> bool:
     known = np.isfinite(signal.times + signal.values)
     steps, usual = np.diff(signal.times[known]), usual_step(signal.times[known])
     if len(steps) < _FEW_STAMPS:
-        return not len(steps) or steps.mean() >= _SPARSE * sensor_step
+        return bool(not len(steps) or steps.mean() >= _SPARSE * sensor_step)
     changes = np.mean(np.diff(signal.values[known]) != 0) >= _NEARLY_ALL
     rhythm = np.mean(np.abs(steps - usual) <= usual / 2) >= _NEARLY_ALL
     return bool(changes and not rhythm and steps.mean() >= _SPARSE * sensor_step)

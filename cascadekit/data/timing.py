@@ -80,7 +80,7 @@ def find_timing(stamps: Array, scale: float, name: str, dt: float | None = None)
             f"{sample_time:g} s, so a lost or repeated sample may not show."
         )
         advice = f" If the step is really {tick:.3g} s, give that as dt." if lost_rows_fit else ""
-        return Timing(sample_time, regular, note + advice, lost_rows_fit)
+        return Timing(sample_time, regular, note + advice, bool(lost_rows_fit))
     note = f"The steps of {name!r} jitter by up to {jitter:.2g} s and are taken as {sample_time:g} s."
     severe = not tick and jitter > _SEVERE * mean and steps.std() > _SEVERE * mean
     return Timing(sample_time, regular, note if jitter > _STEADY * mean else "", bool(severe))
