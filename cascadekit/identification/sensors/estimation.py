@@ -26,6 +26,8 @@ _EXACT = 1e-8
 _FIRST_ROOTS = (0.0, 0.5, 0.8, 0.93, 0.98)
 # The search stops once a step promises less than this gain in −2 log likelihood.
 _SETTLED = 0.3
+# The real gain of a step may differ from its promise by this factor.
+_OPTIMISM = 3
 _MOST_STEPS = 25
 _HALVINGS = 4
 # Normal equations of unit diagonal are solved with this ridge, which gives unexcited coefficients a huge variance.
@@ -170,13 +172,12 @@ class Estimate:
             slope = best.jacobian @ best.flat_errors - best.variance / 2 * best._start_cost_slope()
             step = _normal_solution(best.jacobian, slope)
             promise = float(step @ slope) / best.variance
-            # The quadratic model can fall well short of the real gain, so it is given the benefit of the doubt.
-            if not promise > _SETTLED or best.score - 3 * promise > rival:
+            if not promise > _SETTLED or best.score - _OPTIMISM * promise > rival:
                 break
             trials = (best._moved(step[len(best.coefficients) :] / 2**halving) for halving in range(_HALVINGS))
             better = next((trial for trial in trials if trial.cost < best.cost), best)
             best, gain = better, best.cost - better.cost
-            if gain < _SETTLED / 3:
+            if gain < _SETTLED / _OPTIMISM:
                 break
         return best
 

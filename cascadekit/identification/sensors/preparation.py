@@ -16,6 +16,11 @@ _SPIKE_DEVIATIONS = 5
 # and this many times farther than the signal moves in one sample nearby.
 _SPIKE_STEPS = 3
 _MEDIAN_WINDOW = 5
+# The median size of a second difference of unit white noise: that of |N(0, 1)|, times √6.
+_MEDIAN_CURVATURE = 0.6745 * math.sqrt(6)
+# A sensor is coarse if its reading changes in less than this share of the samples.
+# Its step is this quantile of the changes.
+_COARSE, _STEP_QUANTILE = 0.9, 0.25
 # A run of wild readings, as where a sensor drops out, lies off this wider median by so many times its whole range.
 _DROPOUT_WINDOW, _DROPOUT_SPANS = 15, 2
 # A log counts as oversampled where it takes so many samples for a sensor to move by more than its noise.
@@ -129,13 +134,12 @@ def despiked(records: Sequence[Array]) -> tuple[list[Array], int]:
     curvature = np.abs(np.concatenate([np.diff(record, 2) for record in records]))
     if not curvature.any():
         return list(records), 0
-    # The median of |N(0, 1)| is 0.6745, and a second difference of white noise has 6 times its variance.
-    deviation = max(float(np.median(curvature)) / 0.6745 / math.sqrt(6), resolution(records) / 2)
+    deviation = max(float(np.median(curvature)) / _MEDIAN_CURVATURE, resolution(records) / 2)
     cleaned, count = [], 0
-    levels = [ndimage.median_filter(record, _DROPOUT_WINDOW, mode="mirror") for record in records]
+    levels = [_running_median(record, _DROPOUT_WINDOW) for record in records]
     span = _DROPOUT_SPANS * float(np.ptp(np.concatenate(levels)))
     for record, level in zip(records, levels, strict=True):
-        median = ndimage.median_filter(record, _MEDIAN_WINDOW, mode="mirror")
+        median = _running_median(record, _MEDIAN_WINDOW)
         movement = ndimage.maximum_filter1d(np.abs(np.diff(median, prepend=median[0])), 2 * _MEDIAN_WINDOW - 1)
         wild = np.abs(record - median) > np.maximum(_SPIKE_DEVIATIONS * deviation, _SPIKE_STEPS * movement)
         # At either end, a signal that moves fast cannot be told from a spike.
@@ -146,11 +150,16 @@ def despiked(records: Sequence[Array]) -> tuple[list[Array], int]:
     return cleaned, count
 
 
+def _running_median(record: Array, window: int) -> Array:
+    """Return it with the ends mirrored. They are padded here, as SciPy's own padding is wrong for a short record."""
+    return ndimage.median_filter(np.pad(record, window, mode="reflect"), window)[window:-window]
+
+
 def resolution(records: Sequence[Array]) -> float:
     """Return the usual step of a sensor that often repeats its reading, as a coarse one does, and else 0."""
     steps = np.abs(np.concatenate([np.diff(record) for record in records]))
     moves = steps[steps > 0]
-    return float(np.quantile(moves, 0.25)) if 0 < len(moves) < 0.9 * len(steps) else 0.0
+    return float(np.quantile(moves, _STEP_QUANTILE)) if 0 < len(moves) < _COARSE * len(steps) else 0.0
 
 
 def natural_stride(samples: Samples, sensor: int, inputs: Sequence[int]) -> int:

@@ -105,7 +105,7 @@ def _input_spectrum(model: SensorModel) -> tuple[Array, Array]:
 
 
 def unmoved(model: SensorModel, strictly: bool = False) -> list[str]:
-    """Return the sensors whose response to the inputs is lost in the uncertainty at every frequency.
+    """Return the sensors whose response to the inputs is lost in the uncertainty, or in their other movement.
 
     Taken `strictly`, that includes those with an effect that is likely but not clear.
     """
@@ -120,13 +120,17 @@ def unmoved(model: SensorModel, strictly: bool = False) -> list[str]:
     )
     least = _CLEAR_EFFECT if strictly else _LIKELY_EFFECT
     clear, likely = ((effect > errors**2 * doubt).any(axis=0) for errors in (_CLEAR_EFFECT, least))
-    return [
-        model.name(column)
-        for row, column in enumerate(model.sensors)
-        if not (
-            clear[row] or (likely[row] and (column not in model.equations or model.estimates[column].needs_sources))
-        )
-    ]
+    lost: set[int] = set()
+    for row, column in enumerate(model.sensors):
+        if column not in model.equations:
+            shown = likely[row]
+        else:
+            estimate = model.estimates[column]
+            sources = {term.source for term in estimate.equation.orders.terms}
+            shown = (clear[row] or (likely[row] and estimate.needs_sources)) and not estimate.barely_follows
+            shown = shown and not sources <= lost
+        lost |= set() if shown else {column}
+    return [model.name(column) for column in sorted(lost)]
 
 
 def no_effect(model: SensorModel, sensors: list[str]) -> str | None:
@@ -135,8 +139,8 @@ def no_effect(model: SensorModel, sensors: list[str]) -> str | None:
         return None
     given = any(part.order is not None or part.delay is not None for part in model.plant.subsystems)
     return (
-        f"The log does not show clearly how the inputs move {listing(sensors, 4)}. The effect is lost in the noise, or "
-        "rests on one event, or the inputs only follow the sensors, as under pure feedback. Check the order of the "
+        f"The log does not show clearly how the inputs move {listing(sensors, 4)}. The effect is small beside the "
+        "noise and disturbances, or rests on one event, or the inputs are pure feedback. Check the order of the "
         f"stages{' and the given `order` and `delay`' * given}, and add larger steps of varied length to each input."
     )
 

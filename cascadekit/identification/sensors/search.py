@@ -21,6 +21,12 @@ _MOST_COLOUR = 3
 _NEAR = 20
 # Bounds on the rounds of small changes, on the shifts of the dead times at one order, and on jumps to a far one.
 _MOST_ROUNDS, _MOST_SHIFTS, _MOST_JUMPS = 12, 3, 2
+# Of a record, one part in the first of these may go to dead time, and one in the second to trying higher orders.
+_DELAY_PART, _SPARE_PART = 3, 10
+# A dead time may turn out longer by one part in this.
+_DELAY_SLACK = 8
+# The gain that brings in a new source, and that which moves one far, in the cost of so many coefficients.
+_NEW_SOURCE, _FAR_MOVE = 2, 3
 # A higher order is tried until so many in a row have brought nothing.
 _PATIENCE = 2
 # The search is run from a second start on a log of up to so many samples, or after it found an order above this.
@@ -80,7 +86,7 @@ class Search:
     def _make_room(self, *forms: Orders) -> None:
         """Start each record late enough for these equations and their neighbours."""
         memory = max(orders.memory for orders in forms)
-        spare = min(MOST_ORDER + memory // 8, self.samples.longest // 10)
+        spare = min(MOST_ORDER + memory // _DELAY_SLACK, self.samples.longest // _SPARE_PART)
         if memory + 2 + spare > self.first:
             self.first, self._tried = max(memory + 2, min(memory + 2 + spare, self.samples.longest // 2)), {}
 
@@ -103,11 +109,11 @@ class Search:
     @property
     def _farthest(self) -> int:
         """The longest lag that leaves most of the log to fit."""
-        return max(min(MOST_LAG, self.samples.longest // 3), 1) + (self.task.delay or 0)
+        return max(min(MOST_LAG, self.samples.longest // _DELAY_PART), 1) + (self.task.delay or 0)
 
     def _rough_delays(self) -> tuple[Term, ...]:
         """Return a numerator for each direct source, from a long autoregression, which needs no noise model."""
-        task, order = self.task, max(min(MOST_ORDER, self.samples.longest // 10), 1)
+        task, order = self.task, max(min(MOST_ORDER, self.samples.longest // _SPARE_PART), 1)
         orders, white = Orders(order, (), drifts=False, colour=1 - order), NoiseModel(np.array([1.0, 0.0]), 0.0, 0.0)
         most = self._farthest if task.delay is None else task.delay + 2
         for source in task.direct * min(len(task.direct), 2):
@@ -208,7 +214,7 @@ class Search:
             lags = self.task.lags(source, self.first - 2)
             if lags[-1] + 2 <= self.first:
                 term, gain = best_term(estimate, source, 2, lags)
-                if gain > 2 * math.log(estimate.count):
+                if gain > _NEW_SOURCE * math.log(estimate.count):
                     yield orders.with_term(source, term)
 
     def _noise_moves(self, estimate: Estimate) -> Iterator[Orders]:
@@ -231,6 +237,6 @@ class Search:
             if source in own:
                 kept = own[source]
                 gain -= best_term(late, source, kept.size, range(kept.lag, kept.lag + 1))[1]
-            if gain > 3 * math.log(late.count) and (source not in own or abs(term.lag - own[source].lag) > 2):
+            if gain > _FAR_MOVE * math.log(late.count) and (source not in own or abs(term.lag - own[source].lag) > 2):
                 return orders.with_term(source, term)
         return None

@@ -24,8 +24,14 @@ _TRAINING_SHARE = 0.7
 _GOOD_FIT, _COARSER = 0.6, 4
 # Errors on held-out samples that are this many times those on the others show a model that does not carry over.
 _WORSE_HELD_OUT = 1.4
+# An equation without sources may have so many more states, with which to imitate them.
+_EXTRA_ORDERS = 2
+# A sensor barely follows its sources if they leave this share of the mean square error that it has without them.
+_UNEXPLAINED = 0.75
 # A score that is lower by this much is that of a model some twenty times as likely.
 _CLEARLY_BETTER = 6.0
+# A record spans at least so many prediction horizons.
+_HORIZONS = 20
 # Prediction looks ahead no farther than it takes an unstable mode to grow by this factor.
 _MOST_GROWTH = 4.0
 # No sensor is trusted to more than this share of its spread.
@@ -148,7 +154,9 @@ class SensorEstimate:
         """How many logged samples ahead to predict: as many as it takes the sensor to move by its own spread."""
         sensor, horizon = self.task.sensor, self.stride
         radius = float(np.abs(np.roots(self.equation.denominator)).max(initial=0.0))
-        most = min(self.logged.longest / 20, self.stride * math.log(_MOST_GROWTH) / math.log(max(radius, 1 + 1e-9)))
+        most = min(
+            self.logged.longest / _HORIZONS, self.stride * math.log(_MOST_GROWTH) / math.log(max(radius, 1 + 1e-9))
+        )
         noise = self.logged.variogram(sensor, 1) * (self.stride > 1)
         while 2 * horizon <= most and self.logged.variogram(sensor, horizon) - noise < self.logged.spread[sensor] ** 2:
             horizon *= 2
@@ -165,13 +173,33 @@ class SensorEstimate:
         return trained, Estimate.of(late, estimate.sensor, estimate.orders, estimate.first, trained.noise)
 
     @cached_property
-    def needs_sources(self) -> bool:
-        """Whether the equation predicts clearly better than any from the sensor's own past alone."""
+    def _without_sources(self) -> Estimate:
+        """Return the best equation in the sensor's own past alone."""
         found, order = self.estimate, self.estimate.orders.order
-        forms = itertools.product(range(1, min(order + 3, found.first)), (False, True))
+        forms = itertools.product(range(1, min(order + _EXTRA_ORDERS + 1, found.first)), (False, True))
         alone = (Orders(n, (), drifts, found.orders.colour, found.orders.trend) for n, drifts in forms)
         rivals = (Estimate.of(found.samples, found.sensor, form, found.first, None).refined() for form in alone)
-        return found.score + _CLEARLY_BETTER < min(rival.score for rival in rivals)
+        return min(rivals, key=lambda rival: rival.score)
+
+    @property
+    def needs_sources(self) -> bool:
+        """Whether the equation predicts the next sample clearly better than any without its sources."""
+        return self.estimate.score + _CLEARLY_BETTER < self._without_sources.score
+
+    @cached_property
+    def barely_follows(self) -> bool:
+        """Whether the sensor is poorly predicted, and its sources hardly help with the next sample or far ahead.
+
+        An effect can be statistically clear and still be a trace, such as a vibration, beside what really moves it.
+        """
+        if (self.held_out_fit(self.horizon) or 0.0) > _GOOD_FIT:
+            return False
+        steps, noise = self.horizon // self.stride, self.noise**2 / self.stride
+        own, alone = (
+            _mean_square(prediction_errors(found.equation(), found, steps)) - noise
+            for found in (self.estimate, self._without_sources)
+        )
+        return not self.needs_sources or (alone > noise and own > _UNEXPLAINED * alone)
 
     @property
     def generalises(self) -> bool:
