@@ -1,6 +1,6 @@
 """How often the statistical certificate and `signal_gain` are wrong, and how often they are of use.
 
-Every verdict is judged on the true plant. It prints the tables of docs/confidence.md.
+Every verdict is judged on the true plant. docs/method/benchmarks.md sums up its tables.
 """
 
 import argparse

@@ -13,10 +13,12 @@ from cascadekit.identification.sensors.fitting import fit_model
 from cascadekit.identification.sensors.model import SensorModel, best, drawn
 from cascadekit.identification.sensors.realisation import Realisation
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.numerics.arrays import RANK_TOLERANCE, Array
+from cascadekit.numerics.arrays import Array
 
 # A log is in absolute units if zero misses being an equilibrium by so many standard deviations.
 _CLEARLY = 4
+# An equilibrium is expected within so many standard deviations of the centre of the log.
+_FAR = 3
 # A sensor that was not logged is taken to have noise of this share of its size.
 _ASSUMED_NOISE = 1e-3
 
@@ -62,9 +64,11 @@ class RealisedFit(PlantFit):
         if not self.offset:
             return np.zeros(len(model.sensors)), np.zeros(len(model.inputs))
         rows, constants = _balances(model)[:2]
-        unit = np.where(model.spread > 0, model.spread, 1.0)
-        size = np.maximum(np.abs(rows * unit).max(axis=1), 1e-300)
-        point = model.centre + unit * np.linalg.lstsq(rows * unit / size[:, None], constants / size, RANK_TOLERANCE)[0]
+        # Each balance counts by how well its constant is known, so that a vague one cannot pull the point far away.
+        errors = np.array([np.linalg.norm(found.equation.spread[:, -1]) for found in model.estimates.values()])
+        weighted = np.vstack([rows * model.spread / errors[:, None], np.eye(len(model.centre)) / _FAR])
+        shift = np.linalg.lstsq(weighted, np.pad(constants / errors, (0, len(model.centre))))[0]
+        point = model.centre + model.spread * shift
         # A known stage that was not logged rests where its own matrices put it.
         for stage in model.plant.stages:
             if stage.subsystem.known and not stage.internal and stage.sensor_columns[0] not in model.estimates:
