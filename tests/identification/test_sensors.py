@@ -78,6 +78,14 @@ def test_inputs_in_lockstep_are_refused():
         Identification.of(plant, log(np.vstack([U, 1 - 2 * U]), noisy(Y)))
 
 
+def test_a_sensor_that_holds_its_reading_is_fitted_on_averages():
+    truth, inputs = lag(0.995), steps(8000, hold=400)
+    found = Identification.of(ONE, log(inputs, np.repeat(noisy(respond(truth, inputs))[:, ::16], 16, axis=1)))
+    # Holding for 16 samples delays the reading by 8 on average.
+    assert error(found, truth * lag(0, delay=7), np.geomspace(1e-4, 0.02, 6)) < 0.05
+    assert "averages of" in found.notes[-1]
+
+
 def test_a_long_dead_time_is_found():
     inputs = steps(1500, hold=30)
     (fit,) = Identification.of(ONE, log(inputs, noisy(respond(lag(0.95, delay=120), inputs)))).sensor_fits

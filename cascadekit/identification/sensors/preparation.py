@@ -168,9 +168,13 @@ def natural_stride(samples: Samples, sensor: int, inputs: Sequence[int]) -> int:
     settled = samples.variogram(sensor, 2 * _LEAST_STRIDE) < _LEVELLED * samples.variogram(sensor, _LEAST_STRIDE)
     step = resolution([record for batch in samples.batches for record in batch[sensor]])
     noise = max(samples.variogram(sensor, _LEAST_STRIDE if settled else 1), step**2 / 6)
-    room = min(noise, _STRIDE_SHARE * (2 * samples.spread[sensor] ** 2 - noise))
-    stride = 1
-    while can_average(samples, 2 * stride, inputs) and samples.variogram(sensor, 2 * stride) - noise < room:
+    # A sensor that holds its reading shows nothing faster than its updates, which leave two averages each.
+    changes = sum(np.count_nonzero(np.diff(batch[sensor])) for batch in samples.batches)
+    held, stride = samples.count() / max(changes, 1) / 2, 1
+    while can_average(samples, 2 * stride, inputs):
+        moved = samples.variogram(sensor, 2 * stride) - noise
+        if moved >= _STRIDE_SHARE * (2 * samples.spread[sensor] ** 2 - noise) or (moved >= noise and 2 * stride > held):
+            break
         stride *= 2
     return stride if stride >= _LEAST_STRIDE else 1
 
