@@ -11,7 +11,7 @@ from cascadekit.design.parts import OperatingPoint
 from cascadekit.errors import ArgumentError
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.names import listing
-from cascadekit.numerics.arrays import Array, real_array, spectral_radius
+from cascadekit.numerics.arrays import TINY, Array, real_array, spectral_radius
 from cascadekit.numerics.riccati import small_riccati_gain
 from cascadekit.numerics.stability import spectral_radii
 
@@ -53,7 +53,7 @@ def antiwindup_gain(model: Interconnection, gain: Array, poles: Array) -> Array:
     if not gain.any():
         return np.zeros(gain.T.shape)
     radius = float(np.clip(np.abs(poles).max(), 0.5, 0.9999))
-    unit = np.maximum(np.abs(gain).max(axis=1, keepdims=True), 1e-300)
+    unit = np.maximum(np.abs(gain).max(axis=1, keepdims=True), TINY)
     return -small_riccati_gain(generator.T / radius, (gain / unit).T / radius, 0 * generator).T / unit.T
 
 

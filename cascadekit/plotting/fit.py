@@ -19,7 +19,7 @@ from cascadekit.identification.sensor_summary import table_rows
 from cascadekit.identification.sensors.fitting import fit_model
 from cascadekit.identification.sensors.model import SensorModel
 from cascadekit.model.stage import Stage
-from cascadekit.numerics.arrays import Array, spectral_radius
+from cascadekit.numerics.arrays import TINY, Array, spectral_radius
 from cascadekit.plotting import canvas, prediction
 from cascadekit.text import duration
 
@@ -46,7 +46,7 @@ class _Signal:
         if self.simulated is None or np.isnan(self.simulated).all():
             return 0.0
         missed = math.sqrt(np.nanmean((self.simulated - self.logged) ** 2))
-        return missed / max(float(np.nanstd(self.logged)), 1e-300)
+        return missed / max(float(np.nanstd(self.logged)), TINY)
 
 
 def plot_fit(

@@ -12,6 +12,7 @@ import numpy as np
 from experiments import KINDS, NOISES, experiment
 from harness import header, row
 from rigs import RIGS
+from tuning import declared
 
 import cascadekit as ck
 from cascadekit.certificates.statistical.network import closed_loop
@@ -49,12 +50,7 @@ def tuned(names, seeds):
     for name, seed in itertools.product(names, seeds):
         rig = RIGS[name](seed)
         inputs, sensors = rig.log(seed)
-        parts = [ck.Subsystem(stage, outputs=own) for stage, own in rig.stages.items()]
-        plant = ck.Interconnection.series(
-            [*parts, ck.InternalModel("track", list(rig.track))], rig.inputs, sampled=True
-        )
-        outputs = {stage: sensors[[rig.sensors.index(s) for s in own]] for stage, own in rig.stages.items()}
-        data = ck.DataSet(inputs, outputs=outputs, dt=rig.dt, offset=True)
+        plant, data = declared(rig, inputs, sensors)
         design = ck.tune(plant, data, limits=rig.limits, peak=rig.peak)
         law, count = design.law, len(sensors)
         if ck.certify(design, data, confidence=CONFIDENCE):

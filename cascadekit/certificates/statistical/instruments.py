@@ -19,7 +19,7 @@ from cascadekit.identification.sensors.estimation import Estimate, flat, regress
 from cascadekit.identification.sensors.noise import NoiseModel
 from cascadekit.identification.sensors.preparation import Samples
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.numerics.arrays import Array, spectral_radius
+from cascadekit.numerics.arrays import TINY, Array, spectral_radius
 
 # The instruments and the noise models are made afresh so often.
 _PASSES = 3
@@ -120,7 +120,7 @@ class _LoggedLoop:
         left, without = (
             error @ error for error in (signal - coefficients @ rows, signal - regress(alone, signal) @ alone)
         )
-        ratio = max(without - left, 0.0) / tested / (left / max(spare, 1) + 1e-300)
+        ratio = max(without - left, 0.0) / tested / (left / max(spare, 1) + TINY)
         return coefficients * bool(spare > 0 and special.fdtrc(tested, spare, ratio) < _FEEDBACK_LEVEL)
 
     def simulated(self, estimates: dict[int, Estimate]) -> Samples:

@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from cascadekit.identification.sensors.equation import Term
 from cascadekit.identification.sensors.estimation import Estimate, differences, flat
-from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.arrays import TINY, Array
 
 # A numerator that the other regressors explain to within this share has nothing of its own to add.
 _COLLINEAR = 1e-9
@@ -31,10 +31,10 @@ def lag_gains(estimate: Estimate, source: int, count: int, lags: range) -> Array
     gram = np.empty((len(lags), count, count))
     for i in range(count):
         for j in range(i + 1):
-            inner = np.einsum("lt,lt->l", shifted[i], shifted[j]) * (1 + _COLLINEAR * (i == j)) + 1e-300 * (i == j)
+            inner = np.einsum("lt,lt->l", shifted[i], shifted[j]) * (1 + _COLLINEAR * (i == j)) + TINY * (i == j)
             gram[:, i, j] = gram[:, j, i] = inner - np.einsum("lp,lp->l", explained[i], explained[j])
     cross = np.stack([candidates @ target for candidates in shifted], axis=1)
-    total = float(target @ target) + 1e-300
+    total = float(target @ target) + TINY
     share = np.einsum("li,li->l", cross, np.linalg.solve(gram, cross[..., None])[..., 0]) / total
     return -estimate.count * np.log(np.clip(1 - share, 1e-16, 1))
 

@@ -17,7 +17,7 @@ from cascadekit.identification.sensors.equation import Equation, Orders, differe
 from cascadekit.identification.sensors.noise import FIRST_DRIFT, NoiseModel, Whitener
 from cascadekit.identification.sensors.penalty import penalty
 from cascadekit.identification.sensors.preparation import Samples
-from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.arrays import TINY, Array
 from cascadekit.numerics.regression import triangle
 
 # Errors below this share of the sensor's spread are rounding, and no reason to prefer a larger model.
@@ -132,7 +132,7 @@ class Estimate:
     @cached_property
     def variance(self) -> float:
         """The mean square prediction error."""
-        floor = (_EXACT * self.samples.spread[self.sensor]) ** 2 + 1e-300
+        floor = (_EXACT * self.samples.spread[self.sensor]) ** 2 + TINY
         return sum(float(np.vdot(errors, errors)) for errors in self.errors) / self.count + floor
 
     @property

@@ -13,6 +13,7 @@ from cascadekit.errors import DataError
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.identification.sensors import tasks
 from cascadekit.identification.sensors.model import SensorModel, drawn
+from cascadekit.identification.sensors.penalty import TIME_CONSTANTS
 from cascadekit.identification.sensors.preparation import Samples, despiked
 from cascadekit.identification.sensors.realisation import Realisation
 from cascadekit.identification.sensors.sensor import SensorEstimate
@@ -27,8 +28,6 @@ from cascadekit.progress import progress
 _DRAWS = 40
 # A form with fewer of them is taken only if its mean square error is within this factor of the least.
 _WORSE = 2.0
-# A log tells a lag from an integrator only if it spans so many of its time constants.
-_TIME_CONSTANTS = 5
 # Readings that looked wild are kept if they raise the mean square prediction error by less than this factor.
 _AS_GOOD = 1.02
 
@@ -68,7 +67,7 @@ class _Fitted:
         return self._slow(a[:, :start, :start])
 
     def _slow(self, plants: Array) -> int:
-        slowest = 1 - _TIME_CONSTANTS / self.samples.count()
+        slowest = 1 - TIME_CONSTANTS / self.samples.count()
         return int(np.median((np.abs(eigenvalues(plants)) >= slowest).sum(axis=1)))
 
     @property

@@ -62,6 +62,16 @@ class SensorModel:
         """The places of the inputs."""
         return list(range(len(self.plant.states), len(self.centre)))
 
+    @property
+    def horizon(self) -> int:
+        """The number of samples that the slowest sensor takes to move, or 0 where none was fitted."""
+        return max((estimate.horizon for estimate in self.estimates.values()), default=0)
+
+    @property
+    def form_given(self) -> bool:
+        """Whether the user gave some stage's order or dead time, which may then be to blame for a poor fit."""
+        return any(part.order is not None or part.delay is not None for part in self.plant.subsystems)
+
     def name(self, column: int) -> str:
         """Return the name of a signal."""
         return (*self.plant.states, *self.plant.inputs)[column]

@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from scipy.signal import lfilter
 
 from cascadekit.identification.sensors.equation import Orders
-from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.arrays import TINY, Array
 
 # The first guess at the pole of a drift.
 FIRST_DRIFT = 0.98
@@ -31,7 +31,7 @@ class NoiseModel(NamedTuple):
     def of(cls, roots: Array, drift: float, samples: int) -> NoiseModel:
         """Return the model with these roots, each kept to a memory that the log can show."""
         slowest = 1 - 1 / max(samples, 2)
-        size = np.maximum(np.abs(roots), 1e-300)
+        size = np.maximum(np.abs(roots), TINY)
         inside = np.minimum(np.minimum(size, 1 / size), slowest)
         polynomial = np.ones(1)
         for root in roots * inside / size:

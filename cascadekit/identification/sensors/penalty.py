@@ -12,7 +12,7 @@ from cascadekit.numerics.arrays import Array
 # A pole with a real part below the first of these costs as much as the second's number of coefficients.
 _RINGING, _RINGING_COST = -0.5, 3
 # A pole or a zero is at 1 if the log spans fewer than so many of its time constants.
-_TIME_CONSTANTS = 5
+TIME_CONSTANTS = 5
 # A pole at 1 that zeros cancel must lower the mean square error by this factor.
 _CANCELLED_COST = 2.0
 
@@ -35,4 +35,4 @@ def _cancels_at_rest(orders: Orders, coefficients: Array, samples: int) -> bool:
     """Return whether A and every numerator have a root at 1. Near it, each is about its first two coefficients."""
     own, *numerators, _ = np.split(coefficients, np.cumsum([orders.order, *(term.size for term in orders.terms)]))
     polynomials = [np.append(own, 1), *(np.append(numerator, 0) for numerator in numerators)]
-    return bool(numerators) and all(abs(p[0]) * samples < _TIME_CONSTANTS * abs(p[1]) for p in polynomials)
+    return bool(numerators) and all(abs(p[0]) * samples < TIME_CONSTANTS * abs(p[1]) for p in polynomials)

@@ -40,5 +40,4 @@ def plausible(model: SensorModel, count: int, seed: int = 0) -> Coefficients:
 def _growing_modes(realisation: Realisation, coefficients: Coefficients, least: float) -> Array:
     """Return how many poles of each plant are unstable, and grow or turn by `least` within the prediction horizon."""
     poles = eigenvalues(realisation.matrices(coefficients)[:, :, : realisation.size])
-    horizon = max(estimate.horizon for estimate in realisation.model.estimates.values())
-    return ((np.abs(poles) > 1) & (np.abs(poles - 1) * horizon >= least)).sum(axis=1)
+    return ((np.abs(poles) > 1) & (np.abs(poles - 1) * realisation.model.horizon >= least)).sum(axis=1)

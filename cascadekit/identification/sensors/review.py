@@ -41,9 +41,8 @@ def sensor_fits(model: SensorModel) -> tuple[SensorFit, ...]:
         return ()
     wide = {j: fitted[j] + _WIDER * (draws - fitted[j]) for j, draws in drawn(equations, _DRAWS).items()}
     others = responses(model, equations, wide, np.array([_AT_REST])).gain[:, 0].real
-    horizon = max(estimate.horizon for estimate in model.estimates.values())
     # An imaginary frequency is a slowly growing exponential, to which an integrator answers with its own sign.
-    rates = [_AT_REST, -2j / model.samples.count(), -1j / horizon]
+    rates = [_AT_REST, -2j / model.samples.count(), -1j / model.horizon]
     steady, early, quick = responses(model, equations, fitted, np.array(rates)).gain[0].real
     integrates = (others * steady < 0).any(axis=0) & (np.abs(steady - early) > (_STILL_RISING - 1) * np.abs(early))
     integrates &= np.abs(early) > np.abs(quick)
@@ -137,7 +136,7 @@ def no_effect(model: SensorModel, sensors: list[str]) -> str | None:
     """Return the caveat for these `unmoved` sensors, if there are any."""
     if not sensors:
         return None
-    given = any(part.order is not None or part.delay is not None for part in model.plant.subsystems)
+    given = model.form_given
     return (
         f"The log does not show clearly how the inputs move {listing(sensors, 4)}. The effect is small beside the "
         "noise and disturbances, or rests on one event, or the inputs are pure feedback. Check the order of the "

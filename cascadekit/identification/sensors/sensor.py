@@ -207,7 +207,8 @@ class SensorEstimate:
         if self._held_out is None:
             return True
         (trained, late), steps = self._held_out, self.horizon // self.stride
-        early, held_out = (_mean_square(prediction_errors(trained.equation(), part, steps)) for part in (trained, late))
+        equation = trained.equation()
+        early, held_out = (_mean_square(prediction_errors(equation, part, steps)) for part in (trained, late))
         return not held_out > _WORSE_HELD_OUT**2 * early
 
     def held_out_fit(self, horizon: int) -> float | None:

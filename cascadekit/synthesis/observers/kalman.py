@@ -11,7 +11,7 @@ from scipy import linalg
 from cascadekit.design.parts import Observer
 from cascadekit.identification.sensors.fit import RealisedFit
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.arrays import TINY, Array
 from cascadekit.numerics.riccati import square_root_riccati
 from cascadekit.synthesis.problem import scaled
 
@@ -98,5 +98,5 @@ def _visible_loads(a: Array, b: Array, c: Array) -> Array:
     """Return as many columns of [B I] as there are sensors, such that the sensors tell constant loads there apart."""
     # Each row is a balance that states and sensors obey at rest, and that a load upsets.
     balances = np.linalg.svd(np.vstack([a - np.eye(len(a)), c]))[0][: len(a), len(a) :].T
-    directions = np.hstack([_INPUT_PREFERENCE * b / np.maximum(np.abs(b).max(axis=0), 1e-300), np.eye(len(a))])
+    directions = np.hstack([_INPUT_PREFERENCE * b / np.maximum(np.abs(b).max(axis=0), TINY), np.eye(len(a))])
     return np.sort(linalg.qr(balances @ directions, mode="r", pivoting=True)[1][: len(c)])

@@ -51,10 +51,9 @@ def weigh(
         raise DataError(f"{weak} The best controller is unstable on {lost}.")
     hopeless = robustness.unstable > (1 - PEAK_QUANTILE) * robustness.trials or math.isinf(peak)
     if hopeless or (robustness.fragile and findings.poor_prediction):
-        given = any(part.order is not None or part.delay is not None for part in identified.plant.subsystems)
         raise SolveError(
             f"The data are too uncertain to design from: the best controller is unstable on {lost}. "
-            f"{_experiment(search, found)}{' Or leave `order` and `delay` to the data.' * given}"
+            f"{_experiment(search, found)}{' Or leave `order` and `delay` to the data.' * model.form_given}"
         )
     serious = findings.wrong_model, findings.poor_excitation, findings.narrow_excitation, findings.poor_prediction
     alarms: list[CascadeWarning] = [DataWarning(text) for text in serious if text]

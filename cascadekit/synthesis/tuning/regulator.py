@@ -16,7 +16,7 @@ from scipy import linalg
 from cascadekit.errors import SolveError
 from cascadekit.model.internal_model import InternalModel
 from cascadekit.model.names import listing
-from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.arrays import TINY, Array
 from cascadekit.numerics.frequency import resolvent
 from cascadekit.numerics.riccati import square_root_riccati
 from cascadekit.synthesis.observers.kalman import TRACE, ObservedPlant
@@ -56,7 +56,7 @@ class Family:
     @cached_property
     def pace(self) -> int:
         """The number of samples that the slowest sensor takes to move, or else the plant's longest possible delay."""
-        return max([self.plant.size, *(estimate.horizon for estimate in self.plant.fit.model.estimates.values())])
+        return max(self.plant.size, self.plant.fit.model.horizon)
 
     @cached_property
     def _generator(self) -> tuple[Array, Array]:
@@ -92,7 +92,7 @@ class Family:
             [[plant.A[:size, :size] - np.eye(size), plant.B[:size]], [tracked, 0 * tracked @ plant.B[:size]]]
         )
         wanted = linalg.block_diag(-plant.A[:size, size:], np.eye(len(tracked)))
-        unit = np.maximum(np.abs(balance).max(axis=1, keepdims=True), 1e-300)
+        unit = np.maximum(np.abs(balance).max(axis=1, keepdims=True), TINY)
         found = np.linalg.lstsq(balance / unit, wanted / unit)[0]
         if np.abs(balance @ found - wanted).max() > _BALANCED * max(np.abs(wanted).max(), 1):
             names = listing(plant.fit.plant.sensors[j] for j in plant.tracked)
@@ -124,7 +124,7 @@ class Family:
         """The size of each load that moves some sensor by its noise, over the time that the sensors take to move."""
         plant, size = self.plant, self.plant.size
         states = resolvent(plant.A[:size, :size], plant.A[:size, size:], np.array([1 / self.pace]))[0]
-        return 1 / np.maximum(np.abs(plant.C[:, :size] @ states / plant.noise[:, None]).max(axis=0), 1e-300)
+        return 1 / np.maximum(np.abs(plant.C[:, :size] @ states / plant.noise[:, None]).max(axis=0), TINY)
 
     def oscillation(self, regulator: Regulator, angles: Array) -> Array | float:
         """Return the response of the oscillators' term of u to the sensors."""
@@ -133,7 +133,7 @@ class Family:
     def largest_move(self, room: Array) -> Array:
         """Return the step in each reference whose new equilibrium would take up all of some input's `room`."""
         held = self.equilibria[1][:, -len(self.plant.tracked) :]
-        return 1 / np.maximum(np.abs(held / room[:, None]).max(axis=0), 1e-300)
+        return 1 / np.maximum(np.abs(held / room[:, None]).max(axis=0), TINY)
 
     def setpoint_errors(self, regulators: Sequence[Regulator], moves: Array, room: Array) -> Array:
         """Return the summed |error| of each regulator after each step, as a share of it, with the inputs clipped.
