@@ -12,13 +12,13 @@ if TYPE_CHECKING:
     from cascadekit.analysis.norms import hinf_norm, small_gain
     from cascadekit.analysis.verify import verify
     from cascadekit.certificates.certify import certify
+    from cascadekit.certificates.set_membership.noise_bound import NoiseBound
     from cascadekit.certificates.signal_gain import signal_gain
     from cascadekit.data.dataset import DataSet
     from cascadekit.design.design import Design
     from cascadekit.errors import CascadeError, CascadeWarning
     from cascadekit.identification.diagnose import diagnose
     from cascadekit.identification.experiment import excitation, samples_needed
-    from cascadekit.identification.set_membership.noise_bound import NoiseBound
     from cascadekit.model.interconnection import Interconnection
     from cascadekit.model.internal_model import InternalModel
     from cascadekit.model.subsystem import Subsystem
@@ -36,7 +36,7 @@ _EXPORTS = {
     "certificates.certify": ("certify",),
     "certificates.signal_gain": ("signal_gain",),
     "identification.diagnose": ("diagnose",),
-    "identification.set_membership.noise_bound": ("NoiseBound",),
+    "certificates.set_membership.noise_bound": ("NoiseBound",),
     "analysis.noise_study": ("noise_study",),
     "analysis.norms": ("hinf_norm", "small_gain"),
     "analysis.verify": ("verify",),

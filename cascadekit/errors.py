@@ -5,7 +5,9 @@ Each message names the cause and the remedy. Each class is also the built-in tha
 
 
 class CascadeError(Exception):
-    """Base of every error that cascadekit raises on purpose."""
+    """Base of every error that cascadekit raises on purpose. `code` is that of the finding behind it, if any."""
+
+    code: str | None = None
 
 
 class ArgumentError(CascadeError, ValueError):
@@ -29,7 +31,9 @@ class SolveError(CascadeError, ArithmeticError):
 
 
 class CascadeWarning(UserWarning):
-    """Base of every warning that cascadekit gives."""
+    """Base of every warning that cascadekit gives. `code` is that of the finding behind it, if any."""
+
+    code: str | None = None
 
 
 class DataWarning(CascadeWarning):

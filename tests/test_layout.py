@@ -11,15 +11,16 @@ import cascadekit as ck
 PACKAGE = Path(ck.__file__).parent
 LAYERS = [
     {"errors"},
-    {"files", "markup", "progress", "text"},
+    {"files", "findings", "markup", "progress", "text"},
     {"numerics"},
     {"data"},
     {"model"},
     {"identification"},
     {"sylvester"},
     {"design"},
+    {"certificates"},
     {"synthesis"},
-    {"analysis", "certificates"},
+    {"analysis"},
     {"plotting", "export", "extend"},
     {"report"},
     {"cli", "__init__"},

@@ -137,7 +137,7 @@ def noise_study(design: Design, model: Interconnection, data: DataSet) -> NoiseS
     edited = not gain_is_recorded(design.gain, design.stages)
     if edited:
         stages = tuple(replace(stage, alpha=None) for stage in stages)
-    physical = frozen(a[: len(plant.measured), : len(plant.measured)])
+    physical = frozen(a[: len(plant.physical_states), : len(plant.physical_states)])
     return NoiseStudy(is_stable(a, b, design.gain), stages, loop, _notes(design, stages, forwarded, edited), physical)
 
 

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cascadekit import markup
+from cascadekit.certificates.set_membership.noise_bound import NoiseBound
+from cascadekit.certificates.set_membership.refutation import Contradiction
+from cascadekit.certificates.set_membership.scaled_gain import ScaledLoop
 from cascadekit.errors import ArgumentError
-from cascadekit.identification.set_membership.noise_bound import NoiseBound
-from cascadekit.identification.set_membership.refutation import Contradiction
-from cascadekit.identification.set_membership.scaled_gain import ScaledLoop
 from cascadekit.numerics.arrays import Array, StaysReadOnly, real_array
 from cascadekit.text import paragraphs
 

@@ -8,10 +8,10 @@ from cascadekit.certificates.certificate import Certificate
 from cascadekit.certificates.confidence import confidence_certificate
 from cascadekit.certificates.confidence_certificate import ConfidenceCertificate
 from cascadekit.certificates.proof import prove
+from cascadekit.certificates.set_membership.noise_bound import NoiseBound
 from cascadekit.data.dataset import DataSet
 from cascadekit.design.design import Design, check_design
 from cascadekit.errors import ArgumentError
-from cascadekit.identification.set_membership.noise_bound import NoiseBound
 from cascadekit.numerics.threads import single_threaded
 
 _USUAL_CONFIDENCE = 0.99

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from cascadekit.certificates.confidence_certificate import ConfidenceCertificate
+from cascadekit.certificates.set_membership.premises import alterations_text
 from cascadekit.certificates.statistical.network import closed_loop
 from cascadekit.certificates.statistical.region import Region, check_confidence
 from cascadekit.certificates.statistical.sweep import Sweep
@@ -15,7 +16,6 @@ from cascadekit.data.dataset import DataSet, check_data
 from cascadekit.design.design import Design, check_design
 from cascadekit.errors import ArgumentError, DataError
 from cascadekit.identification.plant_log import PlantLog
-from cascadekit.identification.set_membership.premises import alterations_text
 from cascadekit.numerics.arrays import real_matrix
 from cascadekit.numerics.threads import single_threaded
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import optimize
 
-from cascadekit.identification.set_membership.stability_proof import StabilityProof
+from cascadekit.certificates.set_membership.stability_proof import StabilityProof
 
 _AIM, _CLOSE = 0.99, 0.98  # The search aims at one loop gain, and stops above the other.
 _PROOFS = 5  # The most further proofs that it makes.

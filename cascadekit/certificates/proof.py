@@ -9,14 +9,14 @@ import numpy as np
 
 from cascadekit.certificates.certificate import Certificate
 from cascadekit.certificates.noise_search import estimated_factor, proved_factor
+from cascadekit.certificates.set_membership.bounded_log import BoundedLog
+from cascadekit.certificates.set_membership.noise_bound import NoiseBound, check_bound
+from cascadekit.certificates.set_membership.premises import alterations_text, broken_premise, require_whole_state
+from cascadekit.certificates.set_membership.stability_proof import StabilityProof
 from cascadekit.data.dataset import DataSet
 from cascadekit.design.design import Design
 from cascadekit.errors import ArgumentError
 from cascadekit.identification.plant_log import PlantLog
-from cascadekit.identification.set_membership.bounded_log import BoundedLog
-from cascadekit.identification.set_membership.noise_bound import NoiseBound, check_bound
-from cascadekit.identification.set_membership.premises import alterations_text, broken_premise, require_whole_state
-from cascadekit.identification.set_membership.stability_proof import StabilityProof
 from cascadekit.numerics.arrays import real_matrix
 
 _SHORT_LOG = 2  # With fewer transitions than this for each unknown, the fit absorbs most of the noise.

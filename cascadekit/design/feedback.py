@@ -17,8 +17,8 @@ from cascadekit.numerics.arrays import Array
 
 def state_feedback(plant: Interconnection, gain: Array, point: OperatingPoint) -> ControlLaw:
     """Return the law u = gain · [x; η], for a plant whose whole state x is measured."""
-    size = len(plant.measured)
-    law = _internal_law(plant, plant.measured, plant.internal_models, gain[:, size:], point)
+    size = len(plant.physical_states)
+    law = _internal_law(plant, plant.physical_states, plant.internal_models, gain[:, size:], point)
     return replace(law, D=np.pad(gain[:, :size], [(0, 0), (0, len(law.references))]))
 
 
@@ -27,13 +27,13 @@ def output_feedback(plant: Interconnection, gain: Array, point: OperatingPoint, 
 
     The observer's rows of E are the model's B, which makes it predict from the clipped input.
     """
-    model, size = observer.model, len(observer.model.measured)
+    model, size = observer.model, len(observer.model.physical_states)
     inner = _internal_law(plant, plant.sensors, model.internal_models, gain[:, size:], point)
     a, b, c = observer.matrices()
     feedback = np.hstack([gain[:, :size], observer.load_feedback])
     step = a + b @ feedback
     from_sensors, to_inputs = step @ observer.gain, feedback @ observer.gain
-    estimates = [f"{name}_estimate" for name in (*model.measured, *numbered("load", len(a) - size))]
+    estimates = [f"{name}_estimate" for name in (*model.physical_states, *numbered("load", len(a) - size))]
     return replace(
         inner,
         states=distinct_names([*estimates, *inner.states]),

@@ -104,7 +104,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
 def _fields(content: dict[str, Any]) -> dict[str, Any]:
     plant, later = read_plant(content["plant"], content["inputs"], content["dt"]), content["format_version"] > 1
     observer = _observer(content["observer"], plant) if later and content["observer"] is not None else None
-    realised, sensors = (plant, plant.measured) if observer is None else (observer.model, plant.sensors)
+    realised, sensors = (plant, plant.physical_states) if observer is None else (observer.model, plant.sensors)
     if list(realised.states) != content["states"]:
         raise ValueError("its states are not those of its stages")
     width, point, robustness = len(plant.inputs), content["operating_point"], content["robustness"]
@@ -151,7 +151,7 @@ def _limits(rows: Any, width: int) -> Array:
 
 def _observer(entry: dict[str, Any], plant: Interconnection) -> Observer:
     model = read_plant(entry["model"], plant.inputs, plant.dt)
-    size, loads, width, sensors = len(model.measured), int(entry["loads"]), len(plant.inputs), len(plant.sensors)
+    size, loads, width, sensors = len(model.physical_states), int(entry["loads"]), len(plant.inputs), len(plant.sensors)
     shapes = {
         "load_entry": (size, loads),
         "gain": (size + loads, sensors),

@@ -25,9 +25,9 @@ class LinearPlant(NamedTuple):
     @classmethod
     def of(cls, model: Interconnection) -> LinearPlant:
         """Return the physical part of a known `model`, from its inputs to its sensors."""
-        (a, b), size = model.matrices(), len(model.measured)
+        (a, b), size = model.matrices(), len(model.physical_states)
         sensors = [column for stage in model.stages for column in stage.sensor_columns]
-        return cls(a[:size, :size], b[:size], np.eye(size)[sensors], model.measured, model.dt)
+        return cls(a[:size, :size], b[:size], np.eye(size)[sensors], model.physical_states, model.dt)
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,8 +17,8 @@ from cascadekit.numerics.arrays import Array
 
 def aligned_matrices(plant: Interconnection, model: Interconnection) -> tuple[Array, Array]:
     """Return A and B of `model` for the stacked state of `plant`, with the internal models of `plant`."""
-    size, measured = len(plant.states), len(plant.measured)
-    physical = aligned_plant(plant, plant.measured, check_plant(model, "model"))
+    size, measured = len(plant.states), len(plant.physical_states)
+    physical = aligned_plant(plant, plant.physical_states, check_plant(model, "model"))
     if len(physical.A) != measured:
         raise ModelError(
             f"The design has {measured} states but the model has {len(physical.A)}. Give a model with the same "
@@ -54,14 +54,14 @@ def _aligned_model(plant: Interconnection, sensors: Sequence[str], model: Any) -
         )
     named = _named_states(model, sensors)
     found = sensors if set(sensors) <= named else _stage_sensors(plant, model)
-    places = {state: place for place, state in enumerate(model.measured)}
+    places = {state: place for place, state in enumerate(model.physical_states)}
     physical, rows = LinearPlant.of(model), np.eye(len(places))[[places[state] for state in found]]
     return physical._replace(B=physical.B[:, _order(plant.inputs, model.inputs)], C=rows)
 
 
 def _named_states(model: Interconnection, sensors: Sequence[str]) -> set[str]:
     """Return the states that a name identifies. Mere numbers do not say which of a larger stage is the sensor."""
-    named, wanted = set(model.measured), set(sensors)
+    named, wanted = set(model.physical_states), set(sensors)
     for part in model.subsystems:
         if part.states == numbered(part.name, part.size) and not wanted >= set(part.states):
             named -= set(part.states) - set(part.outputs or ())

@@ -120,7 +120,7 @@ class Observer(ReadOnlyArrays):
         declared, running = ([name for part in p.internal_models for name in part.outputs] for p in (plant, model))
         if not set(running) <= set(declared) <= set(plant.sensors):
             raise ModelError("A tracked signal is not a sensor, or has no reference. Track only sensors of the plant.")
-        size, loads, width = len(model.measured), np.shape(self.load_entry)[-1], len(plant.inputs)
+        size, loads, width = len(model.physical_states), np.shape(self.load_entry)[-1], len(plant.inputs)
         for what, array, shape in (
             ("observer's load_entry", self.load_entry, (size, loads)),
             ("observer's gain", self.gain, (size + loads, len(plant.sensors))),

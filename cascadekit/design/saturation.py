@@ -48,7 +48,7 @@ def antiwindup_gain(model: Interconnection, gain: Array, poles: Array) -> Array:
 
     While the input is clipped, their state then follows the input that is really applied instead of winding up.
     """
-    size = len(model.measured)
+    size = len(model.physical_states)
     generator, gain = model.matrices()[0][size:, size:], gain[:, size:]
     if not gain.any():
         return np.zeros(gain.T.shape)
@@ -64,7 +64,7 @@ def saturation_risk(model: Interconnection, gain: Array, poles: Array) -> tuple[
     This is the describing-function test: a guide, not a proof. An observer is told the clipped input, so its
     error dies out whatever the share, and `model` with its `gain` decides alone.
     """
-    (a, b), size = model.matrices(), len(model.measured)
+    (a, b), size = model.matrices(), len(model.physical_states)
     windup = np.vstack([np.zeros((size, b.shape[1])), antiwindup_gain(model, gain, poles)])
     loops = np.array([a + (share * b + (share - 1) * windup) @ gain for share in _SHARES])
     failing = _SHARES[spectral_radii(loops) > 1 + _ROUNDING]

@@ -105,7 +105,7 @@ def _more(count: int, what: str) -> list[str]:
 
 def _poles(design: DesignCore) -> list[str]:
     rows = [["", "radius", "time constant", "slowest poles"]]
-    physical = slice(len(design.realisation.measured))
+    physical = slice(len(design.realisation.physical_states))
     open_loop = loop_poles(design.realisation.matrices()[0][physical, physical])
     for label, poles in ("open loop", open_loop), ("closed loop", design.poles):
         shown = [pole_text(pole) for pole in poles[poles.imag >= 0][:_MOST_POLES]]

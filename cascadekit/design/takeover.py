@@ -66,7 +66,7 @@ def _integrator_start(design: DesignCore) -> Array:
     With fewer integrators than inputs, what is left to the offset is then a change of the inputs that has no
     lasting effect on a tracked sensor.
     """
-    (a, b), size = design.realisation.matrices(), len(design.realisation.measured)
+    (a, b), size = design.realisation.matrices(), len(design.realisation.physical_states)
     integrators = (a[size:, size:] == np.eye(len(a) - size)).all(axis=1)
     if not integrators.any():
         return np.zeros(b[size:].shape)

@@ -10,7 +10,7 @@ import numpy as np
 from cascadekit.identification.fit import PlantFit, residuals, stage_factor
 from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import TINY, Array
-from cascadekit.numerics.regression import column_norms, least_squares, persistence
+from cascadekit.numerics.regression import autocorrelation, column_norms, least_squares
 
 # A state is mostly noise where its one-step error is more than this share of its spread.
 _MOSTLY_NOISE = 0.8
@@ -112,7 +112,7 @@ def missing_dynamics(fit: PlantFit) -> str | None:
     smooth: dict[str, float] = {}
     for stage, own in zip(fit.plant.stages, fit.stages, strict=True):
         if own.regression is not None and own.noise is not None and own.regression.spare >= _SPARE_TO_CORRELATE:
-            lags = persistence(residuals(stage, own, fit.excerpt)) * own.regression.noisy
+            lags = autocorrelation(residuals(stage, own, fit.excerpt)) * own.regression.noisy
             smooth |= {name: lag for name, lag in zip(stage.subsystem.states, lags, strict=True) if lag > _PERSISTENT}
     if not smooth:
         return None

@@ -118,7 +118,7 @@ class PlantFit:
     @cached_property
     def undetermined(self) -> list[tuple[Stage, Regression]]:
         """The stages whose regressors lack rank (eq:rank-condition), so that many plants fit their data."""
-        return [(stage, regression) for stage, regression in self.regressions if len(regression.blind)]
+        return [(stage, regression) for stage, regression in self.regressions if len(regression.null_space)]
 
 
 def noise_trials(plant: Interconnection) -> int:
@@ -224,7 +224,7 @@ def _estimated(
     if fit.noisy.any():
         noise = fit.noise_draws(rng, trials)
         blocks = jackknife_blocks(log.samples, len(stage.columns))
-        if blocks and not len(fit.blind) and fit.conditioning < _JACKKNIFE_CONDITIONING:
+        if blocks and not len(fit.null_space) and fit.conditioning < _JACKKNIFE_CONDITIONING:
             noise = _jackknife(stage, log, fit, offset, rng.standard_normal((trials, blocks)))
     rounding = fit.rounding_draws(rng, ROUNDING_DRAWS)
     return StageFit(fit.coefficients, fit.constant, "least-squares", fit, rounding, noise)

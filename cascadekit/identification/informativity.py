@@ -35,7 +35,7 @@ def too_little_data(fit: PlantFit) -> DataError:
 
 def _unexcited(fit: PlantFit, stage: Stage, regression: Regression) -> str:
     names = np.array([*stage.subsystem.states, *stage.hears])
-    weight = np.linalg.norm(regression.blind * regression.size, axis=0)
+    weight = np.linalg.norm(regression.null_space * regression.size, axis=0)
     is_input = stage.columns >= len(fit.plant.states)
     still, tied = weight > _ALONE, weight > _INVOLVED
     remedy = "Repeat the experiment with every input varied on its own, by steps or noise."
@@ -65,6 +65,6 @@ def check_determined(fit: PlantFit, scale: Array, gain: Array) -> None:
         return
     signals = np.vstack([np.eye(gain.shape[1]), gain])
     for stage, regression in fit.undetermined:
-        blind, used = regression.blind * scale[stage.columns], signals[stage.columns]
-        if np.abs(blind @ used).max() > _NEGLIGIBLE * np.abs(blind).max() * np.abs(used).max():
+        null_space, used = regression.null_space * scale[stage.columns], signals[stage.columns]
+        if np.abs(null_space @ used).max() > _NEGLIGIBLE * np.abs(null_space).max() * np.abs(used).max():
             raise too_little_data(fit)

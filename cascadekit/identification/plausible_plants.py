@@ -30,7 +30,7 @@ def plausible_plants(identified: Identification, count: int) -> list[System]:
     fit = refit(fit, always=False)
     if (richer := RicherFit.of(fit)) and richer.quick and richer.model:
         return _realised(richer.model, count)
-    size, count = len(fit.plant.measured), min(count, noise_trials(fit.plant))
+    size, count = len(fit.plant.physical_states), min(count, noise_trials(fit.plant))
     errors = [np.zeros((count, 1, 1)) if stage.noise is None else stage.noise[:count] for stage in fit.stages]
     plants = fit.spread([stage.dynamics + error for stage, error in zip(fit.stages, errors, strict=True)])
     return [(whole[:size, :size], whole[:size, len(whole) :], np.eye(size)) for whole in plants]

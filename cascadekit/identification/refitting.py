@@ -37,7 +37,7 @@ def refit(fit: PlantFit, always: bool) -> PlantFit:
     smoothed: dict[int, Array] = {}
     found: dict[Stage, Hypothesis] = {}
     for stage, first in progress(fit.regressions, "Fitting trajectories"):
-        if len(first.blind) or first.spare < _LEAST_SPARE + stage.size or not first.noisy.all():
+        if len(first.null_space) or first.spare < _LEAST_SPARE + stage.size or not first.noisy.all():
             continue
         log = _transitions(stage.columns.tolist(), _with_constant(first, fit.offset), fit, smoothed)
         result = _best_refit(log, first.deviation)

@@ -48,7 +48,7 @@ def unexplained(fit: PlantFit) -> list[str]:
         edges = np.unique(np.geomspace(1, oldest + 1, spans + 1).round().astype(int))
         usual = np.vstack([np.ones(log.samples), recent, _past(errors[stage], edges, starts)])
         chances = _chances(errors[stage], usual, _past(inputs, edges, starts))
-        failed = own.regression.noisy & (chances < _CHANCE / len(plant.measured) ** 3)
+        failed = own.regression.noisy & (chances < _CHANCE / len(plant.physical_states) ** 3)
         found += [stage.subsystem.states[row] for row in np.flatnonzero(failed)]
     return found
 

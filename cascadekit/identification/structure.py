@@ -13,7 +13,7 @@ from cascadekit.identification.refitting import refit, still_helps
 from cascadekit.model.names import listing
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import TINY, Array
-from cascadekit.numerics.regression import Regression, column_norms, compress, improves, least_squares, persistence
+from cascadekit.numerics.regression import Regression, autocorrelation, column_norms, compress, improves, least_squares
 from cascadekit.numerics.stability import spectral_radii
 from cascadekit.progress import progress
 
@@ -86,7 +86,7 @@ class _StepwiseRegression:
         """Return, for each state, whether the extra regressors help beyond chance."""
         wide = self.regress(more)
         predicted = wide.coefficients @ self.before[[self.pool.index(j) for j in more]]
-        lag = np.clip(persistence(self.after - predicted - wide.constant[:, None]), 0, _MOST_CORRELATION)
+        lag = np.clip(autocorrelation(self.after - predicted - wide.constant[:, None]), 0, _MOST_CORRELATION)
         return improves(self.regress(fewer), wide, self.chance, (1 - lag) / (1 + lag))
 
     def select(self) -> list[Source]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from cascadekit.model import graphs
 from cascadekit.model.internal_model import InternalModel
+from cascadekit.model.signals import SignalTable
 from cascadekit.model.stage import Stage
 from cascadekit.model.subsystem import Immutable, Subsystem
 from cascadekit.numerics.arrays import Array
@@ -41,9 +42,19 @@ class Cascade(Immutable):
         return tuple(state for subsystem in self.subsystems for state in subsystem.states)
 
     @cached_property
-    def measured(self) -> tuple[str, ...]:
+    def signals(self) -> SignalTable:
+        """Every signal with its role and its place in [x; u]."""
+        return SignalTable(self.stages, self.inputs)
+
+    @cached_property
+    def physical_states(self) -> tuple[str, ...]:
         """The names of the states of the physical plant, with which x starts."""
-        return self.states[: len(self.states) - sum(model.size for model in self.internal_models)]
+        return tuple(self.signals.named(self.signals.physical))
+
+    @property
+    def measured(self) -> tuple[str, ...]:
+        """The released name of `physical_states`, which include any that no sensor measures."""
+        return self.physical_states
 
     @cached_property
     def sensors(self) -> tuple[str, ...]:
@@ -53,7 +64,7 @@ class Cascade(Immutable):
     @property
     def sensor_columns(self) -> list[int]:
         """The places of the sensors in x."""
-        return [column for stage in self.stages for column in stage.sensor_columns]
+        return list(self.signals.sensors)
 
     @property
     def whole_state(self) -> bool:
@@ -72,8 +83,8 @@ class Cascade(Immutable):
 
     def matrices(self) -> tuple[Array, Array]:
         """Return A and B of the stacked state, internal models included. Every subsystem must be known."""
-        size = len(self.states)
-        whole = np.zeros((size, size + len(self.inputs)))
+        whole = np.zeros((len(self.states), len(self.signals)))
         for stage in self.stages:
             whole[stage.rows, stage.columns] = stage.dynamics(self.dt)
-        return whole[:, :size], whole[:, size:]
+        a, b = np.hsplit(whole, [len(whole)])
+        return a, b

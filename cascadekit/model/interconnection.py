@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -133,10 +132,12 @@ class Interconnection(Cascade):
 
     def with_dt(self, dt: float | None, what: str = "the data") -> Interconnection:
         """Return this plant with the sample time `dt`, which must agree with its own if it has one."""
-        timed = copy.copy(self)
-        timed._set(dt=common_dt({"the plant": self.dt, what: check_dt(dt)}))
-        if timed.dt != self.dt:
-            timed._set(stages=sample(self.declared, self.inputs, timed.dt))
+        if (dt := common_dt({"the plant": self.dt, what: check_dt(dt)})) == self.dt:
+            return self
+        # Sampling can add states, so nothing that was derived from the stages is carried over.
+        timed = object.__new__(type(self))
+        timed._set(name=self.name, inputs=self.inputs, sampled=self.sampled, dt=dt, declared=self.declared)
+        timed._set(stages=sample(self.declared, self.inputs, dt))
         return timed
 
     def with_dynamics(self, dynamics: Sequence[Array]) -> Interconnection:
@@ -149,7 +150,7 @@ class Interconnection(Cascade):
         """Return this plant with its structure forgotten: one unknown stage, its sensors and any internal models."""
         if len(self.stages) == len(self.internal_models) + 1:
             return self
-        whole = Subsystem("+".join(s.name for s in self.stages if not s.internal), self.measured)
+        whole = Subsystem("+".join(s.name for s in self.stages if not s.internal), self.physical_states)
         if not self.whole_state:
             whole._set(outputs=self.sensors)
         return Interconnection.series([whole, *self.internal_models], self.inputs, dt=self.dt, name=self.name)
@@ -158,7 +159,7 @@ class Interconnection(Cascade):
         """Return the physical plant, whose outputs are its sensors. Internal models are left out."""
         import control
 
-        size = len(self.measured)
+        size = len(self.physical_states)
         a, b = self.matrices()
         picked = np.eye(size)[self.sensor_columns]
         references = [name for model in self.internal_models for name in model.references]
@@ -166,7 +167,7 @@ class Interconnection(Cascade):
             *(a[:size, :size], b[:size], picked, np.zeros((len(picked), len(self.inputs)))),
             dt=True if self.dt is None else self.dt,
             inputs=control_labels(self.inputs),
-            states=control_labels(self.measured),
+            states=control_labels(self.physical_states),
             outputs=control_labels(self.sensors),
             name=system_label(self.name, [*self.sensors, *self.inputs, *references, "controller"]),
             remove_useless_states=False,

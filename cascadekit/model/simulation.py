@@ -23,7 +23,7 @@ def experiment(
     seed: int | np.random.Generator | None,
 ) -> DataSet:
     """Do the work of `Interconnection.simulate`, which describes the arguments."""
-    size, width, sensors = len(plant.measured), len(plant.inputs), plant.sensor_columns
+    size, width, sensors = len(plant.physical_states), len(plant.inputs), plant.sensor_columns
     a, b = plant.matrices()
     a, b = a[:size, :size], b[:size]
     rng = generator(seed)

@@ -54,7 +54,7 @@ class Regression:
     Attributes:
         coefficients, constant: F and c. Where D lacks rank, F is right only on the range of D.
         inverse: rank × d. Noise of unit variance in a row of Y moves that row of F by z · inverse, z normal.
-        blind: (d − rank) × d. Its rows are the combinations of the regressors that never vary.
+        null_space: (d − rank) × d. Its rows are the combinations of the regressors that never vary.
         size: the norm of each regressor.
         errors: a matrix whose Gram matrix is that of the residuals.
         rounding: for each row, the size of the error that double precision leaves in one sample.
@@ -64,7 +64,7 @@ class Regression:
     coefficients: Array
     constant: Array
     inverse: Array
-    blind: Array
+    null_space: Array
     size: Array
     conditioning: float
     errors: Array
@@ -125,7 +125,7 @@ def least_squares(factor: Array, regressors: int, samples: int, offset: bool) ->
         coefficients,
         constant,
         inverse,
-        blind=right[rank:] / unit,
+        null_space=right[rank:] / unit,
         size=unit,
         conditioning=float(values[0] / values[rank - 1]) if rank else 1.0,
         errors=y - left[:, :rank] @ explained.T,
@@ -148,7 +148,7 @@ def improves(smaller: Regression, larger: Regression, chance: float, worth: Arra
     return smaller.noisy & ((by_chance < chance) | ~larger.noisy)
 
 
-def persistence(residuals: Array) -> Array:
+def autocorrelation(residuals: Array) -> Array:
     """Return each row's correlation with itself one sample later."""
     unit = residuals / np.maximum(column_norms(residuals.T), TINY)[:, None]
     return (unit[:, 1:] * unit[:, :-1]).sum(axis=1)

@@ -81,11 +81,11 @@ def _separated_model(fit: Fit, a1: Schur, bias: Array) -> tuple[Array, Schur]:
     Data of low rank fit many models. If they are informative all give the same Θ, so an eigenvalue is the
     plant's only if it stays when the part of the model that the data leave free is changed.
     """
-    n, free = len(fit.model), fit.blind.shape[1]
+    n, free = len(fit.model), fit.null_space.shape[1]
     rng = np.random.default_rng(0)
     point = 0j
     for size in _SHIFTS if free else (0.0,):
-        model = fit.model + size * rng.normal(size=(n, free)) @ fit.blind.T / math.sqrt(n)
+        model = fit.model + size * rng.normal(size=(n, free)) @ fit.null_space.T / math.sqrt(n)
         a2 = Schur.of(model[:, :n], balance=False)
         shared = _shared_eigenvalue(fit, a2, a1, bias)
         if shared is None:
@@ -141,7 +141,7 @@ def solve(fit: Fit, a1: Schur, c1: Array, *, least_norm: bool = False) -> Soluti
         h = fit.inverse @ target
         if not np.isfinite(h).all():
             raise SolveError("The solution overflows. Rescale the states of A1, or make C1 smaller.")
-        outside = _relative(a1, fit.blind @ (fit.blind.T @ target), target, fit.usual)
+        outside = _relative(a1, fit.null_space @ (fit.null_space.T @ target), target, fit.usual)
         if outside > _FEASIBLE:
             raise _not_informative(fit)
         error = outside + _relative_error(fit, a2, a1, bias, h, target)
@@ -208,7 +208,7 @@ def _least_norm_dense(fit: Fit, e: Array, a1: Array, c1: Array) -> list[Array]:
     rhs = np.concatenate([np.zeros(n * len(a1)), c1.ravel()])
     sizes = np.maximum(np.linalg.norm(equations, axis=1), WEAK)
     q, r, order = linalg.qr(equations.T / sizes, mode="economic", pivoting=True)
-    rank = int((np.abs(r.diagonal()) > (RANK if fit.blind.size else 0)).sum())
+    rank = int((np.abs(r.diagonal()) > (RANK if fit.null_space.size else 0)).sum())
     g = np.zeros(len(q))
     for _ in range(_REFINEMENTS):
         defect = ((rhs - equations @ g) / sizes)[order[:rank]]

@@ -37,7 +37,7 @@ class Fit:
     basis: Array  # V, orthonormal, T × rank
     factor: Array  # D = factor Vᵀ
     inverse: Array  # D⁺ = V inverse
-    blind: Array  # An orthonormal basis of the directions that the columns of D miss
+    null_space: Array  # An orthonormal basis of the directions that the columns of D miss
     model: Array  # [Â B̂]
     residual: Array  # E
     rounding: Array  # For each state, the error that rounding alone leaves in its equation
@@ -113,12 +113,17 @@ def _fit(regressor: Array, x_plus: Array, weights: Array, offset: bool) -> Fit:
     inverse, singular = linalg.lapack.dtrtri(triangle) if samples >= rows else (triangle, True)
     if not singular and linalg.norm(inverse.ravel("K"), check_finite=False) < 1 / WEAK:
         fitted = x_plus @ basis
-        factor, inverse, blind, dropped = triangle.T, inverse.T, np.zeros((rows, 0)), 0.0
+        factor, inverse, null_space, dropped = triangle.T, inverse.T, np.zeros((rows, 0)), 0.0
         model = linalg.solve_triangular(triangle, fitted.T).T
     else:
         left, values, right = linalg.svd(triangle.T, lapack_driver="gesvd")
         rank = int((values > RANK * values[0]).sum())
-        left, blind, values, dropped = (left[:, :rank], left[:, rank:], values[:rank], values[rank:].max(initial=0))
+        left, null_space, values, dropped = (
+            left[:, :rank],
+            left[:, rank:],
+            values[:rank],
+            values[rank:].max(initial=0),
+        )
         basis = basis @ right[:rank].T
         fitted = x_plus @ basis
         factor, inverse, model = left * values, (left / values).T, fitted / values @ left.T
@@ -129,7 +134,7 @@ def _fit(regressor: Array, x_plus: Array, weights: Array, offset: bool) -> Fit:
     first = linalg.norm(weights) * np.array([_first_size(state) for state in x_plus])
     usual[:n, 0] = np.minimum(1, np.maximum(_FIRST_SPREAD * first, np.abs(model[:, n : rows - offset]).max(axis=1)))
     usual[:n][~x_plus.any(axis=1)] = 1
-    return Fit(weights, scale, offset, basis, factor, inverse, blind, model, residual, rounding, noise, usual)
+    return Fit(weights, scale, offset, basis, factor, inverse, null_space, model, residual, rounding, noise, usual)
 
 
 def _deviation(residual: Array, weights: Array, spare: int) -> Array:

@@ -61,14 +61,14 @@ class SylvesterSolution(StaysReadOnly):
         return float(np.linalg.cond(self._factor)) if self.rank else 1.0
 
     def __repr__(self) -> str:
-        blind = " (rounding only: no spare samples show the noise)" * (len(self.window) <= self.rank)
+        caveat = " (rounding only: no spare samples show the noise)" * (len(self.window) <= self.rank)
         return (
             f"Sylvester solution from data, {self.theta.shape[0]} x {self.theta.shape[1]}, {self.solution}\n"
             f"  samples          {self.window[0]} to {self.window[-1]}{', with an offset' * self.offset}\n"
             f"  rank             {self.rank} of {self.full_rank}, condition number {self.condition:.3g}\n"
             f"  norm of G        {self.norm:.4g}\n"
             f"  residual         {self.residual:.2g}\n"
-            f"  estimated error  {self.error:.2g}{blind}"
+            f"  estimated error  {self.error:.2g}{caveat}"
         )
 
 

@@ -37,6 +37,6 @@ class Monolithic(Forwarding):
         if plant.known:
             whole = np.hstack(plant.matrices())
             merged = merged.with_dynamics([whole[stage.rows, stage.columns] for stage in merged.stages])
-        elif log is not None and not log.holds(range(len(plant.measured))):
+        elif log is not None and not log.holds(range(len(plant.physical_states))):
             raise DataError("Monolithic needs the states of every stage, known ones too. Add them to the data.")
         return super()._fit(merged, log, offset)

@@ -209,7 +209,7 @@ def _pace(plant: Interconnection, a: Array, b: Array) -> float:
 
 def _hidden(plant: Interconnection) -> Array:
     """Return, for each state, whether it is a physical one that no sensor measures."""
-    hidden = set(plant.measured) - set(plant.sensors)
+    hidden = set(plant.physical_states) - set(plant.sensors)
     return np.array([state in hidden for state in plant.states])
 
 

@@ -40,7 +40,7 @@ def _record(stage: Stage, fit: StageFit, term: GainTerm, problem: Problem) -> St
 
 def operating_point(problem: Problem) -> OperatingPoint:
     """Return the equilibrium x = A x + B u + c of the fitted plant that lies nearest the centre of the log."""
-    fit, size = problem.fit, len(problem.plant.measured)
+    fit, size = problem.fit, len(problem.plant.physical_states)
     if not fit.offset or fit.log is None:
         return OperatingPoint(np.zeros(size), np.zeros(len(fit.plant.inputs)))
     centre, _ = fit.statistics
@@ -51,8 +51,8 @@ def operating_point(problem: Problem) -> OperatingPoint:
     # A direction that the data never took is to be avoided.
     unseen = np.zeros((0, len(centre)))
     for stage, regression in fit.undetermined:
-        unseen = np.vstack([unseen, np.zeros((len(regression.blind), len(centre)))])
-        unseen[-len(regression.blind) :, stage.columns] = regression.blind
+        unseen = np.vstack([unseen, np.zeros((len(regression.null_space), len(centre)))])
+        unseen[-len(regression.null_space) :, stage.columns] = regression.null_space
     drift = np.concatenate([balance @ centre[physical] + constant, np.zeros(len(unseen))])
     shift = np.linalg.lstsq(np.vstack([balance, unseen[:, physical]]) * freedom, -drift, rcond=RANK_TOLERANCE)[0]
     return OperatingPoint(*np.split(centre[physical] + freedom * shift, [size]))

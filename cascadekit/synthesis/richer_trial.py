@@ -52,7 +52,7 @@ def try_gain(richer: RicherFit, fit: PlantFit, gain: Array) -> Trial:
 
 def _radii(realisation: Realisation, coefficients: Coefficients, fit: PlantFit, gain: Array) -> Array:
     """Return the pole radius of each plant under u = gain · [sensors; η], where η is the internal models' state."""
-    size, count = realisation.size, len(fit.plant.measured)
+    size, count = realisation.size, len(fit.plant.physical_states)
     a, b = np.split(realisation.matrices(coefficients), [size], axis=2)
     internal = len(fit.plant.states) - count
     # The declared state, from the realised one and η.

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cascadekit.certificates.set_membership.bounded_log import BoundedLog
+from cascadekit.certificates.set_membership.noise_bound import NoiseBound, check_bound
+from cascadekit.certificates.set_membership.premises import broken_premise, require_whole_state
+from cascadekit.certificates.set_membership.stability_proof import StabilityProof
 from cascadekit.data.dataset import DataSet
 from cascadekit.errors import CascadeWarning, DataError, FragileWarning
 from cascadekit.identification.identification import Identification
 from cascadekit.identification.plant_log import PlantLog
-from cascadekit.identification.set_membership.bounded_log import BoundedLog
-from cascadekit.identification.set_membership.noise_bound import NoiseBound, check_bound
-from cascadekit.identification.set_membership.premises import broken_premise, require_whole_state
-from cascadekit.identification.set_membership.stability_proof import StabilityProof
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import Array
 from cascadekit.synthesis.problem import Problem, scaled

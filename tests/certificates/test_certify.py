@@ -10,8 +10,8 @@ from chain import chain, paper_chain, stabilises
 from scipy import linalg, signal
 
 import cascadekit as ck
-from cascadekit.identification.set_membership.multipliers import first_fit
-from cascadekit.identification.set_membership.uncertainty_set import StageBounds, StageLog
+from cascadekit.certificates.set_membership.multipliers import first_fit
+from cascadekit.certificates.set_membership.uncertainty_set import StageBounds, StageLog
 
 NOISE = ck.NoiseBound(1e-4)
 

@@ -7,12 +7,12 @@ from typing import Literal
 
 import numpy as np
 
+from cascadekit.certificates.set_membership.premises import alterations_text
 from cascadekit.certificates.statistical.least_squares import looks_coloured
 from cascadekit.certificates.statistical.residuals import LEVEL
 from cascadekit.certificates.statistical.rows import Row
 from cascadekit.data.dataset import DataSet
 from cascadekit.identification.sensors.preparation import Samples
-from cascadekit.identification.set_membership.premises import alterations_text
 from cascadekit.model.names import listing
 
 # A log that was decimated or resampled may have its input early or late by this share of a sensor's own interval.
@@ -55,9 +55,9 @@ def residual_assumptions(rows: dict[str, Row], short: bool) -> list[Assumption]:
         return Assumption(statement, "allowed for", f"not for {listing(names, 3)}; {remedy}")
 
     found = rows.values()
-    white = verdict("the errors are white", [row.chances[0] < LEVEL for row in found], "the region is wider")
+    white = verdict("the errors are white", [row.p_values[0] < LEVEL for row in found], "the region is wider")
     independent = verdict(
-        "the errors do not depend on past inputs", [row.chances[1] < LEVEL for row in found], "the model is larger"
+        "the errors do not depend on past inputs", [row.p_values[1] < LEVEL for row in found], "the model is larger"
     )
     if left := [name for name, row in rows.items() if row.independence < LEVEL]:
         detail = (

@@ -69,20 +69,20 @@ def least_squares_rows(plant: Interconnection, samples: Samples, grow: bool = Tr
 
 def looks_white(row: Row) -> bool:
     """Return whether the errors show nothing against least squares: no sensor noise, colour or further state."""
-    correlation, error = row.residuals.succession
-    return min(row.chances) >= _DOUBT and abs(correlation) < _CLEARLY * error
+    correlation, error = row.residuals.autocorrelation
+    return min(row.p_values) >= _DOUBT and abs(correlation) < _CLEARLY * error
 
 
 def looks_coloured(row: Row) -> bool:
     """Return whether the errors follow each other by more than white noise in the sensor can explain."""
-    pole, (correlation, error) = 1 - float(row.residuals.estimate.coefficients[0]), row.residuals.succession
+    pole, (correlation, error) = 1 - float(row.residuals.estimate.coefficients[0]), row.residuals.autocorrelation
     return correlation - max(-pole, 0.0) / (1 + pole**2) > _CLEARLY * error
 
 
 def _sensor_noise(residuals: Residuals) -> float:
     """Return the largest variance of sensor noise v that the errors allow. They hold v(k+1) − a v(k)."""
     pole = 1 - float(residuals.estimate.coefficients[0])
-    correlation, error = residuals.succession
+    correlation, error = residuals.autocorrelation
     shown = max(_STANDARD_ERRORS * error - correlation * math.copysign(1, pole), 0.0) / max(abs(pole), _STILL)
     return residuals.variance * min(shown, 1 / (1 + pole**2))
 

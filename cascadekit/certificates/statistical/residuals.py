@@ -71,7 +71,7 @@ class Residuals:
         return float(special.chdtrc(len(lags), total)) if lags else 1.0
 
     @cached_property
-    def succession(self) -> tuple[float, float]:
+    def autocorrelation(self) -> tuple[float, float]:
         """The correlation of each error with the next, and its standard error."""
         products = np.concatenate([(errors[:, 1:] * errors[:, :-1]).ravel() for errors in self.innovations])
         count = max(len(products), 1)

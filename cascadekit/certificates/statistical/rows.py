@@ -40,14 +40,14 @@ class Row:
 
     Attributes:
         residuals: of the final fit.
-        chances: the p-values of whiteness and of independence, before the equation grew to pass them.
+        p_values: the p-values of whiteness and of independence, before the equation grew to pass them.
         independence: the latter's p-value at the end.
         bias: directions in which the coefficients may be off, besides those that the tests find.
         timing: by how many samples the inputs may be early or late.
     """
 
     residuals: Residuals
-    chances: tuple[float, float]
+    p_values: tuple[float, float]
     independence: float
     bias: tuple[Array, ...] = ()
     timing: float = 0.0
@@ -74,7 +74,7 @@ class Row:
             orders = orders.with_term(source, Term(source, lag - earlier, longer))
         residuals = Residuals(_refitted(estimate, orders, coloured, least) or estimate)
         independence, term = residuals.dependence(earliest)
-        chances = residuals.whiteness, independence
+        p_values = residuals.whiteness, independence
         for _ in range(_MOST_GROWTH * grow):
             orders = residuals.estimate.orders
             if independence < LEVEL and term:
@@ -87,7 +87,7 @@ class Row:
                 break
             residuals = Residuals(larger)
             independence, term = residuals.dependence(earliest)
-        return cls(residuals, chances, independence)
+        return cls(residuals, p_values, independence)
 
     @cached_property
     def equation(self) -> Equation:

@@ -47,7 +47,7 @@ class ObservedPlant:
         With `loads` there is one for each sensor. At rest the filter then agrees with every sensor, however wrong the
         model is, which gives integral action.
         """
-        size, first_input = len(fit.plant.measured), len(fit.plant.states)
+        size, first_input = len(fit.plant.physical_states), len(fit.plant.states)
         a, b = scaled(fit.whole, scale)
         a, b, c = a[:size, :size], b[:size], np.eye(size)[fit.sensors]
         chosen = _visible_loads(a, b, c) if loads else np.zeros(0, int)

@@ -46,8 +46,8 @@ class Zeta:
         unseen = []
         for earlier, regression in problem.fit.undetermined:
             if earlier.rows.start <= self.stage.rows.start:
-                rows = np.zeros((len(regression.blind), size + width))
-                rows[:, earlier.columns] = regression.blind * problem.scale[earlier.columns]
+                rows = np.zeros((len(regression.null_space), size + width))
+                rows[:, earlier.columns] = regression.null_space * problem.scale[earlier.columns]
                 unseen.append(rows / np.linalg.norm(rows, axis=1, keepdims=True))
         if not unseen:
             return np.zeros(self.b.T.shape), np.eye(width)

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from cascadekit.identification.set_membership.consistent_plants import ConsistentPlants
-from cascadekit.identification.set_membership.scaled_gain import ScaledLoop
+from cascadekit.certificates.set_membership.consistent_plants import ConsistentPlants
+from cascadekit.certificates.set_membership.scaled_gain import ScaledLoop
 from cascadekit.numerics.arrays import Array
 from cascadekit.synthesis.problem import Problem
 from cascadekit.synthesis.robust.descent import descend, fitted_cost, inverse_root

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from cascadekit.certificates.set_membership.noise_bound import NoiseBound
 from cascadekit.data.dataset import DataSet
 from cascadekit.errors import ArgumentError
-from cascadekit.identification.set_membership.noise_bound import NoiseBound
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.names import listing
 

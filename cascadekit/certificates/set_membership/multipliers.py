@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from cascadekit.identification.set_membership.uncertainty_set import (
+from cascadekit.certificates.set_membership.uncertainty_set import (
     NoiseScales,
     RowEllipsoids,
     StageBounds,

@@ -8,9 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
-from cascadekit.identification.set_membership.multipliers import Aim, WeightedFit
-from cascadekit.identification.set_membership.scaled_gain import ScaledLoop, UncertainLoop
-from cascadekit.identification.set_membership.uncertainty_set import RESIDUAL_SHARE, allowance
+from cascadekit.certificates.set_membership.multipliers import Aim, WeightedFit
+from cascadekit.certificates.set_membership.scaled_gain import ScaledLoop, UncertainLoop
+from cascadekit.certificates.set_membership.uncertainty_set import RESIDUAL_SHARE, allowance
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array, spectral_radius

@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
+from cascadekit.certificates.set_membership.consistent_plants import ConsistentPlants
+from cascadekit.certificates.set_membership.multipliers import WeightedFit, first_fit
+from cascadekit.certificates.set_membership.noise_bound import NoiseBound
+from cascadekit.certificates.set_membership.refutation import Contradiction, refute
+from cascadekit.certificates.set_membership.uncertainty_set import StageBounds, StageLog
 from cascadekit.identification.plant_log import PlantLog
-from cascadekit.identification.set_membership.consistent_plants import ConsistentPlants
-from cascadekit.identification.set_membership.multipliers import WeightedFit, first_fit
-from cascadekit.identification.set_membership.noise_bound import NoiseBound
-from cascadekit.identification.set_membership.refutation import Contradiction, refute
-from cascadekit.identification.set_membership.uncertainty_set import StageBounds, StageLog
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.stage import Stage
 
@@ -88,7 +88,7 @@ class BoundedLog:
     @cached_property
     def _noises(self) -> dict[Stage, StageBounds]:
         """The noise in each stage's log. The inputs and the constant have none."""
-        exact = len(self.plant.states) - len(self.plant.measured) + len(self.plant.inputs)
+        exact = len(self.plant.states) - len(self.plant.physical_states) + len(self.plant.inputs)
         measurement, process = (np.append(bound, np.zeros(exact)) for bound in self.noise.per_state(self.plant))
         constant = np.zeros(int(self.offset))
         return {

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, sparse
 
-from cascadekit.identification.set_membership.uncertainty_set import (
+from cascadekit.certificates.set_membership.uncertainty_set import (
     SAFETY,
     RowEllipsoids,
     StageBounds,

@@ -94,24 +94,24 @@ def _text(level: Any) -> str:
 
 def _per_state(level: Any, plant: Interconnection, what: str) -> Array:
     if not isinstance(level, Mapping):
-        return np.array(list(_assigned(level, plant.measured, what).values()))
+        return np.array(list(_assigned(level, plant.physical_states, what).values()))
     stages = {stage.name: stage.subsystem.states for stage in plant.stages if not stage.internal}
     found: dict[str, float] = {}
-    for name in sorted(level, key=lambda name: name in plant.measured):
-        states = (name,) if name in plant.measured else stages.get(name)
+    for name in sorted(level, key=lambda name: name in plant.physical_states):
+        states = (name,) if name in plant.physical_states else stages.get(name)
         if states is None:
             raise ArgumentError(
                 f"{what} names {name!r}, which the plant does not measure. "
-                f"Use its stages ({listing(stages)}) or its states ({listing(plant.measured)})."
+                f"Use its stages ({listing(stages)}) or its states ({listing(plant.physical_states)})."
             )
         if stages.get(name, states) != states:
             raise ArgumentError(
                 f"{what} names {name!r}, which is both a stage and a state. Give a list in stage order."
             )
         found |= _assigned(level[name], states, f"{what} of {name!r}")
-    if missing := [state for state in plant.measured if state not in found]:
+    if missing := [state for state in plant.physical_states if state not in found]:
         raise ArgumentError(f"{what} leaves out {listing(missing)}. Give each a bound, 0 if it has no noise.")
-    return np.array([found[state] for state in plant.measured])
+    return np.array([found[state] for state in plant.physical_states])
 
 
 def _assigned(value: float | tuple[float, ...], states: tuple[str, ...], what: str) -> dict[str, float]:

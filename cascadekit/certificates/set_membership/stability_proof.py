@@ -6,11 +6,11 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from cascadekit.identification.set_membership.bounded_log import BoundedLog
-from cascadekit.identification.set_membership.consistent_plants import ConsistentPlants
-from cascadekit.identification.set_membership.refutation import Contradiction, empty_row
-from cascadekit.identification.set_membership.scaled_gain import ScaledLoop
-from cascadekit.identification.set_membership.uncertainty_set import RESIDUAL_SHARE
+from cascadekit.certificates.set_membership.bounded_log import BoundedLog
+from cascadekit.certificates.set_membership.consistent_plants import ConsistentPlants
+from cascadekit.certificates.set_membership.refutation import Contradiction, empty_row
+from cascadekit.certificates.set_membership.scaled_gain import ScaledLoop
+from cascadekit.certificates.set_membership.uncertainty_set import RESIDUAL_SHARE
 from cascadekit.numerics.arrays import Array
 
 

@@ -1,0 +1,80 @@
+"""One linear plant or many, from the inputs to the sensors: what a loop is closed around."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cascadekit.model.cascade import Cascade
+from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.frequency import resolvent
+from cascadekit.numerics.stability import eigenvalues
+
+
+class Responses(NamedTuple):
+    """Several plants at the same frequencies.
+
+    Attributes:
+        gain: plants × frequencies × sensors × inputs.
+        phase: plants × frequencies; that of the characteristic polynomial det(I − A q⁻¹), as a unit number.
+    """
+
+    gain: Array
+    phase: Array
+
+    @classmethod
+    def joined(cls, parts: Sequence[Responses]) -> Responses:
+        """Return the plants of all `parts`, in order."""
+        return cls(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+
+
+class Plants(ABC):
+    """Plants with the same inputs and sensors, in deviations and in the user's units. Their states may differ."""
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def response(self, angles: Array) -> Responses:
+        """Return every plant's response at these frequencies in rad/sample."""
+
+    @abstractmethod
+    def stacks(self, count: int | None = None) -> list[StateSpacePlants]:
+        """Return the first `count` plants, or all, in state space: in order, in runs that share their states."""
+
+
+@dataclass(frozen=True, eq=False)
+class StateSpacePlants(Plants):
+    """x(k+1) = A x + B u and y = C x. A and B are stacks, with one matrix for each plant; all share C."""
+
+    A: Array
+    B: Array
+    C: Array
+
+    @classmethod
+    def of(cls, plant: Cascade, whole: Array | None = None) -> StateSpacePlants:
+        """Return the physical part of a known `plant`, or of each [A B] of a stack that has its signals."""
+        signals, whole = plant.signals, np.hstack(plant.matrices())[None] if whole is None else whole
+        size = len(signals.physical)
+        return cls(whole[:, :size, :size], whole[:, :size][:, :, signals.inputs], np.eye(size)[signals.sensors])
+
+    def __len__(self) -> int:
+        return len(self.A)
+
+    def response(self, angles: Array) -> Responses:
+        """Return every plant's response at these frequencies in rad/sample."""
+        gain = np.array([self.C @ resolvent(a, b, angles) for a, b in zip(self.A, self.B, strict=True)])
+        return Responses(gain, characteristic_phase(self.A, angles))
+
+    def stacks(self, count: int | None = None) -> list[StateSpacePlants]:
+        """Return the first `count` plants, or all."""
+        return [StateSpacePlants(self.A[:count], self.B[:count], self.C)]
+
+
+def characteristic_phase(a: Array, angles: Array) -> Array:
+    """Return the phase of det(I − A q⁻¹) as a unit number, for each A of a stack and each frequency."""
+    return np.exp(1j * np.angle(1 - np.exp(-1j * angles)[:, None] * eigenvalues(a)[:, None]).sum(axis=2))
