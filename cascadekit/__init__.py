@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from cascadekit.errors import CascadeError, CascadeWarning
     from cascadekit.identification.diagnose import diagnose
     from cascadekit.identification.experiment import excitation, samples_needed
+    from cascadekit.identification.identify import identify
     from cascadekit.model.interconnection import Interconnection
     from cascadekit.model.internal_model import InternalModel
     from cascadekit.model.subsystem import Subsystem
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 _EXPORTS = {
     "certificates.certify": ("certify",),
     "certificates.signal_gain": ("signal_gain",),
+    "identification.identify": ("identify",),
     "identification.diagnose": ("diagnose",),
     "certificates.set_membership.noise_bound": ("NoiseBound",),
     "analysis.noise_study": ("noise_study",),

@@ -17,8 +17,8 @@ from cascadekit.design.design import Design, check_design
 from cascadekit.design.matching import aligned_matrices
 from cascadekit.design.parts import recorded_structure
 from cascadekit.errors import ArgumentError, DataError, SolveError
-from cascadekit.identification.fit import identify
 from cascadekit.identification.plant_log import PlantLog
+from cascadekit.identification.states.least_squares import fit_states
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import Array, StaysReadOnly, frozen, real_matrix
 from cascadekit.numerics.regression import column_norms
@@ -144,7 +144,7 @@ def noise_study(design: Design, model: Interconnection, data: DataSet) -> NoiseS
 def _check_source(design: Design, plant: Interconnection, log: PlantLog) -> None:
     """Raise unless the record fits as the design's did: its α says nothing about the noise of another."""
     same = log.samples == design.samples
-    for record, fit in zip(design.stages, identify(plant, log, design.offset).stages, strict=True):
+    for record, fit in zip(design.stages, fit_states(plant, log, design.offset).stages, strict=True):
         if record.estimator != "known" and (regression := fit.regression) is not None:
             gap = np.abs(regression.deviation - record.residual)
             same &= math.isclose(regression.conditioning, record.conditioning, rel_tol=_SAME_FIT)

@@ -17,7 +17,7 @@ from cascadekit.design.parts import Observer, OperatingPoint, Robustness, StageR
 from cascadekit.design.plant_json import plant_content, read_plant
 from cascadekit.errors import ArgumentError, CascadeError, DataError, FileError
 from cascadekit.files import write_atomically
-from cascadekit.identification.fit import Ranks
+from cascadekit.identification.nominal import Ranks
 from cascadekit.identification.sensor_summary import SensorFit
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.stage import Stage

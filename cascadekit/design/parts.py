@@ -8,7 +8,7 @@ import numpy as np
 
 from cascadekit.design.loop import LinearPlant
 from cascadekit.errors import ModelError
-from cascadekit.identification.fit import Ranks
+from cascadekit.identification.nominal import Ranks
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import Array, ReadOnlyArrays
 

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cascadekit.data.dataset import DataSet, check_data
 from cascadekit.errors import DataError
-from cascadekit.identification import informativity
+from cascadekit.findings import first, texts
 from cascadekit.identification.experiment import samples_needed
-from cascadekit.identification.fit import PlantFit, Ranks, identify, residuals
-from cascadekit.identification.identification import Identification
+from cascadekit.identification.fit import Fit
+from cascadekit.identification.identify import Data, fit_of, logged
+from cascadekit.identification.nominal import NominalPlant, Ranks
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.identification.sensor_summary import SensorFit, table_rows
-from cascadekit.identification.sensors.fit import RealisedFit
-from cascadekit.model.interconnection import Interconnection, check_plant
+from cascadekit.identification.states.least_squares import fit_states, residuals
+from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.names import listing
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import TINY, Array, ReadOnlyArrays
@@ -92,61 +92,52 @@ class Diagnosis:
 
 
 @single_threaded()
-def diagnose(plant: Interconnection, data: DataSet) -> Diagnosis:
+def diagnose(plant: Interconnection, data: Data) -> Diagnosis:
     """Report each stage's rank, conditioning, residual and fit on held-out samples.
 
     For a plant with sensors, report each one's order, dead time, steady gain and many-step prediction instead.
 
     Args:
         plant: the declared structure.
-        data: a log of it.
+        data: a log of it, or a fit to one.
 
     Returns:
         The report. Data that are too short, too quiet or at odds with the structure are its `findings`, not errors.
 
-    >>> from cascadekit import Subsystem
+    >>> from cascadekit import DataSet, Subsystem
     >>> plant = Interconnection.series([Subsystem("tank", outputs=["level"])])
     >>> diagnose(plant, DataSet([1.0, 0.0, 2.0], outputs={"tank": [0.0, 1.0, 0.5, 2.25]})).findings[0][:32]
     "Too few samples for stage 'tank'"
     """
-    plant = check_plant(plant).with_dt(check_data(data).dt)
-    log = PlantLog.of(plant, data)
+    logged(data)
+    return diagnosis_of(fit_of(plant, data, "least-squares"))
+
+
+def diagnosis_of(fit: Fit) -> Diagnosis:
+    """Return the report on a fit, even one that the log is too poor for."""
+    plant, log = fit.plant, fit.log or PlantLog(())
     try:
-        identified = Identification.of(plant, data)
+        nominal = fit.nominal
     except DataError as shortfall:
         # The data match the plant, so they are only too poor to fit.
         return Diagnosis(log.samples, samples_needed(plant), (), (str(shortfall),), plant=plant)
-    return diagnosis_of(identified)
-
-
-def diagnosis_of(identified: Identification) -> Diagnosis:
-    """Return the report on a fit that has been made: by least squares, or from sensors."""
-    plant, fit, found = identified.plant, identified.fit, identified.findings
-    log = fit.log or PlantLog(())
-    if isinstance(fit, RealisedFit):
-        faults = found.wrong_model, found.poor_excitation, found.narrow_excitation, found.poor_prediction
-        evidence = tuple(filter(None, faults)), identified.sensor_fits, identified.notes
-        return Diagnosis(log.samples, samples_needed(plant, fit.offset), (), *evidence, plant)
-    needed, cut = samples_needed(plant, fit.offset), round((1 - _HELD_OUT) * log.samples)
-    early = identify(fit.plant, log.between(0, cut), fit.offset) if needed <= cut < log.samples else None
-    late = log.between(cut, log.samples).excerpt(_MOST_HELD_OUT)
-    stages = tuple(_stage(stage, regression, fit, early, late) for stage, regression in fit.regressions)
-    if fit.undetermined:
-        findings = [str(informativity.too_little_data(fit))]
-    else:
-        texts = (
-            found.contradiction or found.missing_dynamics,
-            found.wrong_model,
-            found.unchecked_noise,
-            found.narrow_excitation,
-            found.poor_excitation or _poor_fit(stages),
-        )
-        findings = [text for text in texts if text]
-    return Diagnosis(log.samples, needed, stages, tuple(findings), plant=plant)
+    needed, cut = samples_needed(plant, nominal.offset), round((1 - _HELD_OUT) * log.samples)
+    stages: tuple[StageDiagnosis, ...] = ()
+    if nominal.regressions:
+        early = fit_states(nominal.plant, log.between(0, cut), nominal.offset) if needed <= cut < log.samples else None
+        late = log.between(cut, log.samples).excerpt(_MOST_HELD_OUT)
+        stages = tuple(_stage(stage, regression, nominal, early, late) for stage, regression in nominal.regressions)
+    # Whatever could become a warning speaks against the log. A cause hides its own symptoms.
+    hidden = {"missing-dynamics"} if first(fit.findings, "wrong-structure") else set()
+    faults = [one.text for one in fit.findings if one.weighed(True).severity != "note" and one.code not in hidden]
+    faults += [] if first(fit.findings, "poor-excitation") else filter(None, [_poor_fit(stages)])
+    notes = tuple(one.text for one in fit.findings if one.weighed(True).severity == "note")
+    faults = list(texts(fit.findings, "refusal")) or faults
+    return Diagnosis(log.samples, needed, stages, tuple(faults), fit.sensor_fits, notes, plant)
 
 
 def _stage(
-    stage: Stage, regression: Regression, fit: PlantFit, early: PlantFit | None, late: PlantLog
+    stage: Stage, regression: Regression, fit: NominalPlant, early: NominalPlant | None, late: PlantLog
 ) -> StageDiagnosis:
     error = quality = None
     if early is not None and all(stage is not other for other, _ in early.undetermined):

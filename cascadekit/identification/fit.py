@@ -1,268 +1,126 @@
-"""What the data say about each stage: its dynamics, and how far they may be off."""
+"""The one result of identification: a nominal plant, the plants that also fit, and the findings."""
 
 from __future__ import annotations
 
-import itertools
-import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cache, cached_property
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar
 
-import numpy as np
-
-from cascadekit.errors import DataError
+from cascadekit.data.dataset import DataSet
+from cascadekit.errors import SolveError
+from cascadekit.findings import Finding, first, texts
+from cascadekit.identification.nominal import NominalPlant
 from cascadekit.identification.plant_log import PlantLog
+from cascadekit.identification.sensor_summary import SensorFit
+from cascadekit.identification.sensors.fitting import fit_model
+from cascadekit.identification.sensors.model import SensorModel
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.model.names import listing
-from cascadekit.model.stage import Stage
-from cascadekit.numerics.arrays import EPS, TINY, Array
-from cascadekit.numerics.regression import Regression, compress, growth, improves, jackknife_draws, least_squares
-from cascadekit.progress import progress
+from cascadekit.model.plants import Plants, StateSpacePlants
 
-# How many draws stand for the rounding error of a fit.
-ROUNDING_DRAWS = 16
-# How many stand for its noise, by the most states that the plant may have: each draw costs an eigenproblem.
-_NOISE_DRAWS = {30: 200, 150: 50, math.inf: ROUNDING_DRAWS}
-# The jackknife cuts a log into so many blocks. It needs so many samples, in all and for each regressor,
-_BLOCKS, _JACKKNIFE_SAMPLES, _JACKKNIFE_PER_REGRESSOR = 16, 300, 30
-# and, as it works on Gram matrices, a condition number below this.
-_JACKKNIFE_CONDITIONING = 1e6
-# The costlier steps take this many values of the largest stage, but no fewer samples than this.
-_EXCERPT_VALUES, _EXCERPT_SAMPLES = 8000, 400
-# A log has an offset if an input's mean is this many standard deviations from zero, or a test at this level says so.
-_FAR_FROM_ZERO, _OFFSET_CHANCE = 3, 1e-3
-# Samples are weighted once the states have grown by this factor.
-_LARGE_GROWTH = 1e3
+if TYPE_CHECKING:
+    import control
 
 
-class Ranks(NamedTuple):
-    """The rank that a stage's data have, and the rank that identifies the stage. Both are 0 for a known one."""
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(ABC):
+    """All that a log says about a plant. Each part is worked out when it is first needed, and then kept.
 
-    found: int
-    required: int
-
-    def __str__(self) -> str:
-        return f"{self.found}/{self.required}"
-
-
-@dataclass(frozen=True)
-class StageFit:
-    """One stage's x(k+1) = dynamics · regressors + constant, in the user's units.
-
-    `rounding` and `noise` stack possible errors in `dynamics`; `noise` is None where the data show none.
-    `regression` is the least-squares fit, which a known stage lacks.
-    """
-
-    dynamics: Array
-    constant: Array
-    estimator: str
-    regression: Regression | None
-    rounding: Array
-    noise: Array | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class PlantFit:
-    """The fit of every stage, in order, and the log that it came from.
-
-    `smoothed` is None until the trajectory estimator has run. It then maps places in x to those states, over
-    `excerpt`, with their measurement noise taken out.
+    Attributes:
+        plant: as it was declared, with the sample time.
+        data: the log; None where every stage is known and none was given.
     """
 
     plant: Interconnection
-    stages: tuple[StageFit, ...]
-    log: PlantLog | None
-    offset: bool
-    smoothed: dict[int, Array] | None = None
+    data: DataSet | None
+    # An earlier fit of the same physical plant to the same data, whose equations are shared.
+    _earlier: Fit | None = field(default=None, kw_only=True)
+
+    #: Whether the nominal plant may have states that no sensor measures, so that a controller needs an observer.
+    hidden_states: ClassVar[bool]
 
     @cached_property
-    def excerpt(self) -> PlantLog:
-        """As much of the log as the costlier checks and estimators take; it is empty without data."""
-        largest = max((stage.size for stage, _ in self.regressions), default=1)
-        return (self.log or PlantLog(())).excerpt(max(_EXCERPT_VALUES // largest, _EXCERPT_SAMPLES))
+    def log(self) -> PlantLog | None:
+        """The data, matched to the signals of `plant`."""
+        return None if self.data is None else PlantLog.of(self.plant, self.data)
 
     @cached_property
-    def whole(self) -> Array:
-        """[A B] of the stacked state."""
-        return self.spread([fit.dynamics for fit in self.stages])
+    def equations(self) -> SensorModel:
+        """Each sensor's ARIMAX equation. Raises a DataError where the log is too poor for them."""
+        if self._earlier is not None:
+            return self._earlier.equations
+        physical = self.plant.physical
+        return fit_model(physical, None if self.data is None else PlantLog.of(physical, self.data))
 
-    def spread(self, blocks: list[Array]) -> Array:
-        """Put each stage's block, or stack of blocks, in its place in [A B]."""
-        size = len(self.plant.states)
-        whole = np.zeros((*blocks[0].shape[:-2], size, size + len(self.plant.inputs)))
-        for stage, block in zip(self.plant.stages, blocks, strict=True):
-            whole[..., stage.rows, stage.columns] = block
-        return whole
+    @property
+    @abstractmethod
+    def nominal(self) -> NominalPlant:
+        """The plant that fits best, as a cascade in state space with the declared internal models."""
 
-    @cached_property
-    def noisy(self) -> bool:
-        """Whether any residual is more than rounding error."""
-        return any(fit.noise is not None for fit in self.stages)
+    @property
+    def best(self) -> Plants:
+        """The physical part of `nominal`, as a set of one plant."""
+        return StateSpacePlants.of(self.nominal.plant, self.nominal.whole[None])
 
-    @cached_property
-    def regressions(self) -> list[tuple[Stage, Regression]]:
-        """The unknown stages with their least-squares fits."""
-        pairs = zip(self.plant.stages, self.stages, strict=True)
-        return [(stage, fit.regression) for stage, fit in pairs if fit.regression is not None]
+    @abstractmethod
+    def plants(self, count: int, seed: int = 0, only: str | None = None) -> Plants:
+        """Return up to `count` plants that fit the log about as well: a controller must hold on these.
 
-    @cached_property
-    def statistics(self) -> tuple[Array, Array]:
-        """The centre and the spread of each signal, as `signal_statistics` gives them."""
-        return signal_statistics(self)
+        With `only`, just the stage of that name varies.
+        """
 
-    def ranks(self, regression: Regression) -> Ranks:
-        """Return the ranks of one stage's regressor, with the offset's row if there is one."""
-        return Ranks(regression.rank + self.offset, len(regression.size) + self.offset)
+    @abstractmethod
+    def _findings(self) -> list[Finding]: ...
 
     @cached_property
-    def undetermined(self) -> list[tuple[Stage, Regression]]:
-        """The stages whose regressors lack rank (eq:rank-condition), so that many plants fit their data."""
-        return [(stage, regression) for stage, regression in self.regressions if len(regression.null_space)]
+    def findings(self) -> tuple[Finding, ...]:
+        """What speaks against the fit, and what was assumed. Each has a `code`, `severity`, `stage` and `text`."""
+        if self.data is None or self.log is None:
+            return ()
+        return (*(Finding.of("reading", text) for text in self.data.notes + self.log.notes), *self._findings())
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The text of each finding that puts the fit in doubt."""
+        return texts(self.findings, "refusal", "warning")
 
-def noise_trials(plant: Interconnection) -> int:
-    """Return how many plants to draw from the uncertainty that noise leaves."""
-    return next(draws for most, draws in _NOISE_DRAWS.items() if len(plant.states) <= most)
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The text of the other findings."""
+        return texts(self.findings, "note")
 
+    @property
+    def sensor_fits(self) -> tuple[SensorFit, ...]:
+        """The figures of each sensor, where the fit is one from sensors."""
+        return ()
 
-def jackknife_blocks(samples: int, regressors: int) -> int:
-    """Return into how many blocks to cut a log for the jackknife, or 0 where it is too short for one."""
-    return _BLOCKS if samples >= max(_JACKKNIFE_SAMPLES, _JACKKNIFE_PER_REGRESSOR * regressors) else 0
+    @property
+    def system(self) -> control.StateSpace:
+        """The fitted plant from its inputs to its sensors, by name and in deviations."""
+        return self.nominal.plant.with_dynamics([stage.dynamics for stage in self.nominal.stages]).to_statespace()
 
+    @property
+    def root_cause(self) -> Finding | None:
+        """A fault that makes the whole fit misleading, so that no other diagnosis can rest on it."""
+        return first(self.findings, "wrong-structure", "poor-excitation")
 
-def check_logged(plant: Interconnection, log: PlantLog | None) -> list[Stage]:
-    """Return the unknown stages, for which there must be a log."""
-    unknown = [stage for stage in plant.stages if not stage.subsystem.known]
-    if log is None and unknown:
-        raise DataError(f"The dynamics of {listing(stage.name for stage in unknown)} are unknown. Give a DataSet.")
-    return unknown
+    @property
+    def misleading(self) -> bool:
+        """Whether the fit is too far off to show that the plant has a zero, or a mode that no input reaches."""
+        return self.root_cause is not None
 
+    def explained(self, failure: SolveError) -> SolveError:
+        """Return a failure to design together with whatever is wrong with the data."""
+        if causes := self._causes():
+            text = f"No gain could be trusted. {' '.join(map(str, causes))} On the fit as it stands: {failure}"
+        else:
+            doubts = (
+                first(self.findings, code) for code in ("narrow-excitation", "missing-dynamics", "poor-prediction")
+            )
+            text = " ".join(map(str, [failure, *filter(None, doubts)]))
+        error = SolveError(text)
+        error.code = causes[0].code if causes else failure.code
+        return error
 
-def identify(plant: Interconnection, log: PlantLog | None, offset: bool | None) -> PlantFit:
-    """Fit each unknown stage by least squares. Where `offset` is None, the data decide it.
-
-    A known stage that was logged gets its constant from the data too, as its matrices describe deviations.
-    """
-    unknown = check_logged(plant, log)
-    rng = np.random.default_rng(0)
-    fits = {stage.name: _known(stage, plant.dt, rng) for stage in plant.stages if stage.subsystem.known}
-    if log is not None and unknown:
-        factors = {stage: stage_factor(stage, log) for stage in progress(unknown, "Reading the data")}
-        # Deciding on the offset makes the very fits that are then kept.
-        regress = cache(lambda stage, constant: _regress(stage, log, factors[stage], constant))
-        if offset is None:
-            offset = _shows_offset(plant, factors, log.samples, regress)
-        for stage in unknown:
-            fits[stage.name] = _estimated(stage, log, regress(stage, offset), offset, rng, noise_trials(plant))
-    if log is not None and offset:
-        for stage in plant.stages:
-            if stage.subsystem.known and log.holds(stage.columns):
-                drift = np.sum([residuals(stage, fits[stage.name], b).sum(axis=1) for b in log.blocks()], axis=0)
-                fits[stage.name] = replace(fits[stage.name], constant=drift / log.samples)
-    return PlantFit(plant, tuple(fits[stage.name] for stage in plant.stages), log, bool(offset))
-
-
-def stage_factor(stage: Stage, log: PlantLog, weights: Array | None = None) -> Array:
-    """Return the compressed rows [1; X₋; what drives the stage; X₊], with each sample weighted."""
-    columns, blocks = stage.columns.tolist(), log.blocks()
-    rows = (
-        np.concatenate([np.ones((1, b.samples)), b.before(columns), b.after(columns[: stage.size])]) for b in blocks
-    )
-    if weights is None:
-        return compress(rows)
-    pieces = np.split(weights, np.cumsum([block.samples for block in log.blocks()])[:-1])
-    return compress(block * piece for block, piece in zip(rows, pieces, strict=True))
-
-
-def _known(stage: Stage, dt: float | None, rng: np.random.Generator) -> StageFit:
-    dynamics = stage.dynamics(dt)
-    rounding = EPS * dynamics * rng.standard_normal((ROUNDING_DRAWS, *dynamics.shape))
-    return StageFit(dynamics, np.zeros(stage.size), "known", None, rounding)
-
-
-def _shows_offset(
-    plant: Interconnection, factors: dict[Stage, Array], samples: int, regress: Callable[[Stage, bool], Regression]
-) -> bool:
-    """Return whether an input stays far from zero, or a constant explains a residual beyond chance."""
-    for stage, factor in factors.items():
-        width = len(stage.columns)
-        inputs = factor[:, 1 : 1 + width][:, stage.columns >= len(plant.states)]
-        if samples > width and (np.abs(inputs[0]) > _FAR_FROM_ZERO * np.linalg.norm(inputs[1:], axis=0)).any():
-            return True
-        if samples > width + 1:
-            plain = regress(stage, False)
-            chance = _OFFSET_CHANCE / len(plant.states)
-            if plain.noisy.any() and improves(plain, regress(stage, True), chance).any():
-                return True
-    return False
-
-
-def _regress(stage: Stage, log: PlantLog, factor: Array, offset: bool) -> Regression:
-    """Fit one stage, giving less weight to samples so large that their rounding error outweighs the noise."""
-    width, samples = len(stage.columns), log.samples
-    regression = least_squares(factor, width, samples, offset)
-    if samples <= width + 1 or regression.noisy.all():
-        return regression
-    own = stage.own
-    levels = (np.maximum(np.abs(log.before([j])), np.abs(log.after([j])))[0] for j in own)
-    grown = growth(levels, width)
-    if grown.max() < _LARGE_GROWTH:
-        return regression
-    regression = least_squares(stage_factor(stage, log, 1 / grown), width, samples, offset)
-    if regression.noisy.any():
-        floor = (regression.deviation / np.maximum(regression.rounding, TINY)).max()
-        weights = 1 / np.maximum(grown / floor, 1)
-        regression = least_squares(stage_factor(stage, log, weights), width, samples, offset)
-    return regression
-
-
-def _estimated(
-    stage: Stage, log: PlantLog, fit: Regression, offset: bool, rng: np.random.Generator, trials: int
-) -> StageFit:
-    noise = None
-    if fit.noisy.any():
-        noise = fit.noise_draws(rng, trials)
-        blocks = jackknife_blocks(log.samples, len(stage.columns))
-        if blocks and not len(fit.null_space) and fit.conditioning < _JACKKNIFE_CONDITIONING:
-            noise = _jackknife(stage, log, fit, offset, rng.standard_normal((trials, blocks)))
-    rounding = fit.rounding_draws(rng, ROUNDING_DRAWS)
-    return StageFit(fit.coefficients, fit.constant, "least-squares", fit, rounding, noise)
-
-
-def _jackknife(stage: Stage, log: PlantLog, fit: Regression, offset: bool, weights: Array) -> Array:
-    """Return errors in the coefficients, from how they move when each block of the log is left out."""
-    edges = np.linspace(0, log.samples, weights.shape[1] + 1).astype(int)
-    factors = [stage_factor(stage, log.between(a, b)) for a, b in itertools.pairwise(edges)]
-    width = 1 + len(stage.columns)
-    used = slice(0 if offset else 1, width)
-    whiten = np.linalg.inv(compress(factor[:, used].T for factor in factors))
-    model = np.column_stack([fit.constant, fit.coefficients])
-    regressors = [factor[:, used] @ whiten for factor in factors]
-    residuals = [factor[:, width:] - factor[:, :width] @ model.T for factor in factors]
-    scores = [block.T @ residual for block, residual in zip(regressors, residuals, strict=True)]
-    white = jackknife_draws([block.T @ block for block in regressors], scores, weights)
-    return (whiten @ white).transpose(0, 2, 1)[:, :, 1 - width :]
-
-
-def residuals(stage: Stage, fit: StageFit, log: PlantLog) -> Array:
-    """Return the one-step errors X₊ − F D − c of a stage on `log`."""
-    columns = stage.columns.tolist()
-    return log.after(columns[: stage.size]) - fit.dynamics @ log.before(columns) - fit.constant[:, None]
-
-
-def signal_statistics(fit: PlantFit) -> tuple[Array, Array]:
-    """Return the centre of each signal in [x; u] and its spread about it. An unlogged one has spread 0."""
-    count = len(fit.plant.states) + len(fit.plant.inputs)
-    centre, spread = np.zeros(count), np.zeros(count)
-    if fit.log is not None:
-        logged = [column for column in range(count) if fit.log.holds([column])]
-        samples = fit.log.samples
-        if fit.offset:
-            centre[logged] = sum(b.before(logged).sum(axis=1) for b in fit.log.blocks()) / samples
-        for block in fit.log.blocks():
-            rows = block.before(logged) - centre[logged, None]
-            peak = np.maximum(np.abs(rows).max(axis=1), TINY)
-            spread[logged] = np.hypot(spread[logged], peak * np.linalg.norm(rows / peak[:, None], axis=1))
-        spread /= math.sqrt(samples)
-    return centre, spread
+    def _causes(self) -> list[Finding]:
+        return [self.root_cause] if self.root_cause else []

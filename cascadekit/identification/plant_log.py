@@ -12,6 +12,7 @@ from cascadekit.data.dataset import DataSet, check_data
 from cascadekit.errors import DataError
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.names import listing
+from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array
 
 # An excerpt is made of this many windows, so that it covers the whole log.
@@ -40,7 +41,7 @@ class PlantLog:
         sizes = check_data(data).sizes
         _check_sizes(plant, data)
         notes: list[str] = []
-        known = {*plant.states, *plant.inputs}
+        known = set(plant.signals.names)
         inputs = _match(plant.inputs, data.input_names, known, "the inputs", notes)
         logged = [stage for stage in plant.stages if stage.name in sizes and not stage.internal]
         orders = [
@@ -49,7 +50,7 @@ class PlantLog:
         ]
         segments = []
         for record in data.records:
-            signals = {len(plant.states) + j: record.inputs[row] for j, row in enumerate(inputs)}
+            signals = {j: record.inputs[row] for j, row in zip(plant.signals.inputs, inputs, strict=True)}
             for stage, order in zip(logged, orders, strict=True):
                 states = record.states[stage.name]
                 signals |= {column: states[row] for column, row in zip(stage.sensor_columns, order, strict=True)}
@@ -124,6 +125,14 @@ class PlantLog:
         length = max(most // _WINDOWS, 1)
         starts = np.linspace(0, self.samples - length, _WINDOWS).astype(int)
         return PlantLog(tuple(s for start in starts for s in self.between(start, start + length).segments))
+
+
+def check_logged(plant: Interconnection, log: PlantLog | None) -> list[Stage]:
+    """Return the unknown stages, for which there must be a log."""
+    unknown = [stage for stage in plant.stages if not stage.subsystem.known]
+    if log is None and unknown:
+        raise DataError(f"The dynamics of {listing(stage.name for stage in unknown)} are unknown. Give a DataSet.")
+    return unknown
 
 
 def _check_sizes(plant: Interconnection, data: DataSet) -> None:

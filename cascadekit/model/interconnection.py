@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import networkx as nx
@@ -21,7 +23,7 @@ from cascadekit.model.stage import Stage
 from cascadekit.model.subsystem import Subsystem
 from cascadekit.model.timing import check_dt, common_dt
 from cascadekit.model.wiring import Part, resolve
-from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.arrays import Array, frozen
 
 if TYPE_CHECKING:
     import control
@@ -134,11 +136,24 @@ class Interconnection(Cascade):
         """Return this plant with the sample time `dt`, which must agree with its own if it has one."""
         if (dt := common_dt({"the plant": self.dt, what: check_dt(dt)})) == self.dt:
             return self
-        # Sampling can add states, so nothing that was derived from the stages is carried over.
-        timed = object.__new__(type(self))
-        timed._set(name=self.name, inputs=self.inputs, sampled=self.sampled, dt=dt, declared=self.declared)
-        timed._set(stages=sample(self.declared, self.inputs, dt))
-        return timed
+        return self._with_stages(self.declared, dt)
+
+    @cached_property
+    def physical(self) -> Interconnection:
+        """This plant without its internal models."""
+        if not (count := len(self.signals.internal)):
+            return self
+        kept = [stage for stage in self.declared if not stage.internal]
+        moved = (np.where(s.columns < kept[-1].rows.stop, s.columns, s.columns - count) for s in kept)
+        return self._with_stages(
+            tuple(replace(s, columns=frozen(c)) for s, c in zip(kept, moved, strict=True)), self.dt
+        )
+
+    def _with_stages(self, declared: tuple[Stage, ...], dt: float | None) -> Interconnection:
+        plant = object.__new__(type(self))
+        plant._set(name=self.name, inputs=self.inputs, sampled=self.sampled, dt=dt, declared=declared)
+        plant._set(stages=sample(declared, self.inputs, dt))
+        return plant
 
     def with_dynamics(self, dynamics: Sequence[Array]) -> Interconnection:
         """Return the known plant of this structure in which each stage has its F = [A, coupling]."""

@@ -13,9 +13,8 @@ from cascadekit.design.design import Design, check_design
 from cascadekit.design.loop import LinearPlant, Loop
 from cascadekit.design.margins import first_grid
 from cascadekit.design.sensitivity import ComplementarySensitivity
-from cascadekit.identification.identification import Identification
-from cascadekit.identification.plausible_plants import plausible_plants
-from cascadekit.identification.sensors.fit import fit_sensors
+from cascadekit.identification.fit import Fit
+from cascadekit.identification.identify import fit_of
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.stability import spectral_radii
 from cascadekit.numerics.threads import single_threaded
@@ -39,11 +38,13 @@ class OtherLoops(NamedTuple):
 
     @classmethod
     @single_threaded()
-    def of(cls, design: Design, identified: Identification | None) -> OtherLoops:
+    def of(cls, design: Design, identified: Fit | None) -> OtherLoops:
         """Close the loops; there are none without a noisy log."""
         loop = design.loop()
         count = int(np.clip(_WORK / len(loop.A) ** 3, *_PLANTS))
-        plants = [] if identified is None else plausible_plants(identified, count)
+        noisy = identified and identified.nominal.noisy and not identified.nominal.undetermined
+        stacks = identified.plants(count).stacks() if identified and noisy else []
+        plants = [(a, b, stack.C) for stack in stacks for a, b in zip(stack.A, stack.B, strict=True)]
         loops = [replace(loop, plant=LinearPlant(a, b, c, (), design.dt)) for a, b, c in plants]
         return cls([other for other in loops if spectral_radii(other.closed[None])[0] < 1], len(loops))
 
@@ -66,9 +67,9 @@ def plot_sensitivity(design: Design, data: DataSet | None = None, ax: canvas.Tar
 
 
 @single_threaded()
-def identified_for(design: Design, data: DataSet) -> Identification:
+def identified_for(design: Design, data: DataSet) -> Fit:
     """Fit `data` from sensors if the design has an observer, and else by least squares."""
-    return Identification.of(design.plant, data, None if design.observer is None else fit_sensors)
+    return fit_of(design.plant, data, "auto" if design.observer is None else "prediction-error")
 
 
 @single_threaded()

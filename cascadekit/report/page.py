@@ -18,8 +18,8 @@ from cascadekit.design.design import Design, check_design
 from cascadekit.errors import DataError
 from cascadekit.files import write_atomically
 from cascadekit.identification.diagnose import Diagnosis, diagnose, diagnosis_of
-from cascadekit.identification.identification import Identification
-from cascadekit.identification.sensors.fit import RealisedFit
+from cascadekit.identification.fit import Fit
+from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.plotting.fit import draw_fit
 from cascadekit.plotting.sensitivity import OtherLoops, draw_sensitivity, identified_for
 from cascadekit.report.verdict import AnyCertificate, check_certificate, opening
@@ -83,10 +83,11 @@ def write_report(
     write_atomically(path, "\n".join(parts).encode("utf-8", "backslashreplace"))
 
 
-def _examined(design: Design, data: DataSet) -> tuple[Identification | None, Diagnosis]:
+def _examined(design: Design, data: DataSet) -> tuple[Fit | None, Diagnosis]:
     """Fit the log once for all sections. One that is too poor to fit still has a diagnosis."""
     try:
         identified = identified_for(design, data)
+        _ = identified.nominal
     except DataError:
         return None, diagnose(design.plant, data)
     return identified, diagnosis_of(identified)
@@ -106,9 +107,7 @@ def _closed_loop(design: Design, data: DataSet | None, others: OtherLoops) -> It
     yield _picture("The open- and closed-loop poles", plotting.plot_poles, design)
 
 
-def _data(
-    design: Design, data: DataSet | None, identified: Identification | None, diagnosis: Diagnosis | None
-) -> Iterator[str]:
+def _data(design: Design, data: DataSet | None, identified: Fit | None, diagnosis: Diagnosis | None) -> Iterator[str]:
     if data is None or diagnosis is None:
         yield overview.fit_table(design)
         yield markup.paragraph("No data were given. Pass the log as data to see the fit and its uncertainty.")
@@ -122,7 +121,7 @@ def _data(
             f"{kind}. The held-out fit tests a fit to the start of the log on the rest: 100% is perfect, and 0% is no "
             "better than predicting no change."
         )
-    model = identified.fit.model if identified and isinstance(identified.fit, RealisedFit) else None
+    model = identified.equations if isinstance(identified, SensorsFit) else None
     yield _picture("The log and what the fitted plant makes of it", draw_fit, design, data, model)
 
 

@@ -9,13 +9,12 @@ from scipy import linalg
 
 from cascadekit.data.dataset import DataSet
 from cascadekit.errors import DataWarning
-from cascadekit.identification.fit import identify
-from cascadekit.identification.plant_log import PlantLog
-from cascadekit.identification.richer import MOST_STATES, RicherFit
-from cascadekit.identification.sensors.fitting import fit_model
+from cascadekit.identification.identify import fit_of
 from cascadekit.identification.sensors.model import SensorModel, best, drawn
+from cascadekit.identification.sensors.plants import responses
 from cascadekit.identification.sensors.realisation import Realisation
-from cascadekit.identification.sensors.response import responses
+from cascadekit.identification.states.fit import StateFit
+from cascadekit.identification.states.richer import MOST_STATES
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.subsystem import Subsystem
 from cascadekit.numerics.arrays import TINY, Array
@@ -34,7 +33,7 @@ _LARGE_ERROR = 0.1
 
 def declared_model(plant: Interconnection, data: DataSet) -> SensorModel:
     """Return the fit of a plant that declares its sensors."""
-    return fit_model(plant.with_dt(data.dt), PlantLog.of(plant, data))
+    return fit_of(plant, data).equations
 
 
 def needed_model(data: DataSet) -> SensorModel | None:
@@ -44,8 +43,8 @@ def needed_model(data: DataSet) -> SensorModel | None:
     stages = [Subsystem(name, data.state_names.get(name, size)) for name, size in data.sizes.items()]
     plant = Interconnection.series(stages, data.input_names or data.n_inputs, dt=data.dt)
     # Nothing says how the stages are connected, so each signal may depend on every other.
-    richer = RicherFit.of(identify(plant.merged(), PlantLog.of(plant, data), data.offset))
-    return richer.model if richer else None
+    richer = StateFit(plant, data, "least-squares", merged=True).richer
+    return richer.fit.equations if richer and richer.fit else None
 
 
 def moments(model: SensorModel, sensors: list[int], angles: Array) -> Moments:

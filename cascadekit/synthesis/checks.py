@@ -8,9 +8,9 @@ import numpy as np
 
 from cascadekit.design.parts import OperatingPoint, Robustness
 from cascadekit.errors import CascadeWarning, DataWarning, FragileWarning, StructureWarning
-from cascadekit.identification import structure
-from cascadekit.identification.fit import PlantFit
-from cascadekit.identification.identification import Identification
+from cascadekit.identification.fit import Fit
+from cascadekit.identification.nominal import NominalPlant
+from cascadekit.identification.states import structure
 from cascadekit.numerics.arrays import TINY, Array
 from cascadekit.synthesis import fragility, richer_trial
 from cascadekit.synthesis.problem import Problem
@@ -29,35 +29,36 @@ class _Caveat(NamedTuple):
 
 
 def weigh(
-    identified: Identification, problem: Problem, gain: Array, robustness: Robustness
+    identified: Fit, problem: Problem, gain: Array, robustness: Robustness
 ) -> tuple[list[CascadeWarning], list[str]]:
     """Return the warnings about `gain`, and as notes the caveats that do not put it in doubt."""
-    findings = identified.findings
-    fit, user_gain = identified.fit, problem.in_user_units(gain)
-    contradiction = structure.contradiction(fit, findings.couplings, user_gain)
+    findings = {finding.code: finding.text for finding in identified.findings}
+    couplings = getattr(identified, "couplings", ())
+    fit, user_gain = identified.nominal, problem.in_user_units(gain)
+    contradiction = str(structure.contradiction(fit, couplings, user_gain) or "") or None
     # A slow second fit is spared where the design gets a warning anyway.
-    richer, doubted = identified.richer, robustness.fragile or contradiction
+    richer, doubted = getattr(identified, "richer", None), robustness.fragile or contradiction
     trial = richer_trial.try_gain(richer, fit, user_gain) if richer and (richer.quick or not doubted) else None
     # A lag or a dead time makes other signals seem to matter. That is no warning if the gain holds with either,
     # and the input has moved widely enough for the richer model to be believed.
     seeming = None
     if contradiction and richer:
         contradiction += " A lag or a dead time that was not declared can look the same; `tune` allows for those."
-        holds = trial and not trial.failed and structure.radius_with(fit, findings.couplings, user_gain) < 1
-        if holds and not findings.narrow_excitation and not richer.cured_by_merging():
+        holds = trial and not trial.failed and structure.radius_with(fit, couplings, user_gain) < 1
+        if holds and not findings.get("narrow-excitation") and not richer.cured_by_merging():
             seeming, contradiction = contradiction, None
     alarms: list[CascadeWarning] = [StructureWarning(contradiction)] if contradiction else []
     little_room = 1 - robustness.radius < _LITTLE_ROOM * (1 - problem.radius)
     retuned = problem.fallback and f"The usual tuning failed or was fragile, so a {problem.fallback} one was used."
     found = [
-        _Caveat(findings.wrong_model, serious=True),
-        _Caveat(findings.poor_excitation, serious=True),
-        _Caveat(findings.poor_prediction, serious=True),
-        _Caveat(findings.narrow_excitation, serious=little_room),
-        _Caveat(None if contradiction or trial else findings.missing_dynamics, serious=little_room),
+        _Caveat(findings.get("wrong-model"), serious=True),
+        _Caveat(findings.get("poor-excitation"), serious=True),
+        _Caveat(findings.get("poor-prediction"), serious=True),
+        _Caveat(findings.get("narrow-excitation"), serious=little_room),
+        _Caveat(None if contradiction or trial else findings.get("missing-dynamics"), serious=little_room),
         _Caveat(trial.text if trial and not trial.failed else None, serious=False),
         _Caveat(seeming, serious=False),
-        _Caveat(findings.unchecked_noise, serious=identified.real_log),
+        _Caveat(findings.get("unchecked-noise"), serious=bool(identified.data and identified.data.offset)),
         _Caveat(retuned, serious=False),
     ]
     alarms += [DataWarning(caveat) for caveat, serious in found if caveat and serious]
@@ -75,7 +76,7 @@ def weigh(
     return alarms, [caveat for caveat, serious in found if caveat and not serious]
 
 
-def input_demand(fit: PlantFit, gain: Array, point: OperatingPoint) -> str | None:
+def input_demand(fit: NominalPlant, gain: Array, point: OperatingPoint) -> str | None:
     """Return a note where, on the logged states, the law asks for far more input than the log has tried."""
     measured = list(range(len(point.state)))
     if not fit.offset or not fit.excerpt.holds(measured):

@@ -6,7 +6,7 @@ import numpy as np
 
 from cascadekit.design.parts import Robustness
 from cascadekit.errors import SolveError
-from cascadekit.identification.fit import ROUNDING_DRAWS, noise_trials
+from cascadekit.identification.nominal import ROUNDING_DRAWS, noise_trials
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.stability import radius_bound, spectral_radii
 from cascadekit.synthesis.problem import Problem, scaled
@@ -63,7 +63,7 @@ def plausible_plants(problem: Problem, count: int, only: int | None = None) -> P
 
 def _shifted(problem: Problem, errors: list[Array]) -> Plants:
     fit = problem.fit
-    whole = fit.spread([stage.dynamics + error for stage, error in zip(fit.stages, errors, strict=True)])
+    whole = fit.placed([stage.dynamics + error for stage, error in zip(fit.stages, errors, strict=True)])
     return scaled(whole, problem.scale)
 
 

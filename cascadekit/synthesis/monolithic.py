@@ -5,12 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Literal
 
-import numpy as np
-
-from cascadekit.errors import DataError
-from cascadekit.identification.fit import PlantFit
-from cascadekit.identification.plant_log import PlantLog
-from cascadekit.identification.sensors.fit import fit_sensors
+from cascadekit.identification.fit import Fit
+from cascadekit.identification.identify import Data, fit_of
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.synthesis.forwarding import Forwarding
 from cascadekit.synthesis.strategies import LMI, Strategy
@@ -30,13 +26,5 @@ class Monolithic(Forwarding):
     modes: Literal["needed", "all"] = "all"
     estimator: Literal["auto", "least-squares", "trajectory"] = "least-squares"
 
-    def _fit(self, plant: Interconnection, log: PlantLog | None, offset: bool | None) -> PlantFit:
-        if not plant.whole_state:
-            return fit_sensors(plant, log, offset, merged=True)
-        merged = plant.merged()
-        if plant.known:
-            whole = np.hstack(plant.matrices())
-            merged = merged.with_dynamics([whole[stage.rows, stage.columns] for stage in merged.stages])
-        elif log is not None and not log.holds(range(len(plant.physical_states))):
-            raise DataError("Monolithic needs the states of every stage, known ones too. Add them to the data.")
-        return super()._fit(merged, log, offset)
+    def _fit(self, plant: Interconnection, data: Data | None) -> Fit:
+        return fit_of(plant, data, self.estimator, merged=True)

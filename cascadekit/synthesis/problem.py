@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cascadekit.errors import DataError
-from cascadekit.identification.fit import PlantFit
+from cascadekit.identification.nominal import NominalPlant
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array, moduli, spectral_radius
@@ -51,7 +51,7 @@ class Problem:
     this problem differs from the usual one, if it stands in for that.
     """
 
-    fit: PlantFit
+    fit: NominalPlant
     scale: Array
     A: Array
     B: Array
@@ -136,7 +136,7 @@ def scaled(whole: Array, scale: Array) -> tuple[Array, Array]:
     return whole[..., :size], whole[..., size:]
 
 
-def signal_sizes(fit: PlantFit) -> Array:
+def signal_sizes(fit: NominalPlant) -> Array:
     """Return the size of each signal: its spread in the log, or for a known stage that of its response."""
     _, spread = fit.statistics
     scale = np.where(spread > 0, spread, 1.0)
@@ -158,7 +158,7 @@ def _response(a: Array, b: Array) -> Array:
 
 
 def problems(
-    fit: PlantFit, sizes: Array, decay: float | None, weights: tuple[Array, Array] | None, usual: float
+    fit: NominalPlant, sizes: Array, decay: float | None, weights: tuple[Array, Array] | None, usual: float
 ) -> Iterator[Problem]:
     """Yield the problem to solve, and then others for when its gain fails or is fragile.
 
@@ -186,7 +186,7 @@ def problems(
     yield Problem(fit, scale, a, b, q, r, tightest, fallback="milder")
 
 
-def _balanced(fit: PlantFit, sizes: Array) -> Array:
+def _balanced(fit: NominalPlant, sizes: Array) -> Array:
     """Return the units to compute in: `sizes`, but smaller for a stage that dwarfs all that drives it.
 
     An unstable stage can grow by many orders of magnitude in a log, and its coupling would then look like 0.

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cascadekit.design.parts import OperatingPoint, StageRecord
-from cascadekit.identification.fit import Ranks, StageFit
+from cascadekit.identification.nominal import Ranks, StageFit
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import RANK_TOLERANCE
 from cascadekit.synthesis.problem import GainTerm, Problem

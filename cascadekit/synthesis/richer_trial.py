@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cascadekit.identification.fit import PlantFit
-from cascadekit.identification.richer import REMEDY, RicherFit
+from cascadekit.identification.nominal import NominalPlant
 from cascadekit.identification.sensors.model import Coefficients, best
 from cascadekit.identification.sensors.plausible import plausible
 from cascadekit.identification.sensors.realisation import Realisation
+from cascadekit.identification.states.richer import REMEDY, RicherFit
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.stability import spectral_radii
 
@@ -29,10 +29,10 @@ class Trial(NamedTuple):
     failed: bool
 
 
-def try_gain(richer: RicherFit, fit: PlantFit, gain: Array) -> Trial:
+def try_gain(richer: RicherFit, fit: NominalPlant, gain: Array) -> Trial:
     """Close the loop of `gain`, in the user's units, around the richer model and around others like it."""
     finding = richer.finding()
-    if (model := richer.model) is None:
+    if (model := richer.fit.equations if richer.fit else None) is None:
         return Trial(f"{finding} No richer model could be fitted to try the gain on. {REMEDY}", failed=True)
     (radius,) = _radii(Realisation(model, model.equations), best(model.equations), fit, gain)
     acts = gain.any()
@@ -42,7 +42,7 @@ def try_gain(richer: RicherFit, fit: PlantFit, gain: Array) -> Trial:
         return Trial(f"The design is likely to fail on the real plant. {finding} {verdict} {REMEDY}", failed=True)
     realisation = Realisation(model, model.richer)
     count = int(np.clip(_POLE_WORK / realisation.size**3, *_PLANTS))
-    unstable = int((_radii(realisation, plausible(model, count), fit, gain) >= 1).sum())
+    unstable = int((_radii(realisation, plausible(model, count).coefficients, fit, gain) >= 1).sum())
     if unstable > count * (_MOST_UNSTABLE if acts else _MOST_UNSTABLE_OPEN):
         verdict = f"The loop is unstable on {unstable} of {count} models that allow for that."
         return Trial(f"The design may fail on the real plant. {finding} {verdict} {REMEDY}", failed=True)
@@ -50,7 +50,7 @@ def try_gain(richer: RicherFit, fit: PlantFit, gain: Array) -> Trial:
     return Trial(f"{finding} {verdict}, but its poles and margins will differ from those shown. {REMEDY}", failed=False)
 
 
-def _radii(realisation: Realisation, coefficients: Coefficients, fit: PlantFit, gain: Array) -> Array:
+def _radii(realisation: Realisation, coefficients: Coefficients, fit: NominalPlant, gain: Array) -> Array:
     """Return the pole radius of each plant under u = gain · [sensors; η], where η is the internal models' state."""
     size, count = realisation.size, len(fit.plant.physical_states)
     a, b = np.split(realisation.matrices(coefficients), [size], axis=2)

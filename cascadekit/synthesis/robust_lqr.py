@@ -12,7 +12,7 @@ from cascadekit.certificates.set_membership.premises import broken_premise, requ
 from cascadekit.certificates.set_membership.stability_proof import StabilityProof
 from cascadekit.data.dataset import DataSet
 from cascadekit.errors import CascadeWarning, DataError, FragileWarning
-from cascadekit.identification.identification import Identification
+from cascadekit.identification.fit import Fit
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import Array
@@ -79,12 +79,12 @@ class RobustLQR(StructuredLQR):
                 raise DataError(obstacle)
         super()._check_request(plant, data)
 
-    def _own_alarms(self, identified: Identification, data: DataSet | None, gain: Array) -> list[CascadeWarning]:
+    def _own_alarms(self, identified: Fit, data: DataSet | None, gain: Array) -> list[CascadeWarning]:
         """With `noise`, try the proof."""
         if self.noise is None or data is None:
             return []
         plant = identified.plant
-        proof = StabilityProof(BoundedLog(plant, PlantLog.of(plant, data), identified.fit.offset, self.noise), gain)
+        proof = StabilityProof(BoundedLog(plant, PlantLog.of(plant, data), identified.nominal.offset, self.noise), gain)
         with np.errstate(all="ignore"):
             if proof.holds:
                 return []

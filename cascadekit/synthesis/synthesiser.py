@@ -8,16 +8,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple
 
-from cascadekit.data.dataset import DataSet, check_data
+from cascadekit.data.dataset import DataSet
 from cascadekit.design.design import Design
 from cascadekit.design.parts import Observer, OperatingPoint, Robustness
 from cascadekit.errors import ArgumentError, CascadeWarning, SolveError, StructureWarning
-from cascadekit.identification import informativity
-from cascadekit.identification.fit import PlantFit, identify
-from cascadekit.identification.identification import Identification
-from cascadekit.identification.plant_log import PlantLog
-from cascadekit.identification.refitting import refit
-from cascadekit.identification.sensors.fit import RealisedFit, fit_sensors
+from cascadekit.findings import first
+from cascadekit.identification.fit import Fit
+from cascadekit.identification.identify import Data, fit_of, logged
+from cascadekit.identification.sensors.fit import SensorsFit
+from cascadekit.identification.states import informativity
 from cascadekit.model.interconnection import Interconnection, check_plant
 from cascadekit.model.stage import Stage
 from cascadekit.model.visitor import Visitor
@@ -85,20 +84,22 @@ class Synthesiser(Visitor):
         Raises a CascadeError rather than return a gain that fails on the fitted plant, and gives a
         CascadeWarning where the data leave doubt that it holds on the true one.
         """
-        plant = check_plant(plant).with_dt(None if data is None else check_data(data).dt)
-        self._check_request(plant, data)
+        plant = check_plant(plant).with_dt(None if data is None else logged(data).dt)
+        self._check_request(plant, data and logged(data))
         weights = weight_matrices(plant, self.state_weight, self.input_weight)
-        identified = Identification.of(plant, data, self._fit)
-        if weights is not None and isinstance(identified.fit, RealisedFit):
-            weights = identified.fit.padded(weights[0]), weights[1]
+        identified = self._fit(plant, data)
+        if identified.nominal.undetermined and not self._accepts_short_data:
+            raise informativity.too_little_data(identified.nominal).error()
+        if weights is not None and isinstance(identified, SensorsFit):
+            weights = identified.padded(weights[0]), weights[1]
         try:
             solution = self._choose(identified, weights)
         except SolveError as failure:
-            if identified.findings.contradiction:
-                warnings.warn(identified.findings.contradiction, StructureWarning, stacklevel=3)
+            if contradiction := first(identified.findings, "wrong-structure"):
+                warnings.warn(contradiction.text, StructureWarning, stacklevel=3)
             raise identified.explained(failure) from None
         alarms, remarks = checks.weigh(identified, solution.problem, solution.gain, solution.robustness)
-        alarms += self._own_alarms(identified, data, solution.problem.in_user_units(solution.gain))
+        alarms += self._own_alarms(identified, identified.data, solution.problem.in_user_units(solution.gain))
         for alarm in alarms:
             warnings.warn(alarm, stacklevel=3)
         return self._assemble(identified, solution, alarms, remarks)
@@ -123,36 +124,31 @@ class Synthesiser(Visitor):
     def _check_request(self, plant: Interconnection, data: DataSet | None) -> None:
         controllability.check_trackable(plant)
 
-    def _own_alarms(self, identified: Identification, data: DataSet | None, gain: Array) -> list[CascadeWarning]:
+    def _own_alarms(self, identified: Fit, data: DataSet | None, gain: Array) -> list[CascadeWarning]:
         """Return what this method alone holds against its `gain`, which is in the user's units."""
         return []
 
     def _posed(self, problem: Problem) -> Problem:
         return problem
 
-    def _fit(self, plant: Interconnection, log: PlantLog | None, offset: bool | None) -> PlantFit:
-        if not plant.whole_state:
-            return fit_sensors(plant, log, offset)
-        fit = identify(plant, log, offset)
-        if fit.undetermined and not self._accepts_short_data:
-            raise informativity.too_little_data(fit)
-        return fit if self.estimator == "least-squares" else refit(fit, self.estimator == "trajectory")
+    def _fit(self, plant: Interconnection, data: Data | None) -> Fit:
+        return fit_of(plant, data, self.estimator)
 
-    def _choose(self, identified: Identification, weights: tuple[Array, Array] | None) -> _Solution:
+    def _choose(self, identified: Fit, weights: tuple[Array, Array] | None) -> _Solution:
         """Return the first gain that is not fragile, or else the one that is least so."""
-        fit = identified.fit
+        fit = identified.nominal
         found: list[_Solution] = []
         failures: list[SolveError] = []
         for problem in problems(fit, signal_sizes(fit), self.decay, weights, self._usual_weight):
             try:
-                found.append(self._attempt(self._posed(problem)))
+                found.append(self._attempt(identified, self._posed(problem)))
             except SolveError as failure:
                 failures.append(failure)
             if found and not found[-1].robustness.fragile and found[-1].peak <= checks.HIGH_PEAK:
                 break
         best = min(found, key=lambda solution: (solution.robustness.unstable, solution.peak), default=None)
         if best is None and fit.undetermined:
-            raise informativity.too_little_data(fit)
+            raise informativity.too_little_data(fit).error()
         if (best is None or best.robustness.fragile) and not identified.misleading:
             controllability.check_controllable(problem, self.decay or 1.0)
         if best is None:
@@ -161,7 +157,7 @@ class Synthesiser(Visitor):
             raise SolveError(fragility.explanation(best.problem, best.gain, best.robustness))
         return best
 
-    def _attempt(self, problem: Problem) -> _Solution:
+    def _attempt(self, identified: Fit, problem: Problem) -> _Solution:
         answer: Any = self.solve(problem)
         if not (isinstance(answer, Sequence) and answer and isinstance(answer[0], GainTerm)):
             joint = real_matrix(answer, f"The gain of {self.label}", SolveError)
@@ -172,19 +168,19 @@ class Synthesiser(Visitor):
             answer = [GainTerm.of_joint(stage, joint) for stage in problem.plant.stages]
         gain = total_gain(answer)
         informativity.check_determined(problem.fit, problem.scale, gain)
-        if not isinstance(problem.fit, RealisedFit):
+        if not isinstance(identified, SensorsFit):
             return _Solution(problem, answer, gain, fragility.assess(problem, gain, self.decay))
         fragility.check_fitted(problem, gain, self.decay)
-        observer, robustness = observe(problem, problem.fit, gain)
+        observer, robustness = observe(problem, identified, gain)
         return _Solution(problem, answer, gain, robustness, observer)
 
     def _assemble(
-        self, identified: Identification, solution: _Solution, alarms: list[CascadeWarning], remarks: list[str]
+        self, identified: Fit, solution: _Solution, alarms: list[CascadeWarning], remarks: list[str]
     ) -> Design:
-        fit, problem = identified.fit, solution.problem
+        fit, problem = identified.nominal, solution.problem
         gain = problem.in_user_units(solution.gain)
-        if isinstance(fit, RealisedFit):
-            point, demand = OperatingPoint(*fit.equilibrium()), None
+        if isinstance(identified, SensorsFit):
+            point, demand = OperatingPoint(*identified.equilibrium()), None
         else:
             point = result.operating_point(problem)
             demand = checks.input_demand(fit, gain, point)
@@ -199,7 +195,12 @@ class Synthesiser(Visitor):
             samples=0 if fit.log is None else fit.log.samples,
             robustness=solution.robustness,
             warnings=tuple(map(str, alarms)),
-            notes=tuple(filter(None, [*identified.notes, *remarks, demand])),
+            notes=tuple(
+                filter(
+                    None,
+                    [*(f.text for f in identified.findings if f.weighed(True).severity == "note"), *remarks, demand],
+                )
+            ),
             observer=solution.observer,
             sensor_fits=identified.sensor_fits,
         )

@@ -11,7 +11,7 @@ from rigs import HELD_BACK, RIGS
 
 import cascadekit as ck
 from cascadekit.errors import FragileWarning, SolveError
-from cascadekit.identification import richer
+from cascadekit.identification.states import richer
 
 
 def record(system, dt, levels, noise, law=None, delay=0):
@@ -108,7 +108,7 @@ def test_on_a_rig_no_unstable_design_is_missed_and_no_stable_one_warned_of(name)
 
 @pytest.mark.parametrize(("samples", "noise"), [(2000, 0), (40, 0.05), (1000, 0.05)])
 def test_a_log_of_the_whole_state_gets_no_second_fit(samples, noise, monkeypatch):
-    monkeypatch.delattr(richer, "fit_model")
+    monkeypatch.delattr(richer, "SensorsFit")
     plant, model = chain([([[0.9]], [[1.0]]), ([[1.02]], [[0.3]])])
     log = model.simulate(samples, feedback=[[-0.6, -0.4]], measurement_noise=noise, process_noise=noise, seed=0)
     design = ck.Forwarding().synthesise(plant, log)

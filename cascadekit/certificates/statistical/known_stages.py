@@ -8,7 +8,7 @@ from cascadekit.certificates.statistical.assumptions import Assumption
 from cascadekit.certificates.statistical.rows import Row
 from cascadekit.certificates.statistical.sensor_rows import row_of
 from cascadekit.identification.sensors.model import SensorModel, best
-from cascadekit.identification.sensors.response import responses
+from cascadekit.identification.sensors.plants import responses
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.names import listing
 from cascadekit.model.stage import Stage

@@ -95,7 +95,15 @@ class Region:
                 return cls(plant, data, samples, rows | stand_ins, notes, verdicts=tuple(known))
         model = model or fit_model(plant, log)
         rows, spikes = sensor_rows(model)
-        return cls(plant, data, model.samples, rows | stand_ins, notes + review.notes(model), model, (*known, *spikes))
+        return cls(
+            plant,
+            data,
+            model.samples,
+            rows | stand_ins,
+            notes + tuple(map(str, review.notes(model))),
+            model,
+            (*known, *spikes),
+        )
 
     @property
     def exact_stages(self) -> list[Stage]:

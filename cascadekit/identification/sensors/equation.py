@@ -139,6 +139,10 @@ class Equation:
             numerators.append(late * np.exp(-1j * angles * self.stride * exact) * powers(term.lag - exact, term.size))
         return difference**self.orders.order, [powers(1, self.orders.order), *numerators]
 
+    def cleared(self, angles: Array) -> Array:
+        """Return the factor that makes a polynomial of A, which on averaged samples has Padé's poles."""
+        return (1 - (self.stride - 1) / 2 * np.expm1(-1j * angles)) ** self.orders.order
+
     def response(self, angles: Array, coefficients: Array, realised: bool = False) -> tuple[Array, list[Array]]:
         """Return A and each Bₖ at these frequencies, for one set of coefficients or a stack."""
         leading, bases = self.basis(angles, realised)

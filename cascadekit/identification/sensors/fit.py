@@ -1,18 +1,25 @@
-"""A fit from sensors in the form that synthesis takes: a cascade in state space, with draws of its errors."""
+"""The fit of a plant of which only sensors are logged."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
-from cascadekit.identification.fit import ROUNDING_DRAWS, PlantFit, StageFit, check_logged, noise_trials
-from cascadekit.identification.plant_log import PlantLog
-from cascadekit.identification.sensors.fitting import fit_model
+from cascadekit.findings import Finding
+from cascadekit.identification.fit import Fit
+from cascadekit.identification.nominal import ROUNDING_DRAWS, NominalPlant, StageFit, noise_trials
+from cascadekit.identification.sensor_summary import SensorFit
+from cascadekit.identification.sensors import review
 from cascadekit.identification.sensors.model import SensorModel, best, drawn
+from cascadekit.identification.sensors.plants import EquationPlants
+from cascadekit.identification.sensors.plausible import plausible
 from cascadekit.identification.sensors.realisation import Realisation
 from cascadekit.model.interconnection import Interconnection
+from cascadekit.model.plants import Plants
+from cascadekit.model.subsystem import Subsystem
 from cascadekit.numerics.arrays import Array
 
 # A log is in absolute units if zero misses being an equilibrium by so many standard deviations.
@@ -23,45 +30,89 @@ _FAR = 3
 _ASSUMED_NOISE = 1e-3
 
 
-@dataclass(frozen=True, eq=False)
-class RealisedFit(PlantFit):
-    """Its `plant` has every state that the fit found, and its `log` has the sensors among them."""
+@dataclass(frozen=True, eq=False, repr=False)
+class SensorsFit(Fit):
+    """The sensors' equations, and their realisation with every state that they need; as one stage if `merged`."""
 
-    realisation: Realisation = field(kw_only=True)
+    merged: bool = False
 
-    @property
-    def model(self) -> SensorModel:
-        """The equations that were realised."""
-        return self.realisation.model
+    hidden_states: ClassVar[bool] = True
 
     @cached_property
-    def statistics(self) -> tuple[Array, Array]:
-        """The centre and the spread of each signal. A hidden state has the spread of its sensor."""
-        centre, size = np.zeros(len(self.realisation.sizes)), self.realisation.size
-        for column, place in self.realisation.place.items():
-            centre[place] = self.model.centre[column]
-        internal = [size] * (len(self.plant.states) - size)
-        return np.insert(centre, internal, 0.0), np.insert(self.realisation.sizes, internal, 0.0)
+    def _realisation(self) -> Realisation:
+        return Realisation(self.equations, self.equations.equations)
+
+    @cached_property
+    def nominal(self) -> NominalPlant:
+        """Its `plant` has every state that the fit found, and its `log` has the sensors among them."""
+        model, realisation = self.equations, self._realisation
+        (whole,) = realisation.matrices(best(model.equations))
+        plant = (realisation.merged if self.merged else realisation.plant)(whole, self.plant.internal_models)
+        known = [self.plant.known] if self.merged else [stage.subsystem.known for stage in model.plant.stages]
+        errors = realisation.matrices(drawn(model.equations, noise_trials(plant))) - whole
+        internal = [realisation.size] * len(plant.signals.internal)
+        errors, stages = np.insert(errors, internal, 0.0, axis=2), []
+        for stage, given in zip(plant.stages, known + [True] * len(plant.internal_models), strict=True):
+            dynamics = stage.dynamics(plant.dt)
+            noise = None if given else errors[:, stage.rows, stage.columns]
+            rounding = np.broadcast_to(0.0, (ROUNDING_DRAWS, *dynamics.shape))
+            estimator = "known" if given else "prediction-error"
+            stages.append(StageFit(dynamics, np.zeros(stage.size), estimator, None, rounding, noise))
+        centre = np.zeros(len(realisation.sizes))
+        centre[list(realisation.place.values())] = model.centre[list(realisation.place)]
+        sizes = np.insert(centre, internal, 0.0), np.insert(realisation.sizes, internal, 0.0)
+        log = self.log and self.log.moved(dict(enumerate(plant.signals.places(self.plant.signals.names))))
+        offset = None if self.data is None else self.data.offset
+        return NominalPlant(plant, tuple(stages), log, _shows_offset(model) if offset is None else offset, sizes=sizes)
+
+    def realised(self, internal_models: tuple[Subsystem, ...]) -> Interconnection:
+        """Return the nominal plant, stage by stage, with other internal models."""
+        return self._realisation.plant(self._realisation.matrices(best(self.equations.equations))[0], internal_models)
 
     @property
-    def sensors(self) -> list[int]:
-        """The places of the sensors in the realised state."""
-        return [self.realisation.place[column] for column in self.model.sensors]
+    def best(self) -> Plants:
+        """The physical part of `nominal`, as a set of one plant."""
+        model = self.equations
+        return EquationPlants(model, model.equations, best(model.equations), realised=True)
+
+    def plants(self, count: int, seed: int = 0, only: str | None = None) -> Plants:
+        """Return `count` plants that fit, which allow for what the form of the equations leaves out."""
+        return plausible(self.equations, count, seed, only)
+
+    @property
+    def horizon(self) -> int:
+        """The number of samples that the slowest sensor takes to move, or 0 where none was fitted."""
+        return self.equations.horizon
+
+    @cached_property
+    def sensor_fits(self) -> tuple[SensorFit, ...]:
+        """The figures of each sensor of an unknown stage."""
+        return review.sensor_fits(self.equations)
+
+    @cached_property
+    def unmoved(self) -> list[str]:
+        """The sensors on which the log shows no effect of the inputs."""
+        return review.unmoved(self.equations)
+
+    def _findings(self) -> list[Finding]:
+        return review.findings(self.equations, self.nominal, self.sensor_fits, self.unmoved)
 
     def noise(self, sizes: Array) -> Array:
-        """Return each sensor's standard deviation, given the size of each realised signal."""
-        found, places = self.model.estimates, zip(self.model.sensors, self.sensors, strict=True)
+        """Return each sensor's standard deviation, given the size of each signal of `nominal`."""
+        found = self.equations.estimates
+        places = zip(self.equations.sensors, self.nominal.plant.signals.sensors, strict=True)
         return np.array([found[j].noise if j in found else _ASSUMED_NOISE * sizes[place] for j, place in places])
 
     def padded(self, weight: Array) -> Array:
-        """Return a weight on the declared states as one on the realised ones, where hidden states weigh nothing."""
-        chosen = np.eye(len(self.plant.states))[[self.plant.states.index(name) for name in self.model.plant.states]]
+        """Return a weight on the declared states as one on those of `nominal`, where hidden states weigh nothing."""
+        plant = self.nominal.plant
+        chosen = np.eye(len(plant.states))[plant.signals.places(self.plant.states)]
         return chosen.T @ weight @ chosen
 
     def equilibrium(self) -> tuple[Array, Array]:
         """Return the sensors and the inputs at the equilibrium that lies nearest the centre of the log."""
-        model = self.model
-        if not self.offset:
+        model = self.equations
+        if not self.nominal.offset:
             return np.zeros(len(model.sensors)), np.zeros(len(model.inputs))
         rows, constants = _balances(model)[:2]
         # Each balance counts by how well its constant is known, so that a vague one cannot pull the point far away.
@@ -71,35 +122,10 @@ class RealisedFit(PlantFit):
         point = model.centre + model.spread * shift
         # A known stage that was not logged rests where its own matrices put it.
         for stage in model.plant.stages:
-            if stage.subsystem.known and not stage.internal and stage.sensor_columns[0] not in model.estimates:
+            if stage.subsystem.known and stage.sensor_columns[0] not in model.estimates:
                 a, b = np.hsplit(stage.dynamics(model.plant.dt), [stage.size])
                 point[stage.rows] = np.linalg.lstsq(np.eye(len(a)) - a, b @ point[stage.columns[stage.size :]])[0]
         return point[model.sensors], point[model.inputs]
-
-
-def fit_sensors(plant: Interconnection, log: PlantLog | None, offset: bool | None, merged: bool = False) -> RealisedFit:
-    """Fit the sensors' equations and realise them, as one stage if `merged`. The data decide an `offset` of None."""
-    check_logged(plant, log)
-    model = fit_model(plant, log)
-    realisation = Realisation(model, model.equations)
-    (whole,) = realisation.matrices(best(model.equations))
-    realised = realisation.plant(whole, plant.internal_models)
-    known = [stage.subsystem.known for stage in plant.stages]
-    if merged:
-        realised, known = realisation.merged(whole), [plant.known] + [True] * len(plant.internal_models)
-    errors = realisation.matrices(drawn(model.equations, noise_trials(realised))) - whole
-    errors = np.insert(errors, [realisation.size] * (len(realised.states) - realisation.size), 0.0, axis=2)
-    stages = []
-    for stage, given in zip(realised.stages, known, strict=True):
-        dynamics = stage.dynamics(plant.dt)
-        noise = None if given else errors[:, stage.rows, stage.columns]
-        rounding = np.broadcast_to(0.0, (ROUNDING_DRAWS, *dynamics.shape))
-        estimator = "known" if given else "prediction-error"
-        stages.append(StageFit(dynamics, np.zeros(stage.size), estimator, None, rounding, noise))
-    inputs = {column: len(realised.states) + index for index, column in enumerate(model.inputs)}
-    moved = None if log is None else log.moved(realisation.place | inputs)
-    absolute = _shows_offset(model) if offset is None else offset
-    return RealisedFit(realised, tuple(stages), moved, absolute, realisation=realisation)
 
 
 def _balances(model: SensorModel) -> tuple[Array, Array, Array]:

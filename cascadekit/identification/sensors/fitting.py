@@ -9,8 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cascadekit.errors import DataError
-from cascadekit.identification.plant_log import PlantLog
+from cascadekit.identification.plant_log import PlantLog, check_logged
 from cascadekit.identification.sensors import tasks
 from cascadekit.identification.sensors.model import SensorModel, drawn
 from cascadekit.identification.sensors.penalty import TIME_CONSTANTS
@@ -88,14 +87,14 @@ class _Fitted:
 
 def fit_model(plant: Interconnection, log: PlantLog | None) -> SensorModel:
     """Fit every logged sensor. A stage that is declared by its states gets further ones if the data show them."""
-    size = len(plant.states) + len(plant.inputs)
-    centre, spread = np.zeros(size), np.zeros(size)
+    check_logged(plant, log)
+    centre, spread = np.zeros((2, len(plant.signals)))
     if log is None:
         return SensorModel(plant, {}, centre, spread, Samples((), {}), {})
     records, spikes = log.records(), {}
     for column in records[0]:
         signals = [record[column] for record in records]
-        if column < len(plant.states):
+        if column in plant.signals.sensors:
             signals, spikes[column] = despiked(signals)
         whole = np.concatenate(signals)
         centre[column], spread[column] = whole.mean(), whole.std()
@@ -115,7 +114,7 @@ def fit_model(plant: Interconnection, log: PlantLog | None) -> SensorModel:
                 fitted = _with_stage(model, stage, declared[stage], samples)
             model, samples = fitted.model, fitted.samples
         elif not stage.subsystem.known:
-            raise DataError(complaint)
+            raise complaint.error()
     return model
 
 

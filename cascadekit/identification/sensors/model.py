@@ -52,15 +52,15 @@ class SensorModel:
         """The same with a coefficient more in each numerator: these give the plants that a design must hold on."""
         return {j: self.estimates[j].richer().equation() for j in self.equations}
 
-    @cached_property
+    @property
     def sensors(self) -> list[int]:
         """The places of all sensors, in stage order."""
-        return [column for stage in self.plant.stages for column in stage.sensor_columns]
+        return self.plant.signals.sensors
 
     @property
     def inputs(self) -> list[int]:
         """The places of the inputs."""
-        return list(range(len(self.plant.states), len(self.centre)))
+        return self.plant.signals.inputs
 
     @property
     def horizon(self) -> int:
@@ -74,7 +74,7 @@ class SensorModel:
 
     def name(self, column: int) -> str:
         """Return the name of a signal."""
-        return (*self.plant.states, *self.plant.inputs)[column]
+        return self.plant.signals.names[column]
 
 
 def best(equations: dict[int, Equation]) -> Coefficients:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from cascadekit.identification.sensors.model import Coefficients, SensorModel, best, drawn
+from cascadekit.identification.sensors.plants import EquationPlants
 from cascadekit.identification.sensors.realisation import Realisation
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.stability import eigenvalues
@@ -17,14 +18,14 @@ _MOST_DRAWN = 4
 _NEARLY = 0.25
 
 
-def plausible(model: SensorModel, count: int, seed: int = 0) -> Coefficients:
-    """Return `count` sets of coefficients of the richer equations.
+def plausible(model: SensorModel, count: int, seed: int = 0, only: str | None = None) -> EquationPlants:
+    """Return `count` plants with the richer equations; with `only`, just the stage of that name varies.
 
     The covariance knows nothing of stability, and scatters a lightly damped or barely seen mode to both sides of the
     unit circle. A growing mode would have shown in the log, so draws with more than the fitted plant has are left out.
     """
     if not model.equations:
-        return {}
+        return EquationPlants(model, {}, {})
     realisation, pool = Realisation(model, model.richer), drawn(model.richer, _MOST_DRAWN * count, seed)
     (fitted,) = _growing_modes(Realisation(model, model.equations), best(model.equations), _NEARLY)
     surplus = np.ones(_MOST_DRAWN * count, bool)
@@ -34,7 +35,9 @@ def plausible(model: SensorModel, count: int, seed: int = 0) -> Coefficients:
         if (~surplus).sum() >= count:
             break
     kept = np.argsort(surplus, kind="stable")[:count]
-    return {j: draws[kept] for j, draws in pool.items()}
+    varied = [j for stage in model.unknown if only in (None, stage.name) for j in stage.own]
+    steady = {j: fitted.repeat(len(kept), axis=0) for j, fitted in best(model.richer).items()}
+    return EquationPlants(model, model.richer, steady | {j: pool[j][kept] for j in varied})
 
 
 def _growing_modes(realisation: Realisation, coefficients: Coefficients, least: float) -> Array:

@@ -30,7 +30,7 @@ class Realisation:
         self.names: list[list[str]] = []
         self.place: dict[int, int] = {}
         self._blocks: dict[int, list[int]] = {}
-        taken, start = {*model.plant.states, *model.plant.inputs}, 0
+        taken, start = set(model.plant.signals.names), 0
         for stage in self.stages:
             names = list(stage.subsystem.states)
             self.place |= {column: start + index for index, column in enumerate(stage.own)}
@@ -90,13 +90,13 @@ class Realisation:
         parts += internal_models
         return Interconnection(parts, connections, declared.inputs, dt=declared.dt, name=declared.name)
 
-    def merged(self, whole: Array) -> Interconnection:
-        """Return the same plant as one stage, followed by the declared internal models."""
+    def merged(self, whole: Array, internal_models: tuple[Subsystem, ...]) -> Interconnection:
+        """Return the same plant as one stage, followed by `internal_models`."""
         declared, states = self.model.plant, [name for names in self.names for name in names]
         name, (a, b) = "+".join(stage.name for stage in self.stages), np.hsplit(whole, [self.size])
         parts = [
             Subsystem.from_matrices(name, a, b, states=states, outputs=declared.sensors),
-            *declared.internal_models,
+            *internal_models,
         ]
         return Interconnection.series(parts, declared.inputs, dt=declared.dt, name=declared.name)
 

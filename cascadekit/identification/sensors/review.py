@@ -6,12 +6,12 @@ import math
 
 import numpy as np
 
-from cascadekit.identification import caveats
-from cascadekit.identification.findings import Findings
+from cascadekit.findings import Finding
+from cascadekit.identification.nominal import NominalPlant
 from cascadekit.identification.sensor_summary import SensorFit
-from cascadekit.identification.sensors.fit import RealisedFit
 from cascadekit.identification.sensors.model import SensorModel, best, drawn
-from cascadekit.identification.sensors.response import responses
+from cascadekit.identification.sensors.plants import responses
+from cascadekit.identification.states import caveats
 from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import Array
 
@@ -56,31 +56,37 @@ def sensor_fits(model: SensorModel) -> tuple[SensorFit, ...]:
     return tuple(fits)
 
 
-def findings(fit: RealisedFit, fits: tuple[SensorFit, ...]) -> Findings:
-    """Run every check on a fit from sensors."""
-    if not fit.model.estimates:
-        return Findings()
-    angles, power = _input_spectrum(fit.model)
-    return Findings(
-        wrong_model=_wrong_model(fit.model, angles, power),
-        poor_excitation=no_effect(fit.model, unmoved(fit.model)),
-        narrow_excitation=caveats.narrow_excitation(fit),
-        poor_prediction=_poor_prediction(fit.model, fits),
+def findings(model: SensorModel, nominal: NominalPlant, fits: tuple[SensorFit, ...], lost: list[str]) -> list[Finding]:
+    """Run every check on a fit from sensors, of which the `lost` ones are `unmoved`."""
+    if not model.estimates:
+        return []
+    found = (
+        _wrong_model(model, *_input_spectrum(model)),
+        no_effect(model, lost),
+        caveats.narrow_excitation(nominal),
+        _poor_prediction(model, fits),
     )
+    return [*notes(model), *filter(None, found)]
 
 
-def notes(model: SensorModel) -> tuple[str, ...]:
+def notes(model: SensorModel) -> list[Finding]:
     """Return what was done to the log, and where a declaration was overruled."""
-    texts = []
+    found = []
     if spikes := [f"{count} of {model.name(column)!r}" for column, count in model.spikes.items() if count]:
-        texts.append(
-            f"Wild readings were replaced for the fit: {', '.join(spikes)}. The controller has no such filter."
+        found.append(
+            Finding.of(
+                "spikes",
+                f"Wild readings were replaced for the fit: {', '.join(spikes)}. The controller has no such filter.",
+            )
         )
     for column, equation in model.equations.items():
         if equation.stride > 1:
-            texts.append(
-                f"{model.name(column)!r} moves little from one sample to the next, so it was fitted on averages of "
-                f"{equation.stride} samples, and the fit says nothing of faster dynamics."
+            found.append(
+                Finding.of(
+                    "averaged",
+                    f"{model.name(column)!r} moves little from one sample to the next, so it was fitted on averages of "
+                    f"{equation.stride} samples, and the fit says nothing of faster dynamics.",
+                )
             )
     grown = [
         stage.name
@@ -88,8 +94,13 @@ def notes(model: SensorModel) -> tuple[str, ...]:
         if stage.subsystem.outputs is None and any(model.equations[j].orders.memory > 1 for j in stage.own)
     ]
     if grown:
-        texts.append(f"The log of {listing(grown, 4)} shows more than the declared states, so the fit has more.")
-    return tuple(texts)
+        found.append(
+            Finding.of(
+                "extra-states",
+                f"The log of {listing(grown, 4)} shows more than the declared states, so the fit has more.",
+            )
+        )
+    return found
 
 
 def _input_spectrum(model: SensorModel) -> tuple[Array, Array]:
@@ -132,19 +143,20 @@ def unmoved(model: SensorModel, strictly: bool = False) -> list[str]:
     return [model.name(column) for column in sorted(lost)]
 
 
-def no_effect(model: SensorModel, sensors: list[str]) -> str | None:
+def no_effect(model: SensorModel, sensors: list[str]) -> Finding | None:
     """Return the caveat for these `unmoved` sensors, if there are any."""
     if not sensors:
         return None
     given = model.form_given
-    return (
+    return Finding.of(
+        "poor-excitation",
         f"The log does not show clearly how the inputs move {listing(sensors, 4)}. The effect is small beside the "
         "noise and disturbances, or rests on one event, or the inputs are pure feedback. Check the order of the "
-        f"stages{' and the given `order` and `delay`' * given}, and add larger steps of varied length to each input."
+        f"stages{' and the given `order` and `delay`' * given}, and add larger steps of varied length to each input.",
     )
 
 
-def _wrong_model(model: SensorModel, angles: Array, power: Array) -> str | None:
+def _wrong_model(model: SensorModel, angles: Array, power: Array) -> Finding | None:
     """Return the caveat for known stages whose response fails the equation that fits their own log."""
     gain = responses(model, model.equations, best(model.equations), angles).gain[0]
     signals = dict(zip(model.sensors, gain.transpose(1, 0, 2), strict=True))
@@ -163,15 +175,16 @@ def _wrong_model(model: SensorModel, angles: Array, power: Array) -> str | None:
     return caveats.wrong_model_text(list(dict.fromkeys(wrong[column] for column in sorted(wrong))))
 
 
-def _poor_prediction(model: SensorModel, fits: tuple[SensorFit, ...]) -> str | None:
+def _poor_prediction(model: SensorModel, fits: tuple[SensorFit, ...]) -> Finding | None:
     """Return the caveat for a poor held-out fit, unless the noise alone explains it, as under tight feedback."""
     estimates = {model.name(column): estimate for column, estimate in model.estimates.items()}
     poor = [fit.sensor for fit in fits if fit.held_out_fit is not None and fit.held_out_fit < _POOR_FIT]
     poor = [sensor for sensor in poor if not estimates[sensor].generalises]
     if not poor:
         return None
-    return (
+    return Finding.of(
+        "poor-prediction",
         f"Fitted to the first 70% of the log, the model predicts {listing(poor, 4)} in the rest hardly better than "
         "assuming no change. The plant may be nonlinear over this range, or disturbed, or the input may not move in "
-        "both parts. Record steps of varied length throughout, near one operating point."
+        "both parts. Record steps of varied length throughout, near one operating point.",
     )

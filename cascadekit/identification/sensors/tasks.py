@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cascadekit.findings import Finding
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.identification.sensors.preparation import Samples
 from cascadekit.model.interconnection import Interconnection
@@ -61,7 +62,7 @@ class Task:
 
 def declared(plant: Interconnection, stage: Stage, log: PlantLog) -> list[Task]:
     """Return what is declared about each sensor of `stage`; there is nothing to do for one that was not logged."""
-    sensors, part, first_input = stage.sensor_columns, stage.subsystem, len(plant.states)
+    sensors, part, inputs = stage.sensor_columns, stage.subsystem, tuple(plant.signals.inputs)
     sources = [column for column in stage.columns[stage.size :].tolist() if log.holds([column])]
     if not log.holds(sensors) or (part.known and not sources):
         return []
@@ -69,11 +70,11 @@ def declared(plant: Interconnection, stage: Stage, log: PlantLog) -> list[Task]:
     whole_state = part.outputs is None and all(other.subsystem.outputs is None for other in upstream)
     behind = {column for other in upstream for column in other.columns[other.size :].tolist()}
     direct = [column for column in sources if whole_state or not (plant.sampled and column in behind)]
-    nearest = [column for column in sources if column not in direct and column < first_input][-_MOST_INDIRECT:]
-    earliest = {j: int(j >= first_input or whole_state) for j in sources if j in direct + nearest or j >= first_input}
+    nearest = [column for column in sources if column not in direct and column not in inputs][-_MOST_INDIRECT:]
+    earliest = {j: int(j in inputs or whole_state) for j in sources if j in direct + nearest or j in inputs}
     order = None if part.known else stage.size if part.outputs is None and not whole_state else part.order
     delay = None if part.known else 0 if part.outputs is None and not whole_state else _delay(stage, plant.dt)
-    tasks, inputs = [], tuple(range(first_input, first_input + len(plant.inputs)))
+    tasks = []
     for index, sensor in enumerate(sensors):
         share = order and order // len(sensors) + (index < order % len(sensors))
         tasks.append(Task(sensor, earliest, tuple(direct), inputs, (), share, delay, whole_state))
@@ -112,39 +113,45 @@ def _delay(stage: Stage, dt: float | None) -> int | None:
     return int(stage.subsystem.delay / (dt or 1.0) + 1e-6)
 
 
-def shortfall(plant: Interconnection, stage: Stage, task: Task, samples: Samples, centre: Array) -> str | None:
+def shortfall(plant: Interconnection, stage: Stage, task: Task, samples: Samples, centre: Array) -> Finding | None:
     """Return why the log cannot give this stage's equations, if it cannot."""
-    names = (*plant.states, *plant.inputs)
+    names = plant.signals.names
     still = [j for j in (*task.direct, *stage.sensor_columns) if samples.spread[j] <= _STILL * abs(centre[j])]
-    if still and still[0] >= len(plant.states):
-        return (
+    if still and still[0] in plant.signals.inputs:
+        text = (
             f"The input {names[still[0]]!r} never moves, so it excites nothing and the data cannot tell its effect on "
             f"stage {stage.name!r}. Repeat the experiment with every input varied on its own, by steps or noise."
         )
+        return Finding.of("no-excitation", text, stage.name)
     if still:
-        return f"The sensor {listing(names[j] for j in still)} never moves. Check it, and that the input reaches it."
+        text = f"The sensor {listing(names[j] for j in still)} never moves. Check it, and that the input reaches it."
+        return Finding.of("no-excitation", text, stage.name)
     if not task.direct:
-        return f"Nothing that was logged drives stage {stage.name!r}. Connect it to an input or to an earlier stage."
+        text = f"Nothing that was logged drives stage {stage.name!r}. Connect it to an input or to an earlier stage."
+        return Finding.of("no-excitation", text, stage.name)
     inputs = [j for j in task.direct if j in task.inputs]
     if len(inputs) > 1:
         rows = [np.concatenate([batch[j].ravel() for batch in samples.batches]) for j in inputs]
         if np.linalg.eigvalsh(np.corrcoef(rows))[0] < _LOCKSTEP:
-            return (
+            text = (
                 f"The inputs {listing(names[j] for j in inputs)} move in lockstep, so the data cannot tell their "
                 f"effects on stage {stage.name!r} apart. Repeat the experiment with every input varied on its own."
             )
+            return Finding.of("no-excitation", text, stage.name)
     order, delay = task.order or 1, task.delay or 0
     start = delay + 2 * order + 2
     needed = SAMPLES_PER_PARAMETER * (order * (2 + len(task.direct) + len(task.siblings)) + 3)
     if samples.longest < max(_LEAST_RECORD, 2 * start) or samples.count(start) < needed:
-        return (
+        text = (
             f"Too few samples for stage {stage.name!r}: its order, dead time and noise take at least {needed + start}, "
             f"in records of {max(_LEAST_RECORD, 2 * start)} or more, and the data have {samples.count()}. Record ten "
             "times its slowest response, with steps in the input."
         )
+        return Finding.of("too-few-samples", text, stage.name)
     if delay > 4 * MOST_LAG:
-        return (
+        text = (
             f"The delay of stage {stage.name!r} is {delay} samples, each of which would be a state of the controller. "
             "Check that it is in seconds, or decimate the log."
         )
+        return Finding.of("too-few-samples", text, stage.name)
     return None

@@ -11,7 +11,7 @@ from scipy import linalg
 from cascadekit.design.feedback import output_feedback
 from cascadekit.design.parts import Observer, OperatingPoint, Robustness
 from cascadekit.errors import SolveError
-from cascadekit.identification.sensors.fit import RealisedFit
+from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.frequency import resolvent
 from cascadekit.synthesis.observers import trial
@@ -30,14 +30,14 @@ _DOUBLINGS = 16
 _NO_EFFECT = 1e-3
 
 
-def observe(problem: Problem, fit: RealisedFit, gain: Array) -> tuple[Observer, Robustness]:
+def observe(problem: Problem, fit: SensorsFit, gain: Array) -> tuple[Observer, Robustness]:
     """Return the Kalman filter, with its poles within the problem's radius, that gives the lowest sensitivity peak."""
     plant = ObservedPlant.of(fit, problem.scale, loads=False)
     size, loops = plant.size, PlausibleLoops.draw(plant, _PLANTS, seed=0)
     feedback = gain[:, :size]
 
     def internal(angles: Array) -> Array | float:
-        generator, entry = problem.A[size:, size:], problem.A[size:, fit.sensors]
+        generator, entry = problem.A[size:, size:], problem.A[size:, fit.nominal.plant.signals.sensors]
         return gain[:, size:] @ resolvent(generator, entry, angles) if len(generator) else 0.0
 
     def faults(kalman: Array) -> tuple[int, float]:
@@ -54,9 +54,9 @@ def observe(problem: Problem, fit: RealisedFit, gain: Array) -> tuple[Observer, 
         raise SolveError("No observer was found: the sensors do not show a slow mode of the fitted model")
     kalman = min(filters, key=faults)
     verdict = trial.final_verdict(plant, kalman, feedback, internal)
-    observer = plant.observer(fit.plant, kalman, np.zeros((len(gain), 0)), _feedforward(problem, plant, gain))
+    observer = plant.observer(fit.nominal.plant, kalman, np.zeros((len(gain), 0)), _feedforward(problem, plant, gain))
     point = OperatingPoint(*fit.equilibrium())
-    law = output_feedback(fit.model.plant, problem.in_user_units(gain), point, observer)
+    law = output_feedback(fit.plant, problem.in_user_units(gain), point, observer)
     return observer, trial.robustness(fit, law, verdict)
 
 
@@ -65,7 +65,7 @@ def _feedforward(problem: Problem, plant: ObservedPlant, gain: Array) -> Array:
 
     The integrators bring the error to zero whatever N is. N spares them the work.
     """
-    size, tracked = plant.size, [plant.fit.sensors[place] for place in plant.tracked]
+    size, tracked = plant.size, [plant.fit.nominal.plant.signals.sensors[place] for place in plant.tracked]
     if not tracked:
         return np.zeros((len(gain), 0))
     loop = problem.A + problem.B @ gain

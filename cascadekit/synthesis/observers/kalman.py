@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from cascadekit.design.parts import Observer
-from cascadekit.identification.sensors.fit import RealisedFit
+from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import TINY, Array
 from cascadekit.numerics.riccati import square_root_riccati
@@ -31,7 +31,7 @@ class ObservedPlant:
         at_input: for each load, the input to which it is added, or −1 for one inside the plant.
     """
 
-    fit: RealisedFit
+    fit: SensorsFit
     A: Array
     B: Array
     C: Array
@@ -41,20 +41,23 @@ class ObservedPlant:
     at_input: Array
 
     @classmethod
-    def of(cls, fit: RealisedFit, scale: Array, loads: bool) -> ObservedPlant:
+    def of(cls, fit: SensorsFit, scale: Array, loads: bool) -> ObservedPlant:
         """Return the plant in the units `scale` of the fit's [x; u].
 
         With `loads` there is one for each sensor. At rest the filter then agrees with every sensor, however wrong the
         model is, which gives integral action.
         """
-        size, first_input = len(fit.plant.physical_states), len(fit.plant.states)
-        a, b = scaled(fit.whole, scale)
-        a, b, c = a[:size, :size], b[:size], np.eye(size)[fit.sensors]
+        size, first_input = len(fit.nominal.plant.physical_states), len(fit.nominal.plant.states)
+        a, b = scaled(fit.nominal.whole, scale)
+        a, b, c = a[:size, :size], b[:size], np.eye(size)[fit.nominal.plant.signals.sensors]
         chosen = _visible_loads(a, b, c) if loads else np.zeros(0, int)
         entry, count = np.hstack([b, np.eye(size)])[:, chosen], len(chosen)
         a = np.block([[a, entry], [np.zeros((count, size)), np.eye(count)]])
         matrices = a, np.pad(b, [(0, count), (0, 0)]), np.pad(c, [(0, 0), (0, count)])
-        noise, at_input = fit.noise(scale) / scale[fit.sensors], np.where(chosen < b.shape[1], chosen, -1)
+        noise, at_input = (
+            fit.noise(scale) / scale[fit.nominal.plant.signals.sensors],
+            np.where(chosen < b.shape[1], chosen, -1),
+        )
         return cls(fit, *matrices, scale[:size], scale[first_input:], noise, at_input)
 
     @property
@@ -65,12 +68,12 @@ class ObservedPlant:
     @property
     def sensor_unit(self) -> Array:
         """What each sensor was divided by."""
-        return self.state_unit[self.fit.sensors]
+        return self.state_unit[self.fit.nominal.plant.signals.sensors]
 
     @cached_property
     def tracked(self) -> list[int]:
         """The places among the sensors of those that follow a reference."""
-        plant = self.fit.plant
+        plant = self.fit.nominal.plant
         return [plant.sensors.index(output) for model in plant.internal_models for output in model.outputs]
 
     def kalman_gain(self, process: Array, radius: float = 1.0) -> Array:

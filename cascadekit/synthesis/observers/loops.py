@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cascadekit.identification.sensors.model import Coefficients, best
+from cascadekit.identification.sensors.plants import responses
 from cascadekit.identification.sensors.plausible import plausible
-from cascadekit.identification.sensors.response import responses
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.frequency import resolvent
 from cascadekit.synthesis.observers.kalman import ObservedPlant
@@ -82,12 +82,12 @@ class PlausibleLoops:
     @classmethod
     def draw(cls, plant: ObservedPlant, count: int, seed: int, fineness: int = 1) -> PlausibleLoops:
         """Draw `count` plants from the richer equations, which allow for what the fitted form leaves out."""
-        return cls.of(plant, plausible(plant.fit.model, count, seed), frequency_grid(plant, fineness))
+        return cls.of(plant, plausible(plant.fit.equations, count, seed).coefficients, frequency_grid(plant, fineness))
 
     @classmethod
     def of(cls, plant: ObservedPlant, coefficients: Coefficients, angles: Array) -> PlausibleLoops:
         """Return the fitted plant, and those with these coefficients of the richer equations."""
-        model = plant.fit.model
+        model = plant.fit.equations
         found = [responses(model, model.equations, best(model.equations), angles, realised=True)]
         found += [responses(model, model.richer, coefficients, angles)] if coefficients else []
         gain, phase = (np.concatenate(parts) for parts in zip(*found, strict=True))
@@ -148,9 +148,9 @@ def frequency_grid(plant: ObservedPlant, fineness: int = 1) -> Array:
     slowest = _SLOWEST / max(fit.log.samples if fit.log else 0, 1000)
     parts = [np.geomspace(slowest, np.pi, int(fineness * _PER_DECADE * np.log10(np.pi / slowest)))]
     parts.append(np.geomspace(_AT_REST, slowest, 4 * fineness, endpoint=False))
-    delay = plant.size + sum(e.stride * e.orders.memory for e in fit.model.equations.values() if e.stride > 1)
+    delay = plant.size + sum(e.stride * e.orders.memory for e in fit.equations.equations.values() if e.stride > 1)
     parts.append(np.arange(1, _RIPPLE_POINTS * fineness**2) * _RIPPLE_STEP / delay / fineness)
-    for stage in (stage for stage in fit.plant.stages if not stage.internal):
+    for stage in (stage for stage in fit.nominal.plant.stages if not stage.internal):
         poles = np.linalg.eigvals(plant.A[stage.rows, stage.rows])
         for pole in poles[poles.imag > 0]:
             if (width := abs(1 - abs(pole))) < _LIGHT_DAMPING * np.angle(pole):

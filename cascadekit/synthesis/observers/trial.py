@@ -9,7 +9,7 @@ import numpy as np
 from cascadekit.design.law import ControlLaw
 from cascadekit.design.parts import Robustness
 from cascadekit.errors import SolveError
-from cascadekit.identification.sensors.fit import RealisedFit
+from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.identification.sensors.plausible import plausible
 from cascadekit.identification.sensors.realisation import Realisation
 from cascadekit.numerics.arrays import Array, spectral_radius
@@ -33,13 +33,13 @@ def final_verdict(
     return loops.judge(loops.controller(loops.estimates(gain), feedback, internal(loops.angles)))
 
 
-def robustness(fit: RealisedFit, law: ControlLaw, verdict: Verdict) -> Robustness:
+def robustness(fit: SensorsFit, law: ControlLaw, verdict: Verdict) -> Robustness:
     """Return the verdict's figures, with the poles of the finished control law on some more such plants."""
-    model = fit.model
+    model = fit.equations
     realisation = Realisation(model, model.richer)
     size, width = realisation.size, len(model.sensors)
     count = int(np.clip(_POLE_WORK / (size + len(law.A)) ** 3, 2, _PLANTS - 1))
-    whole = realisation.matrices(plausible(model, count, _SEED))
+    whole = realisation.matrices(plausible(model, count, _SEED).coefficients)
     (a, b), c = np.split(whole, [size], axis=2), np.eye(size)[[realisation.place[j] for j in model.sensors]]
     lower = np.broadcast_to(np.hstack([law.B[:, :width] @ c, law.A]), (len(a), len(law.A), size + len(law.A)))
     upper = np.concatenate([a + b @ law.D[:, :width] @ c, b @ law.C], axis=2)

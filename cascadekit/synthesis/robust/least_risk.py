@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from cascadekit.identification.fit import noise_trials
+from cascadekit.identification.nominal import noise_trials
 from cascadekit.numerics.arrays import Array, spectral_radius
 from cascadekit.synthesis.fragility import Plants, plausible_plants
 from cascadekit.synthesis.problem import Problem

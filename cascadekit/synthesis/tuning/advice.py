@@ -8,7 +8,7 @@ import numpy as np
 
 from cascadekit.design.parts import Robustness
 from cascadekit.errors import CascadeWarning, DataError, DataWarning, FragileWarning, SolveError
-from cascadekit.identification.identification import Identification
+from cascadekit.identification.fit import Fit
 from cascadekit.identification.sensors import review
 from cascadekit.identification.sensors.model import best
 from cascadekit.identification.sensors.plausible import plausible
@@ -40,22 +40,27 @@ _PLANT_LIMIT = (
 
 
 def weigh(
-    identified: Identification, search: Search, found: Candidate, robustness: Robustness
+    identified: Fit, search: Search, found: Candidate, robustness: Robustness
 ) -> tuple[list[CascadeWarning], list[str]]:
     """Return the warnings and the notes about `found`. Raise where the log does not support it at all."""
-    bounds, noise, findings = search.bounds, found.verdict.noise, identified.findings
+    bounds, noise, findings = search.bounds, found.verdict.noise, {f.code: f.text for f in identified.findings}
     peak = math.inf if robustness.peak is None else robustness.peak
     lost = f"{robustness.unstable} of {robustness.trials} plants that fit the data about as well as the fitted one"
-    model = search.family.plant.fit.model
+    model = search.family.plant.fit.equations
     if robustness.fragile and (weak := review.no_effect(model, review.unmoved(model, strictly=True))):
         raise DataError(f"{weak} The best controller is unstable on {lost}.")
     hopeless = robustness.unstable > (1 - PEAK_QUANTILE) * robustness.trials or math.isinf(peak)
-    if hopeless or (robustness.fragile and findings.poor_prediction):
+    if hopeless or (robustness.fragile and findings.get("poor-prediction")):
         raise SolveError(
             f"The data are too uncertain to design from: the best controller is unstable on {lost}. "
             f"{_experiment(search, found)}{' Or leave `order` and `delay` to the data.' * model.form_given}"
         )
-    serious = findings.wrong_model, findings.poor_excitation, findings.narrow_excitation, findings.poor_prediction
+    serious = (
+        findings.get("wrong-model"),
+        findings.get("poor-excitation"),
+        findings.get("narrow-excitation"),
+        findings.get("poor-prediction"),
+    )
     alarms: list[CascadeWarning] = [DataWarning(text) for text in serious if text]
     remarks = []
     uncertain = found.verdict.peaks[0] < _MOSTLY_DOUBT * peak
@@ -127,11 +132,11 @@ def _gain_if_exact(search: Search, found: Candidate) -> float:
 
 def _experiment(search: Search, found: Candidate) -> str:
     """Return advice from the stage and the frequency at which the uncertainty does most to the sensitivity."""
-    loops, model = search.loops, search.family.plant.fit.model
+    loops, model = search.loops, search.family.plant.fit.equations
     if not model.unknown:
         return _PLANT_LIMIT
     controller = search.controller(found)
-    draws, fitted = plausible(model, _PLANTS_TO_BLAME), best(model.richer)
+    draws, fitted = plausible(model, _PLANTS_TO_BLAME).coefficients, best(model.richer)
     scatter, backwards, samples, dt = [], [], model.samples.count(), model.plant.dt
     for stage in model.unknown:
         alone = {j: draws[j] if j in stage.own else fitted[j] for j in draws}

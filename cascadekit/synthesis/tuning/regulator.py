@@ -56,7 +56,7 @@ class Family:
     @cached_property
     def pace(self) -> int:
         """The number of samples that the slowest sensor takes to move, or else the plant's longest possible delay."""
-        return max(self.plant.size, self.plant.fit.model.horizon)
+        return max(self.plant.size, self.plant.fit.horizon)
 
     @cached_property
     def _generator(self) -> tuple[Array, Array]:

@@ -8,15 +8,16 @@ from functools import partial
 
 import numpy as np
 
-from cascadekit.data.dataset import DataSet, check_data
+from cascadekit.data.dataset import DataSet
 from cascadekit.design.design import Design
 from cascadekit.design.feedback import output_feedback
 from cascadekit.design.parts import OperatingPoint
 from cascadekit.design.saturation import checked_limits
-from cascadekit.errors import ArgumentError, DataError, ModelError, SolveError
-from cascadekit.identification.identification import Identification
-from cascadekit.identification.sensors import review
-from cascadekit.identification.sensors.fit import RealisedFit, fit_sensors
+from cascadekit.errors import ArgumentError, ModelError, SolveError
+from cascadekit.findings import first
+from cascadekit.identification.fit import Fit
+from cascadekit.identification.identify import fit_of, logged
+from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.model.interconnection import Interconnection, check_plant
 from cascadekit.model.internal_model import InternalModel
 from cascadekit.numerics.arrays import Array, positive_number
@@ -77,29 +78,29 @@ def tune(
     if positive_number(peak, "peak") <= 1:
         raise ArgumentError(f"peak is {peak!r}. No feedback has a sensitivity peak of 1 or less: give 1.2 to 2.")
     positive_number(noise, "noise")
-    plant = _tracking(check_plant(plant).with_dt(None if data is None else check_data(data).dt))
+    plant = _tracking(check_plant(plant).with_dt(None if data is None else logged(data).dt))
     controllability.check_trackable(plant)
     rest = OperatingPoint(np.zeros(0), np.zeros(len(plant.inputs)))
     clipping = None if limits is None else checked_limits(plant, rest, limits)
-    identified = Identification.of(plant, data, fit_sensors)
+    identified = fit_of(plant, data, "prediction-error")
     try:
         design, alarms = _tuned(identified, clipping, float(peak), float(noise))
     except SolveError as failure:
-        raise identified.findings.explained(failure) from None
+        raise identified.explained(failure) from None
     for alarm in alarms:
         warnings.warn(alarm, stacklevel=3)
     return design
 
 
-def _tuned(identified: Identification, limits: Array | None, peak: float, noise: float) -> tuple[Design, list[Warning]]:
-    fit = identified.fit
-    assert isinstance(fit, RealisedFit)
+def _tuned(identified: Fit, limits: Array | None, peak: float, noise: float) -> tuple[Design, list[Warning]]:
+    fit = identified
+    assert isinstance(fit, SensorsFit)
     tracked = {output for part in fit.plant.internal_models for output in part.outputs}
-    if identified.findings.poor_excitation and tracked.intersection(review.unmoved(fit.model)):
-        raise DataError(identified.findings.poor_excitation)
-    point, scale = OperatingPoint(*fit.equilibrium()), signal_sizes(fit)
+    if (poor := first(fit.findings, "poor-excitation")) and tracked.intersection(fit.unmoved):
+        raise poor.error()
+    point, scale = OperatingPoint(*fit.equilibrium()), signal_sizes(fit.nominal)
     ranges = _ranges(fit, limits)
-    span = scale[len(fit.plant.states) :] = ranges[:, 1] - ranges[:, 0]
+    span = scale[fit.nominal.plant.signals.inputs] = ranges[:, 1] - ranges[:, 0]
     room = np.maximum(np.minimum(point.input - ranges[:, 0], ranges[:, 1] - point.input) / span, _LEAST_ROOM)
     family = Family(observed := ObservedPlant.of(fit, scale, loads=True))
     loops = PlausibleLoops.draw(observed, _PLANTS if len(span) < 3 else _PLANTS_MANY_INPUTS, seed=0)
@@ -107,9 +108,7 @@ def _tuned(identified: Identification, limits: Array | None, peak: float, noise:
     found = search.run()
     regulator, size = found.regulator, observed.size
     verdict = trial.final_verdict(observed, found.gain, regulator.feedback, partial(family.oscillation, regulator))
-    model = fit.realisation.plant(
-        np.hstack([fit.whole[:size, :size], fit.whole[:size, -len(span) :]]), family.oscillators
-    )
+    model = fit.realised(family.oscillators)
     observer = observed.observer(model, found.gain, regulator.feedback[:, size:], regulator.feedforward)
     gain = np.hstack(
         [regulator.feedback[:, :size] / observed.state_unit, regulator.oscillation / family.oscillator_unit]
@@ -124,13 +123,13 @@ def _tuned(identified: Identification, limits: Array | None, peak: float, noise:
         gain,
         (),
         point,
-        offset=fit.offset,
+        offset=fit.nominal.offset,
         method="tune",
         decay=None,
         samples=0 if fit.log is None else fit.log.samples,
         robustness=robustness,
         warnings=tuple(map(str, alarms)),
-        notes=(*identified.notes, *remarks),
+        notes=(*(f.text for f in identified.findings if f.weighed(True).severity == "note"), *remarks),
         limits=limits,
         observer=observer,
         sensor_fits=identified.sensor_fits,
@@ -154,13 +153,13 @@ def _tracking(plant: Interconnection) -> Interconnection:
     return Interconnection.series(parts, sampled=plant.sampled, dt=plant.dt, name=plant.name)
 
 
-def _ranges(fit: RealisedFit, limits: Array | None) -> Array:
+def _ranges(fit: SensorsFit, limits: Array | None) -> Array:
     """Return each input's lowest and highest value: its limits where both are finite, or else those in the log."""
     ranges = np.full((len(fit.plant.inputs), 2), np.inf) if limits is None else np.array(limits)
-    for row, column in enumerate(fit.model.inputs):
+    for row, column in enumerate(fit.equations.inputs):
         if not np.isfinite(ranges[row]).all():
-            values = np.concatenate([np.zeros(0), *(batch[column].ravel() for batch in fit.model.samples.batches)])
+            values = np.concatenate([np.zeros(0), *(batch[column].ravel() for batch in fit.equations.samples.batches)])
             if not values.any():
-                raise ArgumentError(f"No log shows the range of {fit.model.name(column)!r}. Give it finite limits.")
-            ranges[row] = fit.model.centre[column] + np.array([values.min(), values.max()])
+                raise ArgumentError(f"No log shows the range of {fit.equations.name(column)!r}. Give it finite limits.")
+            ranges[row] = fit.equations.centre[column] + np.array([values.min(), values.max()])
     return ranges

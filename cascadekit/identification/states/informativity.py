@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from cascadekit.errors import DataError
+from cascadekit.findings import Finding
 from cascadekit.identification.experiment import samples_needed
-from cascadekit.identification.fit import PlantFit
+from cascadekit.identification.nominal import NominalPlant
 from cascadekit.model.names import listing
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array
@@ -18,25 +18,27 @@ _ALONE, _INVOLVED = 1 - 1e-9, 1e-3
 _NEGLIGIBLE = 1e-8
 
 
-def too_little_data(fit: PlantFit) -> DataError:
-    """Return the error that says why the first undetermined stage is so."""
+def too_little_data(fit: NominalPlant) -> Finding:
+    """Return why the first undetermined stage is so."""
     stage, regression = fit.undetermined[0]
     samples, needed = (regression.spare + regression.rank + fit.offset, samples_needed(fit.plant, fit.offset))
     if samples < needed:
         stage = max((stage for stage, _ in fit.regressions), key=lambda stage: len(stage.columns))
         offset = ", and one for the offset" if fit.offset else ""
-        return DataError(
+        return Finding.of(
+            "too-few-samples",
             f"Too few samples: the data have {samples} and at least {needed} are needed, as stage "
             f"{stage.name!r} has {stage.size} states and is driven by {len(stage.hears)} signals{offset}. "
-            f"Record {needed - samples} more, and many more if the log is noisy."
+            f"Record {needed - samples} more, and many more if the log is noisy.",
+            stage.name,
         )
-    return DataError(_unexcited(fit, stage, regression))
+    return Finding.of("no-excitation", _unexcited(fit, stage, regression), stage.name)
 
 
-def _unexcited(fit: PlantFit, stage: Stage, regression: Regression) -> str:
+def _unexcited(fit: NominalPlant, stage: Stage, regression: Regression) -> str:
     names = np.array([*stage.subsystem.states, *stage.hears])
     weight = np.linalg.norm(regression.null_space * regression.size, axis=0)
-    is_input = stage.columns >= len(fit.plant.states)
+    is_input = np.isin(stage.columns, fit.plant.signals.inputs)
     still, tied = weight > _ALONE, weight > _INVOLVED
     remedy = "Repeat the experiment with every input varied on its own, by steps or noise."
     if (still & is_input).any():
@@ -59,7 +61,7 @@ def _unexcited(fit: PlantFit, stage: Stage, regression: Regression) -> str:
     )
 
 
-def check_determined(fit: PlantFit, scale: Array, gain: Array) -> None:
+def check_determined(fit: NominalPlant, scale: Array, gain: Array) -> None:
     """Raise unless the data determine the closed loop: [I; K] must lie in the range of every regressor."""
     if not fit.undetermined:
         return
@@ -67,4 +69,4 @@ def check_determined(fit: PlantFit, scale: Array, gain: Array) -> None:
     for stage, regression in fit.undetermined:
         null_space, used = regression.null_space * scale[stage.columns], signals[stage.columns]
         if np.abs(null_space @ used).max() > _NEGLIGIBLE * np.abs(null_space).max() * np.abs(used).max():
-            raise too_little_data(fit)
+            raise too_little_data(fit).error()

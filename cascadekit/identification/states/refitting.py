@@ -8,9 +8,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from cascadekit.identification.fit import PlantFit, StageFit, jackknife_blocks, noise_trials, residuals
+from cascadekit.identification.nominal import NominalPlant, StageFit, noise_trials
 from cascadekit.identification.plant_log import PlantLog
-from cascadekit.identification.trajectory import Hypothesis, Refit, Transitions, refine, white_cost
+from cascadekit.identification.states.least_squares import jackknife_blocks, residuals
+from cascadekit.identification.states.trajectory import Hypothesis, Refit, Transitions, refine, white_cost
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.regression import Regression
@@ -24,7 +25,7 @@ _MOST_WORK = 3e8
 _SIGNIFICANT = 4
 
 
-def refit(fit: PlantFit, always: bool) -> PlantFit:
+def refit(fit: NominalPlant, always: bool) -> NominalPlant:
     """Refit stage by stage, each on the smoothed states upstream of it, and then all of them together.
 
     Unless `always`, a stage keeps least squares where white process noise explains its residuals as well.
@@ -54,7 +55,7 @@ def refit(fit: PlantFit, always: bool) -> PlantFit:
     return replace(fit, stages=tuple(fits.values()), smoothed=smoothed)
 
 
-def _transitions(columns: list[int], anchor: Array, fit: PlantFit, smoothed: dict[int, Array]) -> Transitions:
+def _transitions(columns: list[int], anchor: Array, fit: NominalPlant, smoothed: dict[int, Array]) -> Transitions:
     """Return the log of the states that lead `columns`, one for each row of `anchor`, with every coefficient free."""
     log = fit.excerpt
     rows = [smoothed.get(column, row) for column, row in zip(columns, log.before(columns), strict=True)]
@@ -73,7 +74,7 @@ def _best_refit(log: Transitions, deviation: Array) -> Refit | None:
     return mixed if _score(mixed) < _score(pure) else pure
 
 
-def still_helps(stage: Stage, columns: list[int], wider: Regression, fit: PlantFit, chance: float) -> bool:
+def still_helps(stage: Stage, columns: list[int], wider: Regression, fit: NominalPlant, chance: float) -> bool:
     """Return whether the regressors `columns` beat the declared ones once measurement noise is allowed for.
 
     They may not: any signal that follows a noisy state helps least squares to guess that state's true value.
@@ -111,7 +112,7 @@ def _beats_least_squares(result: Refit, stage: Stage, fit: StageFit, log: PlantL
     return _score(result) < min(correlated, independent)
 
 
-def _errors(result: Refit, log: Transitions, fit: PlantFit, rng: np.random.Generator) -> Array:
+def _errors(result: Refit, log: Transitions, fit: NominalPlant, rng: np.random.Generator) -> Array:
     count = noise_trials(fit.plant)
     blocks = jackknife_blocks(len(log.after), int(log.free.sum(axis=1).max()))
     errors = np.zeros((count, *log.free.shape))
@@ -130,7 +131,7 @@ def _adopted(fit: StageFit, dynamics: Array, errors: Array) -> StageFit:
     return replace(fit, dynamics=dynamics[:, :width], constant=constant, estimator="trajectory", noise=noise)
 
 
-def _jointly(found: dict[Stage, Hypothesis], fits: dict[Stage, StageFit], fit: PlantFit) -> dict[Stage, StageFit]:
+def _jointly(found: dict[Stage, Hypothesis], fits: dict[Stage, StageFit], fit: NominalPlant) -> dict[Stage, StageFit]:
     """Refit the stages as one system, in which each one's measurements also inform those upstream."""
     states = [column for stage in found for column in stage.own]
     columns = states + sorted({column for stage in found for column in stage.columns.tolist()} - set(states))

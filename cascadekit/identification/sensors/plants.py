@@ -1,27 +1,41 @@
-"""The frequency response of the fitted plant, and of the plants that fit the data about as well."""
+"""Plants that are given by their sensors' equations."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from cascadekit.identification.sensors.equation import Equation
 from cascadekit.identification.sensors.model import Coefficients, SensorModel
+from cascadekit.identification.sensors.realisation import Realisation
+from cascadekit.model.plants import Plants, Responses, StateSpacePlants, characteristic_phase
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.frequency import resolvent
 
 
-class Responses(NamedTuple):
-    """Several plants at the same frequencies.
+@dataclass(frozen=True, eq=False)
+class EquationPlants(Plants):
+    """One plant for each set of `coefficients` of these equations. `Equation.basis` describes `realised`."""
 
-    Attributes:
-        gain: plants × frequencies × sensors × inputs.
-        phase: plants × frequencies; of the unknown stages' characteristic polynomial in q⁻¹, as a unit number.
-    """
+    model: SensorModel
+    equations: dict[int, Equation]
+    coefficients: Coefficients
+    realised: bool = False
 
-    gain: Array
-    phase: Array
+    def __len__(self) -> int:
+        return max(map(len, self.coefficients.values()), default=1)
+
+    def response(self, angles: Array) -> Responses:
+        """Return every plant's response at these frequencies in rad/sample."""
+        return responses(self.model, self.equations, self.coefficients, angles, self.realised)
+
+    def stacks(self, count: int | None = None) -> list[StateSpacePlants]:
+        """Return the first `count` plants, or all, in state space."""
+        realisation = Realisation(self.model, self.equations)
+        whole = realisation.matrices({j: draws[:count] for j, draws in self.coefficients.items()})
+        sensors = np.eye(realisation.size)[[realisation.place[j] for j in self.model.sensors]]
+        return [StateSpacePlants(whole[:, :, : realisation.size], whole[:, :, realisation.size :], sensors)]
 
 
 def responses(
@@ -43,6 +57,7 @@ def responses(
             a, b = np.hsplit(stage.dynamics(model.plant.dt), [stage.size])
             driving = np.stack([signals[column] for column in stage.columns[stage.size :].tolist()], axis=2)
             states = resolvent(a, b, angles) @ driving
+            phase *= characteristic_phase(a[None], angles)
         else:
             left = np.zeros((*shape[:2], stage.size, stage.size), complex)
             right = np.zeros((*shape[:2], stage.size, width), complex)
@@ -55,6 +70,8 @@ def responses(
                         right[:, :, row] += numerator[..., None] * signals[term.source]
             states = right / left if stage.size == 1 else np.linalg.solve(left, right)
             determinant = left[..., 0, 0] if stage.size == 1 else np.linalg.det(left)
+            for column in stage.own:
+                determinant = determinant * equations[column].cleared(angles)
             phase *= determinant / np.abs(determinant)
         signals |= {column: states[:, :, row] for row, column in enumerate(stage.own)}
     return Responses(np.stack([signals[column] for column in model.sensors], axis=2), phase)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from cascadekit.identification.fit import PlantFit, residuals
+from cascadekit.identification.nominal import NominalPlant
+from cascadekit.identification.states.least_squares import residuals
 from cascadekit.numerics.arrays import TINY, Array
 
 # A shorter log has no samples to spare for a richer model.
@@ -20,10 +21,10 @@ _MOST_LAG, _RECORD_SHARE = 256, 0.5
 _RECENT = np.array([1, 2, 3])
 # The chance that one state fails though it is the whole plant. For more states it is divided by the cube of their
 # number, as a richer fit then takes longer, and more often finds states that are not there.
-_CHANCE = 1e-3
+_LEVEL = 1e-3
 
 
-def unexplained(fit: PlantFit) -> list[str]:
+def unexplained(fit: NominalPlant) -> list[str]:
     """Return the states whose one-step errors depend on past inputs beyond chance.
 
     Sensor noise and slow disturbances colour the errors, and can hide a missing lag from a plain cross-correlation.
@@ -34,7 +35,7 @@ def unexplained(fit: PlantFit) -> list[str]:
     plant, index = fit.plant, np.arange(log.samples)
     starts = np.maximum.accumulate(np.where(log.linked, 0, index))
     oldest = min(_MOST_LAG, int(_RECORD_SHARE * (index - starts).max()))
-    inputs = log.before(range(len(plant.states), len(plant.states) + len(plant.inputs)))
+    inputs = log.before(plant.signals.inputs)
     noisy = {stage: own for stage, own in zip(plant.stages, fit.stages, strict=True) if own.noise is not None}
     errors = {stage: residuals(stage, own, log) for stage, own in noisy.items()}
     # Feedback puts every sensor's noise into the inputs, so the last errors of all stages are allowed for too.
@@ -47,8 +48,8 @@ def unexplained(fit: PlantFit) -> list[str]:
             continue
         edges = np.unique(np.geomspace(1, oldest + 1, spans + 1).round().astype(int))
         usual = np.vstack([np.ones(log.samples), recent, _past(errors[stage], edges, starts)])
-        chances = _chances(errors[stage], usual, _past(inputs, edges, starts))
-        failed = own.regression.noisy & (chances < _CHANCE / len(plant.physical_states) ** 3)
+        p_values = _p_values(errors[stage], usual, _past(inputs, edges, starts))
+        failed = own.regression.noisy & (p_values < _LEVEL / len(plant.physical_states) ** 3)
         found += [stage.subsystem.states[row] for row in np.flatnonzero(failed)]
     return found
 
@@ -65,7 +66,7 @@ def _unit(rows: Array) -> Array:
     return rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), TINY)
 
 
-def _chances(targets: Array, usual: Array, extra: Array) -> Array:
+def _p_values(targets: Array, usual: Array, extra: Array) -> Array:
     """Return, for each target, the chance that `extra` regressors would help as much as they do if they were idle."""
     rows, targets = np.vstack([usual, extra]), _unit(targets)
     gram, products, total = rows @ rows.T, rows @ targets.T, (targets**2).sum(axis=1)

@@ -7,7 +7,9 @@ import math
 
 import numpy as np
 
-from cascadekit.identification.fit import PlantFit, residuals, stage_factor
+from cascadekit.findings import Finding
+from cascadekit.identification.nominal import NominalPlant
+from cascadekit.identification.states.least_squares import residuals, stage_factor
 from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import TINY, Array
 from cascadekit.numerics.regression import autocorrelation, column_norms, least_squares
@@ -27,23 +29,26 @@ _LEAST_SAMPLES, _ONE_EVENT = 100, 0.9
 _ONE_FREQUENCY, _LOBE_BINS = 0.98, 5
 
 
-def unchecked_noise(fit: PlantFit) -> str | None:
+def unchecked_noise(fit: NominalPlant, real_log: bool) -> Finding | None:
     """Return the caveat for a fit that has used up every sample, if this one has."""
     tight = [stage.name for stage, regression in fit.regressions if regression.spare < 1]
     if not tight:
         return None
-    return (
+    return Finding.of(
+        "unchecked-noise",
         f"The fit of {listing(tight, 3)} has no sample to spare, so noise cannot be seen and the data are "
-        "taken as exact. If they are not, record more samples."
+        "taken as exact. If they are not, record more samples.",
+        tight[0],
+        critical=real_log,
     )
 
 
-def poor_excitation(fit: PlantFit) -> str | None:
+def poor_excitation(fit: NominalPlant) -> Finding | None:
     """Return the caveat for an experiment whose apparent excitation is only noise, if this one's is."""
     return (_pure_feedback(fit) or _lost_in_noise(fit)) if fit.noisy else None
 
 
-def _lost_in_noise(fit: PlantFit) -> str | None:
+def _lost_in_noise(fit: NominalPlant) -> Finding | None:
     """Return the caveat for states whose log is mostly noise. Least squares finds any such state very stable."""
     lost: list[str] = []
     for stage, regression in fit.regressions:
@@ -54,34 +59,37 @@ def _lost_in_noise(fit: PlantFit) -> str | None:
             lost += itertools.compress(stage.subsystem.states, unexplained & regression.noisy)
     if not lost:
         return None
-    return (
+    return Finding.of(
+        "poor-excitation",
         f"The log of {listing(lost, 4)} is mostly noise: the experiment has hardly moved it, so the data say little "
-        "about its dynamics, and an unstable mode could hide there. Use a stronger or longer-held input."
+        "about its dynamics, and an unstable mode could hide there. Use a stronger or longer-held input.",
     )
 
 
-def _pure_feedback(fit: PlantFit) -> str | None:
+def _pure_feedback(fit: NominalPlant) -> Finding | None:
     """Return the caveat for an input that follows the states to within their noise.
 
     Its regressor has full rank through that noise alone, so the fit credits the states' effect to the input.
     """
-    signals = [*fit.plant.states, *fit.plant.inputs]
+    signals = fit.plant.signals.names
     noise = np.zeros(len(signals))
     for stage, regression in fit.regressions:
         noise[stage.rows] = regression.deviation * regression.noisy
-        for place in np.flatnonzero(stage.columns >= len(fit.plant.states)):
+        for place in np.flatnonzero(np.isin(stage.columns, fit.plant.signals.inputs)):
             # Row `place` of (D Dᵀ)⁻¹ holds the fit of this input to the other regressors, over its residual.
             row = regression.inverse[:, place] @ regression.inverse
             if np.linalg.norm(row * noise[stage.columns]) ** 2 * (regression.spare + 1) > _FEEDBACK_NOISE * row[place]:
-                return (
+                return Finding.of(
+                    "poor-excitation",
                     f"The input {signals[stage.columns[place]]!r} follows the states to within their noise, as pure "
                     f"feedback does, so the data cannot tell its effect on stage {stage.name!r} from theirs. Add an "
-                    "excitation of its own to the input, well above what the noise causes."
+                    "excitation of its own to the input, well above what the noise causes.",
+                    stage.name,
                 )
     return None
 
 
-def wrong_model(fit: PlantFit) -> str | None:
+def wrong_model(fit: NominalPlant) -> Finding | None:
     """Return the caveat for known stages whose own log follows other dynamics."""
     wrong, log = [], fit.excerpt
     for stage, own in zip(fit.plant.stages, fit.stages, strict=True):
@@ -97,17 +105,19 @@ def wrong_model(fit: PlantFit) -> str | None:
     return wrong_model_text(wrong)
 
 
-def wrong_model_text(wrong: list[str]) -> str | None:
+def wrong_model_text(wrong: list[str]) -> Finding | None:
     """Return the caveat that these known stages contradict their log, if there are any."""
     if not wrong:
         return None
-    return (
+    return Finding.of(
+        "wrong-model",
         f"The log of the known stage {listing(wrong, 4)} does not follow the matrices that were given, and the design "
-        "rests on those. Check them and their sample time, or declare the stage unknown."
+        "rests on those. Check them and their sample time, or declare the stage unknown.",
+        wrong[0],
     )
 
 
-def missing_dynamics(fit: PlantFit) -> str | None:
+def missing_dynamics(fit: NominalPlant) -> Finding | None:
     """Return the caveat for one-step errors that are too smooth to be noise, if there are any."""
     smooth: dict[str, float] = {}
     for stage, own in zip(fit.plant.stages, fit.stages, strict=True):
@@ -116,20 +126,21 @@ def missing_dynamics(fit: PlantFit) -> str | None:
             smooth |= {name: lag for name, lag in zip(stage.subsystem.states, lags, strict=True) if lag > _PERSISTENT}
     if not smooth:
         return None
-    return (
+    return Finding.of(
+        "missing-dynamics",
         f"The one-step errors of {listing(smooth, 4)} are not noise: each is much like the last (correlation "
         f"up to {max(smooth.values()):.2f}). The plant has dynamics that the logged states do not cover, such "
         "as a lag, a filtered sensor, a slow disturbance or a nonlinearity, so the fit may mislead at the "
-        "speed of the loop. Log the missing state, or decimate an oversampled log."
+        "speed of the loop. Log the missing state, or decimate an oversampled log.",
     )
 
 
-def narrow_excitation(fit: PlantFit) -> str | None:
+def narrow_excitation(fit: NominalPlant) -> Finding | None:
     """Return the caveat for a noisy log whose input does its moving in one event, or at one frequency."""
-    samples, first = fit.excerpt.samples, len(fit.plant.states)
+    samples = fit.excerpt.samples
     if not fit.noisy or samples < _LEAST_SAMPLES:
         return None
-    for column, name in enumerate(fit.plant.inputs, first):
+    for column, name in zip(fit.plant.signals.inputs, fit.plant.inputs, strict=True):
         (row,) = fit.excerpt.before([column])
         swing = row - np.median(row)
         swing /= max(np.abs(swing).max(), TINY)
@@ -140,7 +151,8 @@ def narrow_excitation(fit: PlantFit) -> str | None:
             shape = "at one frequency, so the fit is an extrapolation at any other"
         else:
             continue
-        return f"The input {name!r} does nearly all its moving {shape}. Excite it with steps of varied length."
+        text = f"The input {name!r} does nearly all its moving {shape}. Excite it with steps of varied length."
+        return Finding.of("narrow-excitation", text)
     return None
 
 

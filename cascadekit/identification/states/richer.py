@@ -6,11 +6,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from cascadekit.errors import DataError
-from cascadekit.identification.fit import PlantFit, identify
-from cascadekit.identification.refitting import refit
-from cascadekit.identification.residual_test import unexplained
-from cascadekit.identification.sensors.fitting import fit_model
+from cascadekit.identification.fit import Fit
+from cascadekit.identification.nominal import NominalPlant
+from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.identification.sensors.model import SensorModel
+from cascadekit.identification.states.least_squares import fit_states
+from cascadekit.identification.states.refitting import refit
+from cascadekit.identification.states.residual_test import unexplained
 from cascadekit.model import graphs
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.names import listing
@@ -21,7 +23,6 @@ from cascadekit.text import duration
 MOST_STATES = 40
 # It is quick where the declared states have at most so many coefficients between them.
 _QUICK_COEFFICIENTS = 40
-_MOST_SAMPLES = 100_000
 _MOST_NAMED = 3
 REMEDY = (
     "Use `tune` (the command `cascadekit tune`), or declare the sensors as `outputs`: both allow for states that "
@@ -31,45 +32,49 @@ REMEDY = (
 
 @dataclass(frozen=True, eq=False)
 class RicherFit:
-    """What a log shows beyond the declared states of `fit`. `unexplained` names those whose errors show it."""
+    """What a log shows beyond the states of `nominal`. `unexplained` names those whose errors show it."""
 
-    fit: PlantFit
+    declared: Fit
+    nominal: NominalPlant
     unexplained: tuple[str, ...]
 
     @classmethod
-    def of(cls, fit: PlantFit) -> RicherFit | None:
-        """Return the richer fit, or None where the log gives no reason to doubt `fit`."""
-        states = tuple(unexplained(fit))
-        if states and fit.smoothed is None:
+    def of(cls, declared: Fit, nominal: NominalPlant) -> RicherFit | None:
+        """Return the richer fit, or None where the log gives no reason to doubt the declared states."""
+        states = tuple(unexplained(nominal))
+        if states and nominal.smoothed is None:
             # Sensor noise biases least squares, which is no sign of a missing state.
-            states = tuple(unexplained(refit(fit, always=False)))
-        return cls(fit, states) if states else None
+            states = tuple(unexplained(refit(nominal, always=False)))
+        return cls(declared, nominal, states) if states else None
 
     @property
     def quick(self) -> bool:
-        """Whether `model` takes no more than a few seconds, so that it is worth having for a message alone."""
-        return sum(stage.size * len(stage.columns) for stage, _ in self.fit.regressions) <= _QUICK_COEFFICIENTS
+        """Whether `fit` takes no more than a few seconds, so that it is worth having for a message alone."""
+        return sum(stage.size * len(stage.columns) for stage, _ in self.nominal.regressions) <= _QUICK_COEFFICIENTS
 
     @cached_property
-    def model(self) -> SensorModel | None:
+    def fit(self) -> SensorsFit | None:
         """The fit that takes the states as sensors; None where the plant is too large for one, or the log too poor."""
-        plant, log = self.fit.plant, self.fit.log
-        if log is None or sum(stage.size for stage, _ in self.fit.regressions) > MOST_STATES:
+        if sum(stage.size for stage, _ in self.nominal.regressions) > MOST_STATES:
             return None
+        # A large plant gets the cheaper search, which starts from the declared states and grows where it must.
+        plant, earlier = (
+            (_by_sensors(self.declared.plant), None) if self.quick else (self.declared.plant, self.declared)
+        )
+        fit = SensorsFit(plant, self.declared.data, _earlier=earlier)
         try:
-            # A large plant gets the cheaper search, which starts from the declared states and grows where it must.
-            return fit_model(_by_sensors(plant) if self.quick else plant, log.excerpt(_MOST_SAMPLES))
+            return fit if fit.equations.estimates else None
         except DataError:
             return None
 
     def cured_by_merging(self) -> bool:
         """Return whether the declared states explain the log once each may depend on every other."""
-        merged = identify(self.fit.plant.merged(), self.fit.log, self.fit.offset)
-        return RicherFit.of(merged) is None
+        merged = fit_states(self.nominal.plant.merged(), self.nominal.log, self.nominal.offset)
+        return RicherFit.of(self.declared, merged) is None
 
     def finding(self, named: bool = True) -> str:
-        """Say that the declared states leave something out, and if `named` what `model` makes of it."""
-        if named and self.model is not None and (missing := _missing(self.model)):
+        """Say that the declared states leave something out, and if `named` what `fit` makes of it."""
+        if named and self.fit is not None and (missing := _missing(self.fit.equations)):
             return f"The plant has more dynamics than were declared: {'; '.join(missing[:_MOST_NAMED])}."
         return (
             f"The fit does not explain the log of {listing(self.unexplained, 4)}: its one-step errors depend on past "

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import networkx as nx
 import numpy as np
 
-from cascadekit.identification.fit import PlantFit
-from cascadekit.identification.refitting import refit, still_helps
+from cascadekit.findings import Finding
+from cascadekit.identification.nominal import NominalPlant
+from cascadekit.identification.states.refitting import refit, still_helps
 from cascadekit.model.names import listing
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import TINY, Array
@@ -18,7 +19,7 @@ from cascadekit.numerics.stability import spectral_radii
 from cascadekit.progress import progress
 
 # The chance of a false alarm that the tests on one plant are allowed together.
-_CHANCE = 1e-3
+_LEVEL = 1e-3
 # In a long chain, couplings are sought only between stages this close, and from the inputs.
 _NEIGHBOURS = 8
 # A coupling that explains more than this share of a state's change in one sample matters by itself.
@@ -55,12 +56,12 @@ class Coupling:
 class _StepwiseRegression:
     """Least-squares fits of one stage to any choice among the signals near it."""
 
-    def __init__(self, stage: Stage, fit: PlantFit) -> None:
+    def __init__(self, stage: Stage, fit: NominalPlant) -> None:
         plant, log = fit.plant, fit.excerpt
         at = plant.stages.index(stage)
         near = plant.stages[max(at - _NEIGHBOURS, 0) : at + _NEIGHBOURS + 1]
         sources = [(s.name, tuple(s.own)) for s in near if s is not stage]
-        sources += [(name, (len(plant.states) + j,)) for j, name in enumerate(plant.inputs)]
+        sources += [(plant.signals.names[j], (j,)) for j in plant.signals.inputs]
         self.fit, self.declared = fit, stage.columns.tolist()
         self.sources = [source for source in sources if log.holds(source[1])]
         fresh = ((name, tuple(j for j in columns if j not in self.declared)) for name, columns in self.sources)
@@ -69,7 +70,7 @@ class _StepwiseRegression:
         self.before, self.after = log.before(self.pool), log.after(self.pool[: stage.size])
         self.factor = compress([np.vstack([np.ones(log.samples), self.before, self.after])])
         self._fits: dict[tuple[int, ...], Regression] = {}
-        self.chance = _CHANCE / len(plant.states) / max(len(self.undeclared), 1)
+        self.level = _LEVEL / len(plant.states) / max(len(self.undeclared), 1)
 
     def columns(self, extra: Sequence[Source]) -> list[int]:
         """Return the declared regressors and those of `extra`."""
@@ -87,7 +88,7 @@ class _StepwiseRegression:
         wide = self.regress(more)
         predicted = wide.coefficients @ self.before[[self.pool.index(j) for j in more]]
         lag = np.clip(autocorrelation(self.after - predicted - wide.constant[:, None]), 0, _MOST_CORRELATION)
-        return improves(self.regress(fewer), wide, self.chance, (1 - lag) / (1 + lag))
+        return improves(self.regress(fewer), wide, self.level, (1 - lag) / (1 + lag))
 
     def select(self) -> list[Source]:
         """Add sources one at a time while they help, then drop those that the others make needless."""
@@ -124,7 +125,7 @@ def _misfit(regression: Regression) -> float:
     return float(np.log(np.maximum(regression.deviation, regression.rounding) + TINY).sum())
 
 
-def undeclared_couplings(fit: PlantFit) -> list[Coupling]:
+def undeclared_couplings(fit: NominalPlant) -> list[Coupling]:
     """Return, for each stage whose residual other signals explain beyond chance, those signals."""
     found = []
     noisy = [stage for stage, own in zip(fit.plant.stages, fit.stages, strict=True) if own.noise is not None]
@@ -136,19 +137,19 @@ def undeclared_couplings(fit: PlantFit) -> list[Coupling]:
         wider = search.regress(columns)
         if wider.noisy.all():
             fit = refit(fit, always=False) if fit.smoothed is None else fit
-            if not still_helps(stage, columns, wider, fit, search.chance):
+            if not still_helps(stage, columns, wider, fit, search.level):
                 continue
         found.append(Coupling(stage, tuple(chosen), *search.size(columns), columns, wider.coefficients))
     return found
 
 
-def contradiction(fit: PlantFit, couplings: Sequence[Coupling], gain: Array | None = None) -> str | None:
+def contradiction(fit: NominalPlant, couplings: Sequence[Coupling], gain: Array | None = None) -> Finding | None:
     """Return the warning about couplings that matter: large ones, or any that make `gain` fail."""
     fails = gain is not None and bool(couplings) and not radius_with(fit, couplings, gain) < 1
     shown = [coupling for coupling in couplings if coupling.large or fails]
     if not shown:
         return None
-    signals = [*fit.plant.states, *fit.plant.inputs]
+    signals = fit.plant.signals.names
     findings = [
         f"stage {coupling.stage.name!r} also depends on "
         + " and ".join(_named(source, signals) for source in coupling.sources[:3])
@@ -156,7 +157,8 @@ def contradiction(fit: PlantFit, couplings: Sequence[Coupling], gain: Array | No
         for coupling in shown[:3]
     ]
     effect = " With those couplings in the fit, this gain is not stable." if fails else ""
-    return f"The data contradict the declared structure: {'; '.join(findings)}.{effect} {_advice(fit, shown)}"
+    text = f"The data contradict the declared structure: {'; '.join(findings)}.{effect} {_advice(fit, shown)}"
+    return Finding.of("wrong-structure", text, shown[0].stage.name, critical=True)
 
 
 def _named(source: Source, signals: Sequence[str]) -> str:
@@ -165,7 +167,7 @@ def _named(source: Source, signals: Sequence[str]) -> str:
     return repr(name) if states == [name] else f"stage {name!r} ({listing(states, 4)})"
 
 
-def radius_with(fit: PlantFit, couplings: Sequence[Coupling], gain: Array) -> float:
+def radius_with(fit: NominalPlant, couplings: Sequence[Coupling], gain: Array) -> float:
     """Return the pole radius that `gain` gives once the couplings are in the fit."""
     whole = fit.whole.copy()
     for coupling in couplings:
@@ -174,7 +176,7 @@ def radius_with(fit: PlantFit, couplings: Sequence[Coupling], gain: Array) -> fl
     return float(spectral_radii((a + b @ gain)[None])[0])
 
 
-def _advice(fit: PlantFit, couplings: Sequence[Coupling]) -> str:
+def _advice(fit: NominalPlant, couplings: Sequence[Coupling]) -> str:
     """Return the order or grouping in which the couplings that the data show make a cascade."""
     plant = fit.plant
     place = {stage.name: index for index, stage in enumerate(plant.stages) if not stage.internal}
@@ -184,7 +186,7 @@ def _advice(fit: PlantFit, couplings: Sequence[Coupling]) -> str:
         ineffective = _StepwiseRegression(stage, fit).ineffective(widened.get(stage, stage.columns.tolist()))
         graph.remove_edges_from((name, stage.name) for name in ineffective)
     for coupling in couplings:
-        stages = (name for name, columns in coupling.sources if columns[0] < len(plant.states))
+        stages = (name for name, columns in coupling.sources if columns[0] in plant.signals.states)
         graph.add_edges_from((name, coupling.stage.name) for name in stages)
     parts = nx.condensation(graph)
     members = {part: sorted(names, key=place.__getitem__) for part, names in parts.nodes(data="members")}
