@@ -39,6 +39,7 @@ class Rule(NamedTuple):
 
 
 _NOTE = Rule("note", "note")
+_NO_DESIGN = Rule("refusal", "refusal", error=SolveError)
 _FRAGILE = Rule("warning", "refusal", FragileWarning, SolveError)
 
 POLICY: dict[str, Rule] = {
@@ -58,7 +59,19 @@ POLICY: dict[str, Rule] = {
     "wrong-model": Rule("warning", "warning"),
     "poor-prediction": Rule("warning", "warning"),
     # The design.
+    "no-controller": _NO_DESIGN,
+    "uncontrollable": _NO_DESIGN,
+    "unbounded-peak": _NO_DESIGN,
     "fragile": _FRAGILE,
+    "fails-on-richer-fit": _FRAGILE,
+    "high-peak": _FRAGILE,
+    "noisy-input": _FRAGILE,
+    "no-steady-gain": _FRAGILE,
+    "no-proof": Rule("warning", "refusal", FragileWarning),
+    "retuned": _NOTE,
+    "held-back": _NOTE,
+    "large-input": _NOTE,
+    "large-step": _NOTE,
     "saturation": Rule("note", "warning", SaturationWarning),
     # What a design file holds as text alone.
     "saved": Rule("note", "warning", CascadeWarning),

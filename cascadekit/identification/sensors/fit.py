@@ -84,6 +84,26 @@ class SensorsFit(Fit):
         """The number of samples that the slowest sensor takes to move, or 0 where none was fitted."""
         return self.equations.horizon
 
+    @property
+    def memory(self) -> int:
+        """The most samples by which any plant that fits can delay its input."""
+        averaged = [equation for equation in self.equations.equations.values() if equation.stride > 1]
+        return len(self.nominal.plant.physical_states) + sum(e.stride * e.orders.memory for e in averaged)
+
+    @property
+    def form_given(self) -> bool:
+        """Whether the user gave some stage's order or dead time, which may then be to blame for a poor fit."""
+        return self.equations.form_given
+
+    @property
+    def input_ranges(self) -> Array:
+        """Each input's lowest and highest value in the log; unbounded where no log shows it move."""
+        model, ranges = self.equations, []
+        for column in model.inputs:
+            values = np.concatenate([np.zeros(0), *(batch[column].ravel() for batch in model.samples.batches)])
+            ranges.append(model.centre[column] + ([values.min(), values.max()] if values.any() else [-np.inf, np.inf]))
+        return np.array(ranges)
+
     @cached_property
     def sensor_fits(self) -> tuple[SensorFit, ...]:
         """The figures of each sensor of an unknown stage."""
@@ -93,6 +113,11 @@ class SensorsFit(Fit):
     def unmoved(self) -> list[str]:
         """The sensors on which the log shows no effect of the inputs."""
         return review.unmoved(self.equations)
+
+    @property
+    def weak_effect(self) -> Finding | None:
+        """The finding for sensors on which the inputs' effect is at best likely: a cause to name for a fragile loop."""
+        return review.no_effect(self.equations, review.unmoved(self.equations, strictly=True))
 
     def _findings(self) -> list[Finding]:
         return review.findings(self.equations, self.nominal, self.sensor_fits, self.unmoved)
