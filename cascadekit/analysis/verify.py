@@ -12,14 +12,13 @@ import numpy as np
 from cascadekit.analysis.stage_loop import StageLoop, StageSmallGain, small_gain_text
 from cascadekit.design.design import Design, check_design
 from cascadekit.design.loop import Loop
-from cascadekit.design.margins import Margins, loop_margins, searched_peak
-from cascadekit.design.sensitivity import FrequencyResponse
+from cascadekit.design.margins import Margins, searched_peak
 from cascadekit.design.systems import loop_system
 from cascadekit.errors import ArgumentError
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.numerics.arrays import Array, StaysReadOnly, frozen
+from cascadekit.numerics.arrays import Array, StaysReadOnly
+from cascadekit.numerics.frequency import FrequencyResponse
 from cascadekit.numerics.norms import peak_gain
-from cascadekit.numerics.stability import is_stable, loop_poles
 from cascadekit.text import pole_text, table
 
 if TYPE_CHECKING:
@@ -64,12 +63,12 @@ class Verification(StaysReadOnly):
     @cached_property
     def margins(self) -> Margins:
         """The figures of `Design.margins`, on this model."""
-        return loop_margins(self._loop, self.poles, self.stable, self.design.constant_references)
+        return self._loop.margins
 
     @cached_property
     def disturbance_gain(self) -> float:
         """The H∞ norm from a disturbance at the plant's inputs to its sensors."""
-        sensors = self._loop.matrices()[2][: len(self.design.law.sensors)]
+        sensors = self._loop.C
         if self._large and self.stable:
             return searched_peak(FrequencyResponse(self._loop.closed, self._loop.B, sensors), self.poles)
         return self._norm(sensors, None)
@@ -82,7 +81,7 @@ class Verification(StaysReadOnly):
         """
         if self._large:
             return self.margins.sensitivity_peak
-        return self._norm(self._loop.gain, np.eye(len(self.design.gain)))
+        return self._norm(self._loop.gain, np.eye(len(self._loop.gain)))
 
     @cached_property
     def small_gain(self) -> StageSmallGain | None:
@@ -96,8 +95,7 @@ class Verification(StaysReadOnly):
 
     @property
     def _same_states(self) -> bool:
-        plant = self._loop.plant
-        return self.design.observer is None and np.array_equal(plant.C, np.eye(len(plant.A)))
+        return self._loop.state_feedback
 
     @property
     def small_gain_margin(self) -> float | None:
@@ -157,4 +155,4 @@ def verify(design: Design, model: Interconnection | control.LTI) -> Verification
     if model is None:
         raise ArgumentError("The model is None. Give an Interconnection of known subsystems, or design.model.")
     loop = design.loop(model)
-    return Verification(design, model, is_stable(loop.A, loop.B, loop.gain), frozen(loop_poles(loop.closed)), loop)
+    return Verification(design, model, loop.stable, loop.poles, loop)

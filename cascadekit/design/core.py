@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,15 +10,17 @@ import numpy as np
 
 from cascadekit.design.feedback import output_feedback, state_feedback
 from cascadekit.design.law import ControlLaw
-from cascadekit.design.loop import LinearPlant, Loop
-from cascadekit.design.margins import Margins, loop_margins
+from cascadekit.design.loop import Loop
+from cascadekit.design.margins import Margins
 from cascadekit.design.matching import aligned_plant
 from cascadekit.design.parts import Observer, OperatingPoint, Robustness, StageRecord, recorded_structure
 from cascadekit.design.saturation import antiwindup_gain
+from cascadekit.findings import Finding, texts
 from cascadekit.identification.sensor_summary import SensorFit
 from cascadekit.model.interconnection import Interconnection
+from cascadekit.model.plants import StateSpacePlants
 from cascadekit.numerics.arrays import Array, ReadOnlyArrays, frozen
-from cascadekit.numerics.stability import is_stable, loop_poles
+from cascadekit.numerics.stability import loop_poles
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,11 +41,17 @@ class DesignCore(ReadOnlyArrays):
     limits: Array | None = None
     observer: Observer | None = None
     sensor_fits: tuple[SensorFit, ...] = ()
+    findings: tuple[Finding, ...] = ()
+    # `dataclasses.replace` hands this on, which shows whether it was given new findings or new texts.
+    _worded: tuple[Finding, ...] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.observer is not None:
             self.observer.check(self.plant, self.gain)
+        findings = _reconciled(tuple(self.findings), self._worded, self.warnings, self.notes)
+        alarms, notes = texts(findings, "warning", "refusal"), texts(findings, "note")
+        vars(self).update(findings=findings, _worded=findings, warnings=alarms, notes=notes)
 
     @property
     def dt(self) -> float | None:
@@ -92,15 +100,12 @@ class DesignCore(ReadOnlyArrays):
     @cached_property
     def margins(self) -> Margins:
         """The sensitivity peak, the gain, phase and delay margins and the settling time, on the fitted plant."""
-        loop = self.loop()
-        stable = abs(self.poles[0]) < 1 or is_stable(loop.A, loop.B, loop.gain)
-        return loop_margins(loop, self.poles, stable, self.constant_references)
+        return self.loop().margins
 
     @property
     def constant_references(self) -> list[int]:
         """The places of the references that are followed at frequency 0, as set-points."""
-        models = [model for model in self.plant.internal_models for _ in model.outputs]
-        return [place for place, model in enumerate(models) if 0 in model.frequencies]
+        return self.law.setpoints
 
     @cached_property
     def law(self) -> ControlLaw:
@@ -116,7 +121,26 @@ class DesignCore(ReadOnlyArrays):
         return replace(law, E=antiwindup, lower=self.limits[:, 0], upper=self.limits[:, 1])
 
     def loop(self, model: object = None) -> Loop:
-        """Return the matrices of the linear loop around `model`, or around the fitted plant."""
-        if model is None and self.observer is not None:
-            return Loop(self.law, LinearPlant.of(self.realisation))
-        return Loop(self.law, aligned_plant(self.plant, self.law.sensors, self.realisation if model is None else model))
+        """Return the loop around `model`, or around the fitted plant."""
+        if model is None:
+            return self._fitted_loop
+        plant = aligned_plant(self.plant, self.law.sensors, model)
+        return Loop(replace(self.law, dt=plant.dt), plant.stacks()[0], plant.states)
+
+    @cached_property
+    def _fitted_loop(self) -> Loop:
+        model = self.realisation
+        sensors = np.eye(len(model.signals.physical))[model.signals.places(self.law.sensors)]
+        return Loop(self.law, replace(StateSpacePlants.of(model), C=sensors), model.physical_states, self.poles)
+
+
+def _reconciled(
+    findings: tuple[Finding, ...], before: tuple[Finding, ...], warnings: tuple[str, ...], notes: tuple[str, ...]
+) -> tuple[Finding, ...]:
+    """Return a finding for each text, or `findings` and those of any new text where they differ from `before`."""
+    known = {(found.text, found.severity != "note"): found for found in (*before, *findings)}
+    given = [(text, True) for text in warnings] + [(text, False) for text in notes]
+    worded = [known.get(key) or Finding.of("saved", key[0], critical=key[1]) for key in given]
+    if findings != before:
+        worded = [*findings, *(found for found in worded if found not in before + findings)]
+    return tuple(sorted(worded, key=lambda found: found.severity == "note"))

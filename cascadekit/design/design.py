@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -15,7 +14,8 @@ from cascadekit.design.core import DesignCore
 from cascadekit.design.saturation import checked_limits, saturation_risk
 from cascadekit.design.stepper import Stepper
 from cascadekit.design.systems import absolute_system, linear_system, loop_system
-from cascadekit.errors import ArgumentError, SaturationWarning
+from cascadekit.errors import ArgumentError
+from cascadekit.findings import Finding, announce
 from cascadekit.model.interconnection import Interconnection
 
 if TYPE_CHECKING:
@@ -43,6 +43,7 @@ class Design(DesignCore):
         limits: None, or m × 2 lower and upper bounds on the inputs; see `with_limits`.
         observer: None where the whole state is measured, and otherwise the estimator of x.
         sensor_fits: for a plant that was fitted from its sensors, what was found for each.
+        findings: the warnings and then the notes, each with its code. A text that came without one has "saved".
     """
 
     @property
@@ -80,11 +81,9 @@ class Design(DesignCore):
         risk = saturation_risk(self.realisation, self.gain, self.regulator_poles)
         if risk is None or risk[0] in self.warnings + self.notes:
             return limited
-        text, avoidable = risk
-        if not avoidable:
-            return replace(limited, notes=(*self.notes, text))
-        warnings.warn(text, SaturationWarning, stacklevel=2)
-        return replace(limited, warnings=(*self.warnings, text))
+        finding = Finding.of("saturation", risk[0], critical=risk[1])
+        announce([finding])
+        return replace(limited, findings=(*self.findings, finding))
 
     def summary(self) -> str:
         """Return the control law, the poles, the fit, the margins and every warning, as text."""

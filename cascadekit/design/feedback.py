@@ -42,6 +42,7 @@ def output_feedback(plant: Interconnection, gain: Array, point: OperatingPoint, 
         C=np.hstack([feedback - to_inputs @ c, inner.C]),
         D=np.hstack([to_inputs, observer.feedforward]),
         E=np.vstack([b, inner.E]),
+        estimates=len(a),
     )
 
 
@@ -59,7 +60,7 @@ def _internal_law(
     heard = errors[[outputs.index(output) for model in running for output in model.outputs]]
     pairs = [model.matrices(plant.dt) for model in running]
     generator, entry = (linalg.block_diag(np.zeros((0, 0)), *(pair[k] for pair in pairs)) for k in (0, 1))
-    width = len(plant.inputs)
+    width, models = len(plant.inputs), [model for model in plant.internal_models for _ in model.outputs]
     return ControlLaw(
         sensors=sensors,
         references=tuple(name for model in plant.internal_models for name in model.references),
@@ -76,4 +77,5 @@ def _internal_law(
         lower=np.full(width, -np.inf),
         upper=np.full(width, np.inf),
         dt=plant.dt,
+        periodic=tuple(place for place, model in enumerate(models) if 0 not in model.frequencies),
     )

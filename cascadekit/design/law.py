@@ -23,6 +23,8 @@ class ControlLaw(ReadOnlyArrays):
     Attributes:
         sensors, references, inputs, states: the names of y, r, u and ξ. A static gain has no ξ.
         tracked: for each reference, the place of its sensor.
+        periodic: the places of the references that are followed only as sinusoids. The others are set-points.
+        estimates: how many states, at the start of ξ, are an observer's. Their rows of E tell it the applied input.
     """
 
     sensors: tuple[str, ...]
@@ -40,6 +42,13 @@ class ControlLaw(ReadOnlyArrays):
     lower: Array
     upper: Array
     dt: float | None
+    periodic: tuple[int, ...] = ()
+    estimates: int = 0
+
+    @property
+    def setpoints(self) -> list[int]:
+        """The places of the references that are followed at frequency 0."""
+        return [place for place in range(len(self.references)) if place not in self.periodic]
 
     @property
     def reference0(self) -> Array:

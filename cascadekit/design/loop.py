@@ -1,20 +1,27 @@
-"""The linear loop of a control law around a plant."""
+"""A control law on one plant or on many: poles, margins, frequency responses and simulation."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from cascadekit.design.law import ControlLaw
+from cascadekit.design.loop_response import ControllerResponse, LoopResponse, PlantResponses
+from cascadekit.design.margins import ComplementarySensitivity, Margins, stability_margins
+from cascadekit.design.time_response import OVERFLOW, forced_states, free_settling, impulse_length, step_settling
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.numerics.arrays import Array, StaysReadOnly
+from cascadekit.model.plants import Plants, StateSpacePlants
+from cascadekit.numerics.arrays import Array, StaysReadOnly, frozen
+from cascadekit.numerics.stability import is_stable, loop_poles, spectral_radii
+from cascadekit.numerics.threads import single_threaded
 
 
 class LinearPlant(NamedTuple):
-    """x(k+1) = A x + B u and y = C x, with u and y in the order of a control law's inputs and sensors."""
+    """x(k+1) = A x + B u and y = C x."""
 
     A: Array
     B: Array
@@ -25,39 +32,73 @@ class LinearPlant(NamedTuple):
     @classmethod
     def of(cls, model: Interconnection) -> LinearPlant:
         """Return the physical part of a known `model`, from its inputs to its sensors."""
-        (a, b), size = model.matrices(), len(model.physical_states)
-        sensors = [column for stage in model.stages for column in stage.sensor_columns]
-        return cls(a[:size, :size], b[:size], np.eye(size)[sensors], model.physical_states, model.dt)
+        plant = StateSpacePlants.of(model)
+        return cls(plant.A[0], plant.B[0], plant.C, model.physical_states, model.dt)
+
+    def stacks(self, count: int | None = None) -> list[StateSpacePlants]:
+        """Return this plant as a stack of one."""
+        return [StateSpacePlants(self.A[None], self.B[None], self.C)]
 
 
 @dataclass(frozen=True, eq=False)
 class Loop(StaysReadOnly):
-    """The loop as a state feedback on s = [x; ξ], cut at the plant's inputs: s(k+1) = A s + B u, u = gain · s."""
+    """The loop as a state feedback on s = [x; ξ], cut at the plant's inputs: s(k+1) = A s + B u, u = gain · s.
+
+    `radii` and `sensitivity` cover every plant. All else is for the first.
+
+    Attributes:
+        plant: one or many, with the inputs and sensors of `law` in its order.
+        states: the names of x, where it has any.
+        known_poles: the poles, where the law's structure gives them more accurately than the loop's matrix does.
+    """
 
     law: ControlLaw
-    plant: LinearPlant
+    plant: Plants
+    states: tuple[str, ...] = ()
+    known_poles: Array | None = None
+
+    def around(self, plants: Plants) -> Loop:
+        """Return the loop of the same law around other plants."""
+        return Loop(self.law, plants)
 
     @cached_property
+    def _first(self) -> StateSpacePlants:
+        return self.plant.stacks(1)[0]
+
+    @cached_property
+    def _cut(self) -> tuple[Array, Array, Array]:
+        a, b, gain = _cut_open(self.law, self._first)
+        return a[0], b[0], gain
+
+    @property
     def A(self) -> Array:
         """The plant, and the controller that listens to it."""
-        law, plant = self.law, self.plant
-        unheard = np.zeros((len(plant.A), len(law.A)))
-        return np.block([[plant.A, unheard], [law.B[:, : len(law.sensors)] @ plant.C, law.A]])
+        return self._cut[0]
 
-    @cached_property
+    @property
     def B(self) -> Array:
         """Where the inputs enter the plant."""
-        return np.vstack([self.plant.B, np.zeros(self.law.E.shape)])
+        return self._cut[1]
 
-    @cached_property
+    @property
     def gain(self) -> Array:
         """The controller's outputs, from s."""
-        return np.hstack([self.law.D[:, : len(self.law.sensors)] @ self.plant.C, self.law.C])
+        return self._cut[2]
+
+    @property
+    def C(self) -> Array:
+        """The sensors, from s."""
+        return np.pad(self._first.C, [(0, 0), (0, len(self.law.A))])
 
     @cached_property
     def closed(self) -> Array:
         """A + B · gain."""
         return self.A + self.B @ self.gain
+
+    @property
+    def state_feedback(self) -> bool:
+        """Whether the law reads the plant's whole state, and estimates none of it."""
+        return not self.law.estimates and np.array_equal(self._first.C, np.eye(self._first.C.shape[1]))
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -68,6 +109,109 @@ class Loop(StaysReadOnly):
         """Return the closed loop from `sources` to the sensors and then the controller's outputs."""
         law, count = self.law, len(self.law.sensors)
         feedforward = law.D[:, count:]
-        entry = np.hstack([np.vstack([self.plant.B @ feedforward, law.B[:, count:]]), self.B])
-        outputs = np.vstack([np.pad(self.plant.C, [(0, 0), (0, len(law.A))]), self.gain])
-        return self.closed, entry, outputs, np.pad(feedforward, [(count, 0), (0, len(law.inputs))])
+        entry = np.hstack([np.vstack([self._first.B[0] @ feedforward, law.B[:, count:]]), self.B])
+        return (
+            self.closed,
+            entry,
+            np.vstack([self.C, self.gain]),
+            np.pad(feedforward, [(count, 0), (0, len(law.inputs))]),
+        )
+
+    @cached_property
+    def poles(self) -> Array:
+        """The closed-loop poles, slowest first."""
+        return frozen(loop_poles(self.closed)) if self.known_poles is None else self.known_poles
+
+    @property
+    def radius(self) -> float:
+        """The largest modulus of a pole."""
+        return float(np.abs(self.poles).max(initial=0.0))
+
+    @cached_property
+    def stable(self) -> bool:
+        """Whether the loop is stable, decided in high precision where rounding error leaves doubt."""
+        return (self.known_poles is not None and self.radius < 1) or is_stable(*self._cut)
+
+    def radii(self, count: int | None = None) -> Array:
+        """Return the pole radius on each plant, or on the first `count`. It is inf where the loop overflows."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            cuts = (_cut_open(self.law, stack) for stack in self.plant.stacks(count) if len(stack))
+            return np.concatenate([np.zeros(0), *(spectral_radii(a + b @ gain) for a, b, gain in cuts)])
+
+    @cached_property
+    def settling(self) -> tuple[float, float | None]:
+        """The samples that a stable loop takes to settle, and its overshoot where it has set-points; see `Margins`."""
+        if not (steps := self.law.setpoints):
+            return free_settling(self.closed, self.B, self.C, self.radius), None
+        tracked = self.C[[self.law.tracked[place] for place in steps]]
+        return step_settling(self.closed, self.matrices()[1][:, steps], tracked, self.radius)
+
+    @cached_property
+    def margins(self) -> Margins:
+        """The sensitivity peak, the gain, phase and delay margins and the settling time."""
+        steps, dt = self.law.setpoints, self.law.dt
+        response: Literal["set-point", "free"] = "set-point" if steps else "free"
+        with single_threaded():
+            if not self.stable:
+                return Margins(math.inf, 1.0, 1.0, 0.0, 0.0, math.inf, math.inf if steps else None, response, dt)
+            peak, rise, fall, phase, delay = stability_margins(ComplementarySensitivity(*self._cut), self.poles)
+            settling, overshoot = self.settling
+        return Margins(peak, rise, fall, phase, delay * (dt or 1.0), settling * (dt or 1.0), overshoot, response, dt)
+
+    def sensitivity(self, angles: Array) -> Array:
+        """Return the largest singular value of the sensitivity at the inputs, as plants × frequencies in rad/sample."""
+        cuts = (_cut_open(self.law, stack) for stack in self.plant.stacks())
+        found = [
+            ComplementarySensitivity(*pair, gain)(angles) for a, b, gain in cuts for pair in zip(a, b, strict=True)
+        ]
+        return np.linalg.norm(np.eye(len(self.law.inputs)) - np.array(found), 2, axis=(2, 3))
+
+    def response(
+        self, others: Plants, angles: Array, noise: Array | float = 0.0, input_unit: Array | None = None
+    ) -> LoopResponse:
+        """Judge the law on this plant and then on `others`, which is far quicker than by their poles.
+
+        `angles` come from `frequency_grid`, and `noise` is each sensor's standard deviation. The sensitivity and the
+        noise in the inputs are for inputs that are divided by `input_unit`.
+        """
+        unit = np.ones(len(self.law.inputs)) if input_unit is None else input_unit
+        parts = [plants.response(angles) for plants in (self._first, others) if len(plants)]
+        plants = PlantResponses.of(angles, *parts, noise=noise).scaled(unit)
+        found = plants.close(ControllerResponse.of(self.law, angles, unit))
+        return found if self.stable else replace(found, stable=np.append(False, self.around(others).radii() < 1))
+
+    def linear_response(self, sources: Array, closed: bool = True) -> Array:
+        """Return the sensors and then the controller's outputs from rest, in deviations and without limits.
+
+        `sources` has a row for each of `Loop.sources`. Unless `closed`, the outputs do not reach the plant. From near
+        overflow on, all is NaN.
+        """
+        loop, entry, outputs, through = self.matrices()
+        return outputs @ forced_states(loop if closed else self.A, entry, sources) + through @ sources
+
+    def simulate(self, sources: Array) -> Array:
+        """Return the same signals in absolute units, with the law's limits. `sources` are still deviations."""
+        law, (a, b, c) = self.law, (self._first.A[0], self._first.B[0], self._first.C)
+        references, loads = law.reference0[:, None] + sources[: len(law.tracked)], sources[len(law.tracked) :]
+        x, state = np.zeros(len(a)), np.zeros(len(law.A))
+        found = np.full((len(law.sensors) + len(law.inputs), loads.shape[1]), np.nan)
+        for step in range(loads.shape[1]):
+            sensors = law.sensor0 + c @ x
+            applied, state = law.evaluate(state, np.concatenate([sensors, references[:, step]]))
+            found[:, step] = np.concatenate([sensors, applied])
+            if np.abs(found[:, step]).max() > OVERFLOW:
+                break
+            x = a @ x + b @ (applied - law.input0 + loads[:, step])
+        return found
+
+    def impulse_length(self, source: int) -> int:
+        """Return the samples in which an impulse dies out that enters at this place among `sources`."""
+        return impulse_length(self.closed, self.matrices()[1][:, [source]], self.radius)
+
+
+def _cut_open(law: ControlLaw, plants: StateSpacePlants) -> tuple[Array, Array, Array]:
+    """Return stacks of the A and B of `Loop`, and its gain."""
+    count, size, order = len(law.sensors), plants.C.shape[1], len(law.A)
+    a = np.pad(plants.A, [(0, 0), (0, order), (0, order)])
+    a[:, size:] = np.hstack([law.B[:, :count] @ plants.C, law.A])
+    return a, np.pad(plants.B, [(0, 0), (0, order), (0, 0)]), np.hstack([law.D[:, :count] @ plants.C, law.C])

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from cascadekit.design.loop import Loop
-from cascadekit.design.sensitivity import ComplementarySensitivity, FrequencyResponse
-from cascadekit.design.settling import BAND, free_settling, step_settling
+from cascadekit.design.time_response import BAND
 from cascadekit.numerics.arrays import EPS, Array
-from cascadekit.numerics.threads import single_threaded
+from cascadekit.numerics.frequency import FrequencyResponse
 from cascadekit.text import duration, table
 
 # The first grid starts this far below the slowest pole's rate, and has this many points in each decade.
@@ -28,6 +27,10 @@ _COARSE, _FLOOR = 0.5, 0.01
 _WORST = 6
 # A gain that may rise or fall by more than this factor is unlimited: such crossings are rounding error.
 _UNLIMITED = 1e5
+# The response is taken this far outside the unit circle, so that it never lands on an integrator.
+_OUTSIDE = 1 + 1e-13
+# Beyond this loop gain, inverting I + L for several inputs would lose too many digits.
+_MOST_LOOP_GAIN = 1e7
 
 
 @dataclass(frozen=True)
@@ -88,20 +91,33 @@ def _factor(factor: float) -> str:
     return "unlimited" if math.isinf(factor) else f"{factor:.3g} ({20 * math.log10(factor):+.1f} dB)"
 
 
-@single_threaded()
-def loop_margins(loop: Loop, poles: Array, stable: bool, steps: Sequence[int]) -> Margins:
-    """Return the margins of `loop`, which has these poles. `steps` are the places of its constant references."""
-    response: Literal["set-point", "free"] = "set-point" if steps else "free"
-    dt, radius = loop.plant.dt, float(np.abs(poles).max(initial=0.0))
-    if not stable:
-        return Margins(math.inf, 1.0, 1.0, 0.0, 0.0, math.inf, math.inf if steps else None, response, dt)
-    candidates = _search(ComplementarySensitivity(loop), poles, _candidates)
+class ComplementarySensitivity:
+    """T = I − S at the inputs of s(k+1) = A s + B u under u = gain · s. Call it with frequencies in rad/sample."""
+
+    def __init__(self, a: Array, b: Array, gain: Array) -> None:
+        self._a, self._b, self._gain, self._open = a, b, gain, FrequencyResponse(a, b, -gain)
+
+    @cached_property
+    def _closed(self) -> FrequencyResponse:
+        return FrequencyResponse(self._a + self._b @ self._gain, self._b, -self._gain)
+
+    def __call__(self, frequencies: Array) -> Array:
+        points, width = _OUTSIDE * np.exp(1j * frequencies), len(self._gain)
+        with np.errstate(all="ignore"):
+            gain = self._open(points)
+        large = ~(np.abs(gain).max(axis=(1, 2)) < (_MOST_LOOP_GAIN if width > 1 else np.inf))
+        gain[large] = 0.0
+        response = np.linalg.solve(np.eye(width) + gain, gain)
+        if large.any():
+            response[large] = self._closed(points[large])
+        return response
+
+
+def stability_margins(loop: ComplementarySensitivity, poles: Array) -> tuple[float, float, float, float, float]:
+    """Return the first five figures of `Margins` for a stable loop with these poles. The delay is in samples."""
+    candidates = _search(loop, poles, _candidates)
     distance, rise, fall, phase, delay = (float(found.values.min(initial=math.inf)) for found in candidates)
-    settling, overshoot = step_settling(loop, steps, radius) if steps else (free_settling(loop, radius), None)
-    unit = dt or 1.0
-    return Margins(
-        1 / distance, rise, 1 / fall, math.degrees(phase), delay * unit, settling * unit, overshoot, response, dt
-    )
+    return 1 / distance, rise, 1 / fall, math.degrees(phase), delay
 
 
 class _Candidates(NamedTuple):
@@ -140,10 +156,12 @@ def first_grid(poles: Array) -> Array:
     """Return frequencies from 0 to π. The even ones follow dead time, which turns the phase once for two states."""
     rates, angles = np.maximum(np.abs(1 - np.abs(poles)), EPS), np.abs(np.angle(poles))
     lowest = rates.min(initial=1.0) / _BELOW_SLOWEST
-    spread = np.geomspace(lowest, np.pi, math.ceil(_PER_DECADE * math.log10(np.pi / lowest)))
+    logarithmic = np.geomspace(lowest, np.pi, math.ceil(_PER_DECADE * math.log10(np.pi / lowest)))
     light = rates < _LIGHT_DAMPING * np.minimum(angles, _LIGHT_DAMPING)
     resonances = (angles[light] + np.outer([-1, 0, 1], rates[light])).ravel()
-    return np.unique(np.clip(np.concatenate([spread, resonances, np.linspace(0, np.pi, 2 * len(poles) + 2)]), 0, np.pi))
+    return np.unique(
+        np.clip(np.concatenate([logarithmic, resonances, np.linspace(0, np.pi, 2 * len(poles) + 2)]), 0, np.pi)
+    )
 
 
 def _candidates(grid: Array, response: Array) -> list[_Candidates]:

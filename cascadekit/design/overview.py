@@ -24,9 +24,14 @@ class Verdict(NamedTuple):
 
 def objection(design: DesignCore) -> Verdict | None:
     """Return the gravest thing that the design itself shows against its use, if there is any."""
-    peak = design.margins.sensitivity_peak
+    peak, found = design.margins.sensitivity_peak, design.robustness
     if math.isinf(peak):
         return Verdict("Do not use this controller.", "The loop is not stable even on the fitted plant.", "bad")
+    lost = f"The loop is unstable on {found.unstable} of {found.trials} plants near the fitted one."
+    if found.hopeless:
+        return Verdict("Do not use this controller.", lost, "bad")
+    if found.fragile and not design.warnings:
+        return Verdict("This controller is fragile.", lost, "bad")
     if design.warnings:
         detail = "The figures may not hold on the real plant."
         return Verdict("Do not use this controller before you have read its warnings.", detail, "bad")

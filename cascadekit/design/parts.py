@@ -8,13 +8,10 @@ import numpy as np
 
 from cascadekit.design.loop import LinearPlant
 from cascadekit.errors import ModelError
+from cascadekit.findings import unstable_share
 from cascadekit.identification.nominal import Ranks
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import Array, ReadOnlyArrays
-
-# Under noise, a design is fragile if more than one loop in so many is unstable, and hopeless if this share of them is.
-_ONE_IN = 50
-_HOPELESS = 0.9
 
 
 def recorded_structure(plant: Interconnection, records: int) -> Interconnection:
@@ -157,9 +154,9 @@ class Robustness:
     @property
     def fragile(self) -> bool:
         """Whether too many loops were unstable for the gain to be trusted."""
-        return self.unstable > (self.trials // _ONE_IN if self.cause == "noise" else 0)
+        return unstable_share(self.unstable, self.trials) != "note" if self.cause == "noise" else self.unstable > 0
 
     @property
     def hopeless(self) -> bool:
         """Whether the noise makes it all but certain that the gain fails on the true plant."""
-        return self.cause == "noise" and self.unstable >= _HOPELESS * self.trials
+        return self.cause == "noise" and unstable_share(self.unstable, self.trials) == "refusal"

@@ -41,10 +41,10 @@ def loop_system(loop: Loop) -> control.StateSpace:
 
     return control.ss(
         *loop.matrices(),
-        dt=loop.plant.dt or True,
+        dt=loop.law.dt or True,
         inputs=control_labels(loop.sources),
         outputs=control_labels(loop.law.sensors + loop.law.inputs),
-        states=control_labels(distinct_names(loop.plant.states + loop.law.states)),
+        states=control_labels(distinct_names(loop.states + loop.law.states)),
         name=system_label("closed_loop", (*loop.sources, *loop.law.sensors, *loop.law.inputs)),
         remove_useless_states=False,
     )

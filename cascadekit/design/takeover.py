@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cascadekit.design.core import DesignCore
-from cascadekit.design.settling import BAND, free_settling, step_settling
+from cascadekit.design.time_response import BAND
 from cascadekit.numerics.arrays import Array, ReadOnlyArrays
 
 # The offset keeps at least and at most this share of itself each sample, so that it fades, and not in one jump.
@@ -74,9 +74,6 @@ def _integrator_start(design: DesignCore) -> Array:
 
 
 def _fade(design: DesignCore) -> float:
-    radius, steps = float(abs(design.poles[0])), design.constant_references
-    if radius < 1:
-        loop = design.loop()
-        settling = step_settling(loop, steps, radius)[0] if steps else free_settling(loop, radius)
-        radius = min(radius, math.pow(BAND, 1 / max(settling, 1)))
+    loop = design.loop()
+    radius = min(loop.radius, math.pow(BAND, 1 / max(loop.settling[0], 1))) if loop.radius < 1 else loop.radius
     return min(max(radius, _QUICKEST), _SLOWEST)

@@ -10,11 +10,10 @@ import numpy as np
 from cascadekit.design.design import Design
 from cascadekit.design.law import ControlLaw
 from cascadekit.design.loop import Loop
-from cascadekit.design.margins import Margins, first_grid, loop_margins
-from cascadekit.design.sensitivity import FrequencyResponse
+from cascadekit.design.margins import Margins, first_grid
 from cascadekit.errors import SolveError
 from cascadekit.numerics.arrays import Array
-from cascadekit.numerics.stability import is_stable, loop_poles
+from cascadekit.numerics.frequency import FrequencyResponse
 
 _FLOAT = np.finfo(np.float32)
 # Rounding may take this share of any margin.
@@ -49,9 +48,7 @@ def check_single_precision(design: Design, constants: Array) -> None:
     loop = Loop(rounded_law(exact.law), exact.plant)
     if not np.isfinite(rounded(np.concatenate([constants.ravel(), exact.law.signal0, exact.law.input0]))).all():
         raise SolveError("The controller has numbers too large for single precision. Rescale the signals' units.")
-    poles = loop_poles(loop.closed)
-    margins = loop_margins(loop, poles, is_stable(loop.A, loop.B, loop.gain), design.constant_references)
-    if lost := _lost_margin(design.margins, margins):
+    if lost := _lost_margin(design.margins, loop.margins):
         raise SolveError(f"Rounded to single precision, {lost}. {_REMEDY}")
     for name, share in _state_errors(design, exact).items():
         if share > _MOST_ERROR:
@@ -94,7 +91,7 @@ def _state_errors(design: Design, loop: Loop) -> dict[str, float]:
     bound adds up their steady effects. Without references it covers every sensor.
     """
     law, (closed, entry, outputs, _) = loop.law, loop.matrices()
-    count, references, hidden = len(law.sensors), len(law.references), len(loop.plant.A)
+    count, references, hidden = len(law.sensors), len(law.references), len(closed) - len(law.A)
     watched = list(law.tracked or range(count))
     angles = sorted({0.0, *(angle for model in design.plant.internal_models for angle in model.angles(design.dt))})
     terms = np.abs(np.block([[law.A, law.B], [law.C, law.D]]))

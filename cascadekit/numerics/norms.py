@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.sparse import csgraph
 
 from cascadekit.errors import ArgumentError, SolveError
 from cascadekit.numerics.arrays import EPS, Array, real_matrix
+from cascadekit.numerics.gramian import gramian_roots
 
 _TOLERANCE = 1e-10  # The search ends when no frequency beats the peak by this fraction.
 _INFLATION = 1e-6  # What the upper bound adds for that tolerance, and for rounding in the search.
@@ -133,14 +135,12 @@ def _gramian_sizes(a: Array, b: Array) -> Array:
 
     Far from normality, rounding makes the powers of A grow. The sum then stops early, which does for scaling.
     """
-    factor = b.T
-    for step in range(_MOST_DOUBLINGS):
-        later = factor @ a.T
-        factor = np.asarray(np.linalg.qr(np.vstack([factor, later]), mode="r"))
-        size = np.hypot.reduce(np.abs(factor), axis=0, initial=0.0)
-        if 2**step >= len(a) and ((np.abs(later) <= _GRAMIAN_TOLERANCE * size).all() or abs(a.trace()) > 2 * len(a)):
+    for step, (root, power) in enumerate(islice(gramian_roots(a, b), _MOST_DOUBLINGS)):
+        later = root @ power.T
+        size = np.hypot.reduce(np.abs(np.vstack([root, later])), axis=0, initial=0.0)
+        settled = (np.abs(later) <= _GRAMIAN_TOLERANCE * size).all()
+        if 2**step >= len(a) and (settled or abs(power.trace()) > 2 * len(a)):
             break
-        a = a @ a
     return size
 
 

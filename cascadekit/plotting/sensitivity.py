@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +9,11 @@ from matplotlib.axes import Axes
 
 from cascadekit.data.dataset import DataSet
 from cascadekit.design.design import Design, check_design
-from cascadekit.design.loop import LinearPlant, Loop
+from cascadekit.design.loop import Loop
 from cascadekit.design.margins import first_grid
-from cascadekit.design.sensitivity import ComplementarySensitivity
 from cascadekit.identification.fit import Fit
 from cascadekit.identification.identify import fit_of
+from cascadekit.model.plants import StateSpacePlants
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.stability import spectral_radii
 from cascadekit.numerics.threads import single_threaded
@@ -45,7 +44,7 @@ class OtherLoops(NamedTuple):
         noisy = identified and identified.nominal.noisy and not identified.nominal.undetermined
         stacks = identified.plants(count).stacks() if identified and noisy else []
         plants = [(a, b, stack.C) for stack in stacks for a, b in zip(stack.A, stack.B, strict=True)]
-        loops = [replace(loop, plant=LinearPlant(a, b, c, (), design.dt)) for a, b, c in plants]
+        loops = [loop.around(StateSpacePlants(a[None], b[None], c)) for a, b, c in plants]
         return cls([other for other in loops if spectral_radii(other.closed[None])[0] < 1], len(loops))
 
 
@@ -107,4 +106,4 @@ def draw_sensitivity(design: Design, others: OtherLoops, ax: canvas.Target) -> A
 
 
 def _sensitivity(loop: Loop, angles: Array) -> Array:
-    return np.linalg.norm(np.eye(len(loop.gain)) - ComplementarySensitivity(loop)(angles), 2, axis=(1, 2))
+    return loop.sensitivity(angles)[0]

@@ -14,7 +14,7 @@ from cascadekit.design.loop import Loop
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.numerics.arrays import Array
 from cascadekit.plotting import canvas
-from cascadekit.plotting.response import OVERFLOW, settling_steps, spread_signals
+from cascadekit.plotting.response import settling_steps, spread_signals
 
 _MOST_SET_POINTS, _FEWEST_STEPS, _MOST_STEPS = 3, 20, 20_000
 # A response is shown for this many times as long as it takes to come within this share of its swing.
@@ -59,7 +59,7 @@ def plot_steps(
     for step, start in zip(steps, starts, strict=False):
         sources[step.source, start:] = step.size
     references = law.reference0[:, None] + sources[: len(law.references)]
-    found = dict(zip(law.sensors + law.inputs, _run(loop, sources), strict=True))
+    found = dict(zip(law.sensors + law.inputs, loop.simulate(sources), strict=True))
     targets = {law.sensors[law.tracked[index]]: references[index] for index in design.constant_references}
     first = next(iter(targets), law.sensors[-1])
     names = list(found)
@@ -110,7 +110,7 @@ def _settled(loop: Loop, step: _Step) -> _Step:
     while True:
         sources = np.zeros((len(loop.sources), length))
         sources[step.source] = step.size
-        sensors, inputs = np.split(_run(loop, sources), [len(law.sensors)])
+        sensors, inputs = np.split(loop.simulate(sources), [len(law.sensors)])
         clipped = (inputs <= law.lower[:, None]) | (inputs >= law.upper[:, None])
         if 2 * length > _MOST_STEPS or not clipped[:, length // 2 :].any():
             break
@@ -128,19 +128,3 @@ def _reach(direction: Array, loop: Loop) -> float:
     law, moved = loop.law, direction != 0
     room = np.where(direction > 0, law.upper, law.lower) - law.input0
     return float((room[moved] / direction[moved]).min(initial=np.inf))
-
-
-def _run(loop: Loop, sources: Array) -> Array:
-    """Return the sensors and then the controller's outputs, for these `sources`. Near overflow they are NaN."""
-    law, plant = loop.law, loop.plant
-    references, loads = law.reference0[:, None] + sources[: len(law.tracked)], sources[len(law.tracked) :]
-    x, state = np.zeros(len(plant.A)), np.zeros(len(law.A))
-    found = np.full((len(law.sensors) + len(law.inputs), loads.shape[1]), np.nan)
-    for step in range(loads.shape[1]):
-        sensors = law.sensor0 + plant.C @ x
-        applied, state = law.evaluate(state, np.concatenate([sensors, references[:, step]]))
-        found[:, step] = np.concatenate([sensors, applied])
-        if np.abs(found[:, step]).max() > OVERFLOW:
-            break
-        x = plant.A @ x + plant.B @ (applied - law.input0 + loads[:, step])
-    return found

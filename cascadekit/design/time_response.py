@@ -1,17 +1,20 @@
-"""How long a stable loop takes to settle."""
+"""A linear system over time, and how long it takes to settle."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from cascadekit.design.loop import Loop
 from cascadekit.numerics.arrays import Array
 
 BAND = 0.05
+# A response ends at this size, from which products of it would overflow.
+OVERFLOW = 1e100
+# An impulse is followed for long enough to see a shape, and no longer than can be drawn.
+_FEWEST_STEPS, _MOST_STEPS = 20, 100_000
 # A response is followed for at least this many of its slowest time constants, in pieces of this many points.
 _TIME_CONSTANTS = 6
 _PIECE = 64
@@ -25,21 +28,41 @@ _LONGEST = 1e14
 _SMALL, _SPARSE = 100, 0.2
 
 
-def step_settling(loop: Loop, references: Sequence[int], radius: float) -> tuple[float, float]:
-    """Return the worst settling time in samples, and the worst overshoot, for a step in each of `references`.
+def forced_states(a: Array, b: Array, drive: Array) -> Array:
+    """Return the states of x(k+1) = A x + B · drive(k) from rest, as columns. They are NaN once they near overflow."""
+    states, state, step = np.full((len(a), drive.shape[1]), np.nan), np.zeros(len(a)), _quick(a)
+    for time, value in enumerate(drive.T):
+        states[:, time], state = state, step @ state + b @ value
+        if np.abs(state).max() > OVERFLOW:
+            break
+    return states
 
-    The time is inf where a sensor comes to rest outside the band around its reference.
+
+def impulse_length(a: Array, b: Array, radius: float) -> int:
+    """Return the steps in which an impulse dies out. A long chain takes far more than its pole `radius` suggests."""
+    rate = abs(math.log(max(radius, 1e-9)))
+    steps = max(round(5 / max(rate, 5 / _MOST_STEPS)), _FEWEST_STEPS)
+    while radius < 1 and steps < _MOST_STEPS:
+        impulse = np.abs(forced_states(a, b, np.eye(1, steps)))
+        if not (impulse[:, -steps // 8 :].max(axis=1) > BAND * impulse.max(axis=1)).any():
+            break
+        steps += steps // 3
+    return min(steps, _MOST_STEPS)
+
+
+def step_settling(a: Array, b: Array, c: Array, radius: float) -> tuple[float, float]:
+    """Return the worst settling time in samples, and the worst overshoot, as each output follows a step in its input.
+
+    `radius` is that of the poles. The time is inf where an output comes to rest outside the band around its step.
     """
-    closed, entry, outputs, _ = loop.matrices()
-    count = len(references)
-    with_steps = np.block([[closed, entry[:, references]], [np.zeros((count, len(closed))), np.eye(count)]])
-    errors = np.hstack([outputs[[loop.law.tracked[index] for index in references]], -np.eye(count)])
+    count = len(c)
+    with_steps, errors = np.block([[a, b], [np.zeros((count, len(a))), np.eye(count)]]), np.hstack([c, -np.eye(count)])
     settled, overshoot = 0.0, 0.0
-    for times, values in _pieces(with_steps, np.eye(len(with_steps), count, -len(closed)), errors):
+    for times, values in _pieces(with_steps, np.eye(len(with_steps), count, -len(a)), errors):
         error = np.diagonal(values, axis1=1, axis2=2)
         outside = ~(np.abs(error) <= BAND).all(axis=1)
         settled, overshoot = max([settled, *times[1:][outside]]), max(overshoot, float(error.max()))
-        if times[-1] >= _shortest(loop, radius):
+        if times[-1] >= _shortest(a, radius):
             if times[-1] >= 2 * settled:
                 return float(settled), overshoot
             if outside[-1] and np.ptp(error, axis=0).max() < _AT_REST * BAND:
@@ -47,23 +70,22 @@ def step_settling(loop: Loop, references: Sequence[int], radius: float) -> tuple
     return math.inf, overshoot
 
 
-def free_settling(loop: Loop, radius: float) -> float:
-    """Return the samples from a pulse at any input until every sensor stays within the band of its own peak."""
-    sensors = loop.matrices()[2][: len(loop.law.sensors)]
-    settled, peak = 0.0, np.zeros((len(sensors), len(loop.gain)))
-    for times, values in _pieces(loop.closed, loop.B, sensors):
+def free_settling(a: Array, b: Array, c: Array, radius: float) -> float:
+    """Return the samples from a pulse at any input until every output stays within the band of its own peak."""
+    settled, peak = 0.0, np.zeros((len(c), b.shape[1]))
+    for times, values in _pieces(a, b, c):
         # Samples before a later, higher peak need no second look, as that peak lies outside the band itself.
         peak = np.maximum(peak, np.abs(values).max(axis=0))
         outside = ~(np.abs(values) <= BAND * peak).all(axis=(1, 2))
         settled = max([settled, *(times[1:][outside] + 1)])
-        if times[-1] >= max(_shortest(loop, radius), 2 * settled):
+        if times[-1] >= max(_shortest(a, radius), 2 * settled):
             return float(settled)
     return math.inf
 
 
-def _shortest(loop: Loop, radius: float) -> float:
+def _shortest(a: Array, radius: float) -> float:
     """Return the samples in which a signal has passed every state, and the slowest mode has faded."""
-    return len(loop.A) + (_TIME_CONSTANTS / -math.log(radius) if 0 < radius < 1 else 0.0)
+    return len(a) + (_TIME_CONSTANTS / -math.log(radius) if 0 < radius < 1 else 0.0)
 
 
 def _pieces(a: Array, state: Array, c: Array) -> Iterator[tuple[Array, Array]]:
