@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 import os
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from cascadekit.design.parts import Observer, OperatingPoint, Robustness, StageR
 from cascadekit.design.plant_json import plant_content, read_plant
 from cascadekit.errors import ArgumentError, CascadeError, DataError, FileError
 from cascadekit.files import write_atomically
+from cascadekit.findings import POLICY, Finding
 from cascadekit.identification.nominal import Ranks
 from cascadekit.identification.sensor_summary import SensorFit
 from cascadekit.model.interconnection import Interconnection
@@ -49,6 +50,8 @@ def write(design: DesignCore, path: str | os.PathLike[str]) -> None:
         "plant": plant_content(plant),
         "stages": [asdict(stage) for stage in design.stages],
     }
+    if any(found.code != "saved" for found in design.findings):
+        content["findings"] = [{"code": found.code, "stage": found.stage} for found in design.findings]
     if version > 1:
         robustness["peak"] = signed(peak)
         content["observer"] = None if design.observer is None else _observer_content(design.observer)
@@ -129,12 +132,26 @@ def _fields(content: dict[str, Any]) -> dict[str, Any]:
         "robustness": Robustness(
             str(robustness["cause"]), int(robustness["trials"]), int(robustness["unstable"]), radius, peak
         ),
-        "warnings": tuple(map(str, content["warnings"])),
-        "notes": tuple(map(str, content["notes"])),
+        "findings": _findings(content),
         "limits": None if content["limits"] is None else _limits(content["limits"], width),
         "observer": observer,
         "sensor_fits": tuple(_fit(entry, plant) for entry in content["sensor_fits"]) if later else (),
     }
+
+
+def _findings(content: dict[str, Any]) -> tuple[Finding, ...]:
+    """Return the warnings and the notes, with their codes where the file has one for each that this version knows."""
+    found = [
+        Finding.of("saved", str(text), critical=key == "warnings")
+        for key in ("warnings", "notes")
+        for text in content[key]
+    ]
+    if len(codes := content.get("findings", ())) != len(found):
+        return tuple(found)
+    return tuple(
+        replace(bare, code=entry["code"], stage=entry["stage"]) if entry["code"] in POLICY else bare
+        for bare, entry in zip(found, codes, strict=True)
+    )
 
 
 def _optional(value: Any) -> float | None:

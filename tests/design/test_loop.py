@@ -11,7 +11,7 @@ from cascadekit.design.loop import Loop
 from cascadekit.design.loop_response import ControllerResponse, PlantResponses, frequency_grid
 from cascadekit.model.plants import StateSpacePlants
 
-GAINS = np.array([1.0, 0.5, 2.0, 4.0, 12.0, 30.0, -1.0])
+GAINS = np.array([1.0, 0.25, 2.0, 4.0, 12.0, 30.0, -1.0])
 ANGLES = frequency_grid(np.array([0.9]), delay=8, fineness=2)
 
 
