@@ -29,7 +29,7 @@ def plot_poles(design: Design, ax: canvas.Target = None, *, model: Interconnecti
     """
     plant = check_design(design).realisation if model is None else model
     loop, whole = verify(design, plant), design.loop(plant)
-    opened = loop_poles(whole.A if design.observer is None else whole.plant.A)
+    opened = loop_poles(whole.A if design.observer is None else whole.plant.stacks(1)[0].A[0])
     (ax,) = canvas.axes_for(ax, (5.2, 6.2))
     circle = np.exp(2j * np.pi * np.linspace(0, 1, 1441))
     ax.plot(circle.real, circle.imag, color=canvas.GREY, linewidth=1, label="unit circle")
