@@ -33,11 +33,11 @@ def pole_text(pole: complex) -> str:
     return f"{pole.real:.4g} +/- {abs(pole.imag):.4g}j" if pole.imag else f"{pole.real:.4g}"
 
 
-def duration(samples: float, dt: float | None) -> str:
+def duration(samples: float, dt: float | None, digits: int = 4) -> str:
     """Return a number of samples in seconds, where there is a sample time.
 
     >>> duration(3, 0.5), duration(3, None), duration(1, None), duration(12345, 2.0)
     ('1.5 s', '3 samples', '1 sample', '24690 s')
     """
     value, unit = (samples, "sample" if samples == 1 else "samples") if dt is None else (samples * dt, "s")
-    return f"{float(f'{value:.4g}'):.10g} {unit}"
+    return f"{float(f'{value:.{digits}g}'):.10g} {unit}"

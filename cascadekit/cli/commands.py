@@ -25,10 +25,19 @@ def inspect(options: Namespace) -> None:
     print(describe_log(options.logs, **_reader_options(options)))
 
 
+def identify(options: Namespace) -> None:
+    """Print the plant that fits a log."""
+    with warnings.catch_warnings(record=True):
+        fit = ck.identify(_plant(options, _sensor_stages(options)), _data(options))
+    print(fit, flush=True)
+    _warn(fit.warnings)
+
+
 def tune(options: Namespace) -> None:
     """Tune from a log, check the result at a confidence, write what was asked for, and print the summary."""
     check_outputs(options)
-    plant, data = _plant(options, _sensor_stages(options), options.track or options.stage[-1]), _data(options)
+    plant = _plant(options, _sensor_stages(options) + _tracking(options, options.track or options.stage[-1]))
+    data = _data(options)
     with warnings.catch_warnings(record=True):
         result = ck.tune(plant, data, limits=options.limits, peak=options.peak, noise=options.noise_share)
     _finish(options, result, data, [ck.certify(result, data, confidence=options.confidence)])
@@ -38,7 +47,7 @@ def design(options: Namespace) -> None:
     """Design state feedback from a log, write what was asked for, and print the summary."""
     check_outputs(options)
     stages = [ck.Subsystem(",".join(columns), columns) for columns in options.stage]
-    plant, data, noise = _plant(options, stages, options.track), _data(options), _noise(options)
+    plant, data, noise = _plant(options, stages + _tracking(options, options.track)), _data(options), _noise(options)
     visitors = {"forwarding": ck.Forwarding, "lqr": ck.StructuredLQR, "monolithic": ck.Monolithic}
     visitor = visitors.get(options.method) or partial(ck.RobustLQR, noise=noise)
     with warnings.catch_warnings(record=True):
@@ -66,7 +75,11 @@ def _finish(options: Namespace, result: ck.Design, data: ck.DataSet, certificate
     """Write the files and print the result. Its warnings were held back until now, where they are not scrolled past."""
     written = write_outputs(options, result, data, certificates[0] if certificates else None)
     print(result, *certificates, written, sep="\n\n", flush=True)
-    for text in result.warnings:
+    _warn(result.warnings)
+
+
+def _warn(texts: tuple[str, ...]) -> None:
+    for text in texts:
         warnings.warn(text, ck.CascadeWarning, stacklevel=1)
 
 
@@ -80,7 +93,7 @@ def _stages(options: Namespace) -> dict[str, list[str]]:
 
 
 def _sensor_stages(options: Namespace) -> list[ck.Subsystem]:
-    """Return the stages of `tune`, each with any order and delay that were given for one of its columns."""
+    """Return the stages by their sensors, each with any order and delay that were given for one of its columns."""
     for name in options.order.keys() | options.delay.keys():
         if not any(name in columns for columns in options.stage):
             raise ArgumentError(f"--order or --delay names {name!r}. Name a column that a --stage lists.")
@@ -94,11 +107,14 @@ def _sensor_stages(options: Namespace) -> list[ck.Subsystem]:
     return stages
 
 
-def _plant(options: Namespace, parts: list[ck.Subsystem], tracked: list[str] | None) -> ck.Interconnection:
-    if tracked:
-        parts = [*parts, ck.InternalModel("track", tracked, sorted({0.0, *(options.frequency or ())}))]
-    elif options.frequency:
+def _tracking(options: Namespace, tracked: list[str] | None) -> list[ck.Subsystem]:
+    """Return the internal model of the `tracked` columns, if there are any."""
+    if options.frequency and not tracked:
         raise ArgumentError("--frequency says what to track, but not in which state. Add --track COLUMN.")
+    return [ck.InternalModel("track", tracked, sorted({0.0, *(options.frequency or ())}))] if tracked else []
+
+
+def _plant(options: Namespace, parts: list[ck.Subsystem]) -> ck.Interconnection:
     return ck.Interconnection.series(parts, options.input, sampled=not options.strict_chain)
 
 

@@ -34,6 +34,10 @@ def parser() -> argparse.ArgumentParser:
         add_own(command)
         _add_output_options(command)
         _add_reader_options(command)
+    purpose = "show the gains, time constants and dead times that a log holds"
+    identify = commands.add_parser("identify", help=purpose, description=purpose.capitalize() + ".")
+    _add_plant_options(identify, "sensors")
+    _add_reader_options(identify)
     _add_reader_options(commands.add_parser("inspect", help="show the columns of one or more logs"))
     example = commands.add_parser("example", help="simulate a log of two tanks, and design from it")
     example.add_argument("log", nargs="?", metavar="FILE.csv", help="keep the log under this new name")
@@ -53,6 +57,9 @@ def _add_plant_options(command: argparse.ArgumentParser, signals: str) -> None:
         metavar="COLUMNS",
         help=f"one stage's {signals}, comma-separated; repeat it, upstream first",
     )
+    if signals == "sensors":
+        add("--order", type=_per_stage, default={}, metavar="COLUMN=N,...", help="the order of that column's stage")
+        add("--delay", type=_per_stage, default={}, metavar="COLUMN=SECONDS,...", help="the dead time of its stage")
     add("--dt", type=float, metavar="SECONDS", help="the sample time")
     add(
         "--time",
@@ -110,8 +117,6 @@ def _add_tune_options(command: argparse.ArgumentParser) -> None:
         metavar="SHARE",
         help="the most sensor noise in an input, as a share of its range; default: 0.03",
     )
-    add("--order", type=_per_stage, default={}, metavar="COLUMN=N,...", help="the order of that column's stage")
-    add("--delay", type=_per_stage, default={}, metavar="COLUMN=SECONDS,...", help="the dead time of its stage")
     add("--confidence", type=float, default=0.99, metavar="LEVEL", help="of the check of stability; default: 0.99")
 
 

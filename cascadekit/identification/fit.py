@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, ClassVar
 from cascadekit.data.dataset import DataSet
 from cascadekit.errors import SolveError
 from cascadekit.findings import Finding, first, texts
+from cascadekit.identification.description import Description, paths
 from cascadekit.identification.nominal import NominalPlant
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.identification.sensor_summary import SensorFit
@@ -93,6 +94,29 @@ class Fit(ABC):
     def sensor_fits(self) -> tuple[SensorFit, ...]:
         """The figures of each sensor, where the fit is one from sensors."""
         return ()
+
+    @property
+    def strides(self) -> dict[str, int]:
+        """For each sensor that was fitted on averages, their length: the fit says nothing of what is quicker."""
+        return {}
+
+    @property
+    def early(self) -> Plants | None:
+        """The plant that fits the start of each record, on which `sensor_fits` are tried; None where there is none."""
+        return None
+
+    @cached_property
+    def description(self) -> Description:
+        """The gain, time constants, zeros and dead time from each input to each sensor."""
+        samples = 0 if self.log is None else self.log.samples
+        found = paths(self.plant, self.best, self.plants, samples, self.strides)
+        return Description(self.plant, samples, tuple(found), self.findings)
+
+    def __repr__(self) -> str:
+        return self.description.text()
+
+    def _repr_html_(self) -> str:
+        return self.description.html()
 
     @property
     def system(self) -> control.StateSpace:

@@ -64,6 +64,12 @@ def fit_of(plant: Interconnection, data: Data | None, estimator: Estimator = "au
     return earlier if earlier and _request(earlier) == _request(fit) else fit
 
 
+def reused(plant: Interconnection, data: Data, estimator: Estimator = "auto") -> Fit:
+    """Return `data` itself if it is any fit of this physical plant, and else fit the log with the `estimator`."""
+    fit = fit_of(plant, data if isinstance(data, Fit) else logged(data), estimator)
+    return data if isinstance(data, Fit) and _description(data.plant) == _description(fit.plant) else fit
+
+
 def _request(fit: Fit) -> tuple[object, ...]:
     """Return all that two fits of one physical plant to one log can differ in."""
     models = [(model.name, model.outputs, model.frequencies) for model in fit.plant.internal_models]

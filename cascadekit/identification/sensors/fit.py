@@ -80,6 +80,18 @@ class SensorsFit(Fit):
         return plausible(self.equations, count, seed, only)
 
     @property
+    def strides(self) -> dict[str, int]:
+        """For each sensor, how many samples were averaged into one of its equation's."""
+        return {self.equations.name(j): equation.stride for j, equation in self.equations.equations.items()}
+
+    @property
+    def early(self) -> Plants | None:
+        """The plant that fits the start of each record, on which `sensor_fits` are tried; None where there is none."""
+        model = self.equations
+        trained = {j: split[0].equation() for j in model.equations if (split := model.estimates[j].held_out)}
+        return EquationPlants(model, trained, best(trained)) if 0 < len(trained) == len(model.equations) else None
+
+    @property
     def horizon(self) -> int:
         """The number of samples that the slowest sensor takes to move, or 0 where none was fitted."""
         return self.equations.horizon

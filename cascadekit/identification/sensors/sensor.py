@@ -163,7 +163,7 @@ class SensorEstimate:
         return horizon
 
     @cached_property
-    def _held_out(self) -> tuple[Estimate, Estimate] | None:
+    def held_out(self) -> tuple[Estimate, Estimate] | None:
         """Return the fit to the early part of the log, and the late part under the same noise model."""
         estimate = self.estimate
         early, late = estimate.samples.cut(_TRAINING_SHARE, estimate.first)
@@ -204,9 +204,9 @@ class SensorEstimate:
     @property
     def generalises(self) -> bool:
         """Whether the errors on held-out samples are about as small as on those that were fitted."""
-        if self._held_out is None:
+        if self.held_out is None:
             return True
-        (trained, late), steps = self._held_out, self.horizon // self.stride
+        (trained, late), steps = self.held_out, self.horizon // self.stride
         equation = trained.equation()
         early, held_out = (_mean_square(prediction_errors(equation, part, steps)) for part in (trained, late))
         return not held_out > _WORSE_HELD_OUT**2 * early
@@ -216,9 +216,9 @@ class SensorEstimate:
 
         The equation is fitted to the first 70% of each record and predicts the rest, given its sources.
         """
-        if self._held_out is None:
+        if self.held_out is None:
             return None
-        (trained, late), steps = self._held_out, max(horizon // self.stride, 1)
+        (trained, late), steps = self.held_out, max(horizon // self.stride, 1)
         missed = _mean_square(prediction_errors(trained.equation(), late, steps))
         change = late.samples.variogram(self.task.sensor, steps)
         return 1 - math.sqrt(missed / change) if change and math.isfinite(missed) else None

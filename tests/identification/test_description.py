@@ -1,0 +1,76 @@
+"""What `print(fit)` says, against the plants that made the logs."""
+
+import control
+import numpy as np
+import pytest
+
+import cascadekit as ck
+
+s = control.tf("s")
+
+
+def known(system, delay=0.0, dt=1.0):
+    stage = ck.Subsystem.from_system(system, name="rig", outputs=["y"], delay=delay)
+    return ck.Interconnection.series([stage], dt=dt)
+
+
+def times(roots):
+    return [-1 / root for root in roots]
+
+
+@pytest.mark.parametrize(
+    ("system", "delay", "gain", "integrators", "lags", "leads"),
+    [
+        (3 / (30 * s + 1) / (5 * s + 1), 6.0, 3, 0, [30, 5], []),
+        (-2e-6 * (1 - 8 * s) / (20 * s + 1) / (6 * s + 1), 0.0, -2e-6, 0, [20, 6], [-8]),
+        (2 * (1 + 50 * s) / (20 * s + 1) / (6 * s + 1), 200.0, 2, 0, [20, 6], [50]),
+        (0.4 / s / (7 * s + 1), 3.0, 0.4, 1, [7], []),
+        (0.01 / s**2, 0.0, 0.01, 2, [], []),
+        (1 / (10 * s - 1), 2.0, -1, 0, [-10], []),
+        (4 * s / (10 * s + 1) / (3 * s + 1), 0.0, 0, 0, [10, 3], []),
+        (5 * (9 * s + 1) / (9 * s + 1) / (20 * s + 1), 0.0, 5, 0, [20], []),
+    ],
+)
+def test_a_known_stage_is_described_as_it_was_written(system, delay, gain, integrators, lags, leads):
+    (path,) = ck.identify(known(system, delay), None).description.paths
+    assert (path.integrators, path.dead_time) == (integrators, delay)
+    assert path.gain == pytest.approx(gain, rel=1e-4)
+    assert times(path.poles) == pytest.approx(lags, rel=1e-3)
+    assert times(path.zeros) == pytest.approx(leads, rel=1e-2)
+
+
+def test_the_text_is_in_the_users_units_and_names_stay_text():
+    fit = ck.identify(known(0.5 / s / (16 * s**2 + 1.6 * s + 1), delay=1.5, dt=0.5), None)
+    assert str(fit).splitlines()[2].split() == "u[0] y 0.5 per s (integrates) 4 s (damping 0.2) - 1.5 s".split()
+    fit = ck.identify(ck.Interconnection.from_matrices([[0.5]], [[1.0]], {"a": ["<b>"]}), None)
+    assert "&lt;b&gt;" in fit._repr_html_()
+    assert "<b>" not in fit._repr_html_()
+
+
+def test_each_path_of_a_long_chain_has_only_the_lags_upstream_of_its_sensor():
+    lags = np.linspace(24, 5, 20)
+    parts = [ck.Subsystem.from_system(1.1 / (lag * s + 1), name=f"s{i}") for i, lag in enumerate(lags)]
+    for count, path in enumerate(ck.identify(ck.Interconnection.series(parts, dt=1.0), None).description.paths, 1):
+        assert path.gain == pytest.approx(1.1**count, rel=1e-5)
+        assert times(path.poles) == pytest.approx(lags[:count])
+        assert (path.zeros, path.dead_time) == ([], 0)
+    assert count == 20
+
+
+@pytest.mark.parametrize(("pole", "noise", "integrators"), [(1.0, 0.01, 1), (0.995, 0.0, 0)])
+def test_a_slow_state_integrates_only_where_the_log_leaves_its_gain_open(pole, noise, integrators):
+    rig = ck.Interconnection.from_matrices([[0.8, 0], [0.1, pole]], [[0.4], [0]], {"speed": 1, "angle": 1})
+    plant = ck.Interconnection.series([ck.Subsystem("speed", 1), ck.Subsystem("angle", 1)])
+    speed, angle = ck.identify(plant, rig.simulate(200, measurement_noise=noise, seed=0)).description.paths
+    assert (speed.gain, speed.dead_time, *speed.poles) == pytest.approx((2, 0, np.log(0.8)), rel=0.03)
+    assert (angle.integrators, angle.gain) == pytest.approx((integrators, 0.2 if integrators else 40), rel=0.03)
+
+
+def test_a_fit_on_averages_shows_its_dead_time_as_one():
+    rig = known(2 / (300 * s + 1), delay=200.0)
+    data = rig.simulate(ck.excitation(rig, 8000, hold=250), measurement_noise=0.05, seed=0)
+    fit = ck.identify(ck.Interconnection.series([ck.Subsystem("rig", outputs=["y"])]), data)
+    (path,) = fit.description.paths
+    assert fit.strides["y"] > 1
+    assert (path.gain, path.dead_time, *times(path.poles), *path.zeros) == pytest.approx((2, 200, 300), rel=0.08)
+    assert all(" ".join(finding.text.split()) in " ".join(str(fit).split()) for finding in fit.findings)
