@@ -16,6 +16,8 @@ from cascadekit.cli.options import READER_OPTIONS, parser
 from cascadekit.cli.outputs import check_outputs, write_outputs
 from cascadekit.errors import ArgumentError, FileError
 from cascadekit.files import write_atomically
+from cascadekit.identification.fit import Fit
+from cascadekit.identification.identify import fit_of, logged
 
 
 def inspect(options: Namespace) -> None:
@@ -37,26 +39,27 @@ def tune(options: Namespace) -> None:
     """Tune from a log, check the result at a confidence, write what was asked for, and print the summary."""
     check_outputs(options)
     plant = _plant(options, _sensor_stages(options) + _tracking(options, options.track or options.stage[-1]))
-    data = _data(options)
+    fit = fit_of(plant, _data(options))
     with warnings.catch_warnings(record=True):
-        result = ck.tune(plant, data, limits=options.limits, peak=options.peak, noise=options.noise_share)
-    _finish(options, result, data, [ck.certify(result, data, confidence=options.confidence)])
+        result = ck.tune(plant, fit, limits=options.limits, peak=options.peak, noise=options.noise_share)
+    _finish(options, result, fit, [ck.certify(result, logged(fit), confidence=options.confidence)])
 
 
 def design(options: Namespace) -> None:
     """Design state feedback from a log, write what was asked for, and print the summary."""
     check_outputs(options)
     stages = [ck.Subsystem(",".join(columns), columns) for columns in options.stage]
-    plant, data, noise = _plant(options, stages + _tracking(options, options.track)), _data(options), _noise(options)
+    plant, noise = _plant(options, stages + _tracking(options, options.track)), _noise(options)
+    fit = fit_of(plant, _data(options))
     visitors = {"forwarding": ck.Forwarding, "lqr": ck.StructuredLQR, "monolithic": ck.Monolithic}
     visitor = visitors.get(options.method) or partial(ck.RobustLQR, noise=noise)
     with warnings.catch_warnings(record=True):
-        result = visitor(decay=options.decay).synthesise(plant, data)
+        result = visitor(decay=options.decay).synthesise(plant, fit)
         result = result.with_limits(options.limits) if options.limits else result
-    certificates: list[Any] = [] if noise is None else [ck.certify(result, data, noise)]
+    certificates: list[Any] = [] if noise is None else [ck.certify(result, logged(fit), noise)]
     if options.confidence is not None:
-        certificates.append(ck.certify(result, data, confidence=options.confidence))
-    _finish(options, result, data, certificates)
+        certificates.append(ck.certify(result, logged(fit), confidence=options.confidence))
+    _finish(options, result, fit, certificates)
 
 
 def example(options: Namespace) -> None:
@@ -71,9 +74,9 @@ def example(options: Namespace) -> None:
         command(parser().parse_args([command.__name__, path, *own]))
 
 
-def _finish(options: Namespace, result: ck.Design, data: ck.DataSet, certificates: list[Any]) -> None:
+def _finish(options: Namespace, result: ck.Design, fit: Fit, certificates: list[Any]) -> None:
     """Write the files and print the result. Its warnings were held back until now, where they are not scrolled past."""
-    written = write_outputs(options, result, data, certificates[0] if certificates else None)
+    written = write_outputs(options, result, fit, certificates[0] if certificates else None)
     print(result, *certificates, written, sep="\n\n", flush=True)
     _warn(result.warnings)
 
@@ -85,11 +88,6 @@ def _warn(texts: tuple[str, ...]) -> None:
 
 def _reader_options(options: Namespace) -> dict[str, Any]:
     return {name: getattr(options, name) for name in READER_OPTIONS}
-
-
-def _stages(options: Namespace) -> dict[str, list[str]]:
-    """Return the columns of each stage, which is named after them."""
-    return {",".join(columns): columns for columns in options.stage}
 
 
 def _sensor_stages(options: Namespace) -> list[ck.Subsystem]:
@@ -121,7 +119,8 @@ def _plant(options: Namespace, parts: list[ck.Subsystem]) -> ck.Interconnection:
 def _data(options: Namespace) -> ck.DataSet:
     """Read the logs. A stage's states and its sensors are stored alike, so this serves either."""
     timing = {"time": options.time, "dt": options.dt, "offset": not options.deviations}
-    data = ck.DataSet.from_file(options.logs, options.input, _stages(options), **timing, **_reader_options(options))
+    stages = {",".join(columns): columns for columns in options.stage}
+    data = ck.DataSet.from_file(options.logs, options.input, stages, **timing, **_reader_options(options))
     data = data if options.samples is None else data[options.samples]
     return data if options.decimate is None else data.decimate(options.decimate)
 

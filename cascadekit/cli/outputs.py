@@ -9,6 +9,7 @@ from typing import Any
 
 import cascadekit as ck
 from cascadekit.errors import ArgumentError, FileError
+from cascadekit.identification.fit import Fit
 
 _OUTPUTS = ("out", "report", "export_c", "export_mat", "export_fmu")
 
@@ -29,7 +30,7 @@ def check_outputs(options: Namespace) -> None:
         taken[real] = f"the file of {flag}"
 
 
-def write_outputs(options: Namespace, result: ck.Design, data: ck.DataSet, certificate: Any) -> str:
+def write_outputs(options: Namespace, result: ck.Design, fit: Fit, certificate: Any) -> str:
     """Write the files that were asked for, and return a line that says which."""
     if options.out:
         result.save(options.out)
@@ -38,7 +39,7 @@ def write_outputs(options: Namespace, result: ck.Design, data: ck.DataSet, certi
     if options.export_fmu:
         ck.export.to_fmu(result, options.export_fmu)
     if options.report:
-        ck.report.write_report(options.report, result, data, certificate)
+        ck.report.write_report(options.report, result, fit, certificate)
     # This one comes last, as single precision may be refused.
     if options.export_c:
         ck.export.to_c(result, options.export_c, precision="single" if options.single_precision else "double")

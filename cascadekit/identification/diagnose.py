@@ -7,13 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from cascadekit.errors import DataError
-from cascadekit.findings import first, texts
+from cascadekit.findings import Finding, first
 from cascadekit.identification.experiment import samples_needed
-from cascadekit.identification.fit import Fit
-from cascadekit.identification.identify import Data, fit_of, logged
+from cascadekit.identification.identify import Data, reused
 from cascadekit.identification.nominal import NominalPlant, Ranks
 from cascadekit.identification.plant_log import PlantLog
-from cascadekit.identification.sensor_summary import SensorFit, table_rows
+from cascadekit.identification.sensor_summary import TRAINING_SHARE, SensorFit, table_rows
 from cascadekit.identification.states.least_squares import fit_states, residuals
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.names import listing
@@ -23,8 +22,7 @@ from cascadekit.numerics.regression import Regression, column_norms
 from cascadekit.numerics.threads import single_threaded
 from cascadekit.text import paragraphs, table
 
-# The share of the log that is held out, and the most samples of it that are used.
-_HELD_OUT, _MOST_HELD_OUT = 0.3, 100_000
+_MOST_HELD_OUT = 100_000
 # A held-out fit below this is hardly better than predicting no change.
 _POOR_FIT = 0.1
 # An error is reported as at most this many times that of predicting no change.
@@ -61,6 +59,7 @@ class Diagnosis:
         sensor_fits: where it is not, each sensor's order, dead time, steady gain and fit on held-out samples.
         notes: what was assumed or changed in reading and fitting the log.
         plant: as it was declared, with the sample time.
+        codes: the code of each of the `findings`.
     """
 
     samples: int
@@ -70,6 +69,7 @@ class Diagnosis:
     sensor_fits: tuple[SensorFit, ...] = ()
     notes: tuple[str, ...] = ()
     plant: Interconnection | None = None
+    codes: tuple[str, ...] = ()
 
     def rows(self) -> list[list[str]]:
         """Return the report as a table of text, under a row of headings."""
@@ -109,31 +109,28 @@ def diagnose(plant: Interconnection, data: Data) -> Diagnosis:
     >>> diagnose(plant, DataSet([1.0, 0.0, 2.0], outputs={"tank": [0.0, 1.0, 0.5, 2.25]})).findings[0][:32]
     "Too few samples for stage 'tank'"
     """
-    logged(data)
-    return diagnosis_of(fit_of(plant, data, "least-squares"))
-
-
-def diagnosis_of(fit: Fit) -> Diagnosis:
-    """Return the report on a fit, even one that the log is too poor for."""
+    fit = reused(plant, data, "least-squares")
     plant, log = fit.plant, fit.log or PlantLog(())
     try:
         nominal = fit.nominal
     except DataError as shortfall:
         # The data match the plant, so they are only too poor to fit.
-        return Diagnosis(log.samples, samples_needed(plant), (), (str(shortfall),), plant=plant)
-    needed, cut = samples_needed(plant, nominal.offset), round((1 - _HELD_OUT) * log.samples)
+        code = shortfall.code or "poor-excitation"
+        return Diagnosis(log.samples, samples_needed(plant), (), (str(shortfall),), plant=plant, codes=(code,))
+    needed, cut = samples_needed(plant, nominal.offset), round(TRAINING_SHARE * log.samples)
     stages: tuple[StageDiagnosis, ...] = ()
     if nominal.regressions:
         early = fit_states(nominal.plant, log.between(0, cut), nominal.offset) if needed <= cut < log.samples else None
         late = log.between(cut, log.samples).excerpt(_MOST_HELD_OUT)
         stages = tuple(_stage(stage, regression, nominal, early, late) for stage, regression in nominal.regressions)
-    # Whatever could become a warning speaks against the log. A cause hides its own symptoms.
-    hidden = {"missing-dynamics"} if first(fit.findings, "wrong-structure") else set()
-    faults = [one.text for one in fit.findings if one.weighed(True).severity != "note" and one.code not in hidden]
-    faults += [] if first(fit.findings, "poor-excitation") else filter(None, [_poor_fit(stages)])
+    # Whatever could become a warning speaks against the log. A refusal hides the rest, and a cause its own symptoms.
     notes = tuple(one.text for one in fit.findings if one.weighed(True).severity == "note")
-    faults = list(texts(fit.findings, "refusal")) or faults
-    return Diagnosis(log.samples, needed, stages, tuple(faults), fit.sensor_fits, notes, plant)
+    hidden = {"missing-dynamics"} if first(fit.findings, "wrong-structure") else set()
+    faults = [one for one in fit.findings if one.text not in notes and one.code not in hidden]
+    faults += [] if first(fit.findings, "poor-excitation") else _poor_prediction(stages)
+    faults = [one for one in faults if one.severity == "refusal"] or faults
+    codes = tuple(one.code for one in faults)
+    return Diagnosis(log.samples, needed, stages, tuple(map(str, faults)), fit.sensor_fits, notes, plant, codes)
 
 
 def _stage(
@@ -146,22 +143,14 @@ def _stage(
         change = column_norms((late.after(own) - late.before(own)).T)
         error = missed / np.sqrt(late.samples)
         quality = 1 - missed / np.maximum(change, missed / _WORST_RATIO + TINY)
-    return StageDiagnosis(
-        stage.name,
-        stage.subsystem.states,
-        fit.ranks(regression),
-        regression.conditioning,
-        regression.deviation,
-        error,
-        quality,
-    )
+    figures = fit.ranks(regression), regression.conditioning, regression.deviation
+    return StageDiagnosis(stage.name, stage.subsystem.states, *figures, error, quality)
 
 
-def _poor_fit(stages: tuple[StageDiagnosis, ...]) -> str | None:
+def _poor_prediction(stages: tuple[StageDiagnosis, ...]) -> list[Finding]:
     poor = [s.name for s in stages if s.held_out_fit is not None and s.held_out_fit.min() < _POOR_FIT]
-    if not poor:
-        return None
-    return (
+    text = (
         f"On held-out samples, the fit of {listing(poor, 4)} is hardly better than predicting no change. Either the "
         "states move less than their noise in one sample, so decimate the log, or its last part behaves differently."
     )
+    return [Finding.of("poor-prediction", text)] if poor else []

@@ -9,6 +9,9 @@ from dataclasses import dataclass
 from cascadekit.numerics.arrays import Array, ReadOnlyArrays
 from cascadekit.text import duration
 
+# A held-out test fits this share of a log, and predicts the rest.
+TRAINING_SHARE = 0.7
+
 
 @dataclass(frozen=True, eq=False)
 class SensorFit(ReadOnlyArrays):
@@ -45,13 +48,16 @@ def table_rows(fits: Sequence[SensorFit], inputs: Sequence[str], dt: float | Non
         ["stage", "sensor", "order", "dead time", *(f"gain from {name}" for name in inputs), "noise", "held-out fit"]
     ]
     for fit in fits:
-        held_out = "-" if fit.held_out_fit is None else f"{fit.held_out_fit:.0%} at {duration(fit.horizon, dt)} ahead"
-        gains = map(_gain_text, fit.steady_gain)
-        rows.append(
-            [fit.stage, fit.sensor, str(fit.order), duration(fit.delay, dt), *gains, f"{fit.noise:.3g}", held_out]
-        )
+        figures = duration(fit.delay, dt), *map(gain_text, fit.steady_gain), f"{fit.noise:.3g}", held_out_text(fit, dt)
+        rows.append([fit.stage, fit.sensor, str(fit.order), *figures])
     return rows
 
 
-def _gain_text(gain: float) -> str:
+def held_out_text(fit: SensorFit, dt: float | None) -> str:
+    """Return the held-out fit with its horizon."""
+    return "-" if fit.held_out_fit is None else f"{fit.held_out_fit:.0%} at {duration(fit.horizon, dt)} ahead"
+
+
+def gain_text(gain: float) -> str:
+    """Return a steady gain, or the sign with which a sensor integrates."""
     return f"integrates ({'+' if gain > 0 else '-'})" if math.isinf(gain) else f"{gain + 0.0:.4g}"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -49,12 +49,22 @@ def room(ax: Targets) -> int:
     return _USUAL_PANELS if ax is None or isinstance(ax, Figure) else max(len(_listed(ax)), 1)
 
 
-def chosen(signals: Sequence[str], available: Sequence[str]) -> list[str]:
+def chosen(signals: Sequence[str], available: Collection[str]) -> list[str]:
     """Return the caller's `signals` as a list; they must be among `available`."""
     names = list(signals) if isinstance(signals, list | tuple) else [signals]
     if not names or any(name not in available for name in names):
         raise ArgumentError(f"signals is {signals!r}. Give a list from {listing(available)}.")
     return [str(name) for name in names]
+
+
+def shown(ax: Targets, signals: Sequence[str] | None, available: Collection[str], needed: str) -> list[str]:
+    """Return the caller's `signals`, or else `needed` and as many evenly spaced others as there is room for."""
+    if signals is not None:
+        return chosen(signals, available)
+    others = [name for name in available if name != needed]
+    places = np.linspace(0, len(others), min(room(ax) - 1, len(others)), endpoint=False).astype(int)
+    kept = {needed, *(others[place] for place in places)}
+    return [name for name in available if name in kept]
 
 
 def panels(
@@ -90,6 +100,11 @@ def trace(ax: Axes, values: Array, dt: float | None, **style: Any) -> None:
         extremes = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
         samples, values = np.repeat(starts, 2), np.column_stack(extremes).ravel()
     ax.plot(samples * (dt or 1.0), values, **{"linewidth": 1.2, **style})
+
+
+def frequency_label(dt: float | None) -> str:
+    """Return the label of a frequency axis."""
+    return f"frequency (rad/{'sample' if dt is None else 's'})"
 
 
 def legend_below(axes: Sequence[Axes], drop: float = 4.2) -> None:

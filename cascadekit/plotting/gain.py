@@ -44,7 +44,7 @@ def plot_gain(gain: SignalGain, ax: canvas.Target = None) -> Axes:
     if bottom < 1 < top:
         ax.axhline(1, color=canvas.GREY, linestyle=":", linewidth=1, label="gain 1")
     ax.set(xscale="log", yscale="log", xlim=(start, frequencies[-1]), ylim=(bottom, top), ylabel="gain")
-    ax.set_xlabel(f"frequency (rad/{'sample' if gain.dt is None else 's'})")
+    ax.set_xlabel(canvas.frequency_label(gain.dt))
     ends = " to ".join(canvas.shortened(name, 22) for name in (gain.source, gain.target))
     title = f"{ends}: peak gain {gain.estimate:.4g}, within {gain.lower:.4g} to {gain.upper:.4g}"
     ax.set_title(title, loc="left", fontsize="medium", **canvas.VERBATIM)

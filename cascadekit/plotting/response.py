@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,13 +11,8 @@ from cascadekit.design.design import Design, check_design
 from cascadekit.errors import ArgumentError
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.names import listing
-from cascadekit.numerics.arrays import Array, positive_count, spectral_radius
+from cascadekit.numerics.arrays import Array, positive_count
 from cascadekit.plotting import canvas
-
-_FEWEST_STEPS, _MOST_STEPS = 20, 100_000
-OVERFLOW = 1e100
-# A response has settled once it stays below this share of its peak.
-_SETTLED = 0.05
 
 
 def plot_response(
@@ -37,74 +31,38 @@ def plot_response(
         source: where the step enters: a reference such as "h2_ref", or a disturbance at an input such as "pump_d".
             The default is the first of these. A reference whose internal model has no integrator gets a cosine at
             its lowest frequency. For a disturbance, the plant without feedback is drawn too.
-        signals: the states and inputs to show. By default they are spread along the cascade.
+        signals: the states and inputs to show. By default they are taken from all along the cascade.
         steps: how many samples to show. By default the loop is followed until it settles.
     """
-    whole = check_design(design).loop(model)
-    law, sources = whole.law, whole.sources
+    loop = check_design(design).loop(model)
+    law, sources = loop.law, loop.sources
     if source is not None and source not in sources:
         raise ArgumentError(f"source is {source!r}. Choose among {listing(sources)}.")
     index = 0 if source is None else sources.index(source)
-    loop, entries, outputs, through = whole.matrices()
-    entry, tracking = entries[:, index], index < len(law.references)
-    steps = settling_steps(loop, entry) if steps is None else positive_count(steps, "steps")
-    angles = [min(part.angles(design.dt)) for part in design.plant.internal_models for _ in part.outputs]
-    drive = np.cos((angles[index] if tracking else 0.0) * np.arange(steps + 1))
-    rows = outputs @ _run(loop, entry, drive) + np.outer(through[:, index], drive)
-    count = len(law.sensors)
-    closed = dict(zip(law.inputs + law.sensors, [*rows[count:], *rows[:count]], strict=True))
+    tracking = index < len(law.references)
     target = law.sensors[law.tracked[index]] if tracking else law.sensors[-1]
-    names = (
-        spread_signals(list(closed), target, canvas.room(ax))
-        if signals is None
-        else canvas.chosen(signals, list(closed))
+    angles = [min(part.angles(law.dt)) for part in design.plant.internal_models for _ in part.outputs]
+    angle = angles[index] if index in law.periodic and index < len(angles) else 0.0
+    drive = np.zeros(
+        (len(sources), 1 + (loop.impulse_length(index) if steps is None else positive_count(steps, "steps")))
     )
+    drive[index] = np.cos(angle * np.arange(drive.shape[1]))
+    closed = dict(zip(law.sensors + law.inputs, loop.linear_response(drive), strict=True))
+    free = {} if tracking else dict(zip(law.sensors, loop.linear_response(drive, closed=False), strict=False))
 
-    shape = "cosine" if tracking and angles[index] else "step"
+    names = canvas.shown(ax, signals, law.inputs + law.sensors, target)
     plant = "the fitted plant" if model is None else "the model"
-    title = f"Unit {shape} in {canvas.shortened(sources[index], 22)}, on {plant}"
-    axes = canvas.panels(ax, names, len(closed), title, design.dt)
-    free = {} if tracking else dict(zip(law.sensors, outputs[:count] @ _run(whole.A, entry, drive), strict=True))
+    title = f"Unit {'cosine' if angle else 'step'} in {canvas.shortened(sources[index], 22)}, on {plant}"
+    axes = canvas.panels(ax, names, len(closed), title, law.dt)
     for panel, name in zip(axes, names, strict=True):
         style = "steps-post" if name in law.inputs else None
-        canvas.trace(panel, closed[name], design.dt, color=canvas.BLUE, label="closed loop", drawstyle=style)
+        canvas.trace(panel, closed[name], law.dt, color=canvas.BLUE, label="closed loop", drawstyle=style)
         if name in free:
-            _draw_open_loop(panel, free[name], closed[name], design.dt)
+            _draw_open_loop(panel, free[name], closed[name], law.dt)
         if tracking and name == target:
-            canvas.trace(panel, drive, design.dt, color=canvas.GREY, linestyle="--", label="reference")
+            canvas.trace(panel, drive[index], law.dt, color=canvas.GREY, linestyle="--", label="reference")
     canvas.legend_below(axes)
     return axes
-
-
-def _run(a: Array, entry: Array, drive: Array) -> Array:
-    """Return the states of x(k+1) = a x + entry · drive(k) from rest. They are NaN once they near overflow."""
-    states, state = np.full((len(a), len(drive)), np.nan), np.zeros(len(a))
-    for step, value in enumerate(drive):
-        states[:, step], state = state, a @ state + entry * value
-        if np.abs(state).max() > OVERFLOW:
-            break
-    return states
-
-
-def settling_steps(loop: Array, entry: Array) -> int:
-    """Return the steps in which an impulse dies out. A long chain takes far more than its slowest pole suggests."""
-    radius = spectral_radius(loop)
-    rate = abs(math.log(max(radius, 1e-9)))
-    steps = max(round(5 / max(rate, 5 / _MOST_STEPS)), _FEWEST_STEPS)
-    while radius < 1 and steps < _MOST_STEPS:
-        impulse = np.abs(_run(loop, entry, np.arange(steps) == 0))
-        if not (impulse[:, -steps // 8 :].max(axis=1) > _SETTLED * impulse.max(axis=1)).any():
-            break
-        steps += steps // 3
-    return min(steps, _MOST_STEPS)
-
-
-def spread_signals(names: list[str], needed: str, most: int) -> list[str]:
-    """Return `needed` and evenly spaced others, at most `most` in all."""
-    others = [name for name in names if name != needed]
-    places = np.linspace(0, len(others), min(most - 1, len(others)), endpoint=False).astype(int)
-    kept = {needed, *(others[place] for place in places)}
-    return [name for name in names if name in kept]
 
 
 def _draw_open_loop(ax: Axes, free: Array, closed: Array, dt: float | None) -> None:

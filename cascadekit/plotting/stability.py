@@ -7,7 +7,6 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 
-from cascadekit.analysis.verify import verify
 from cascadekit.certificates.certificate import Certificate
 from cascadekit.certificates.confidence_certificate import ConfidenceCertificate
 from cascadekit.design.design import Design, check_design
@@ -27,9 +26,11 @@ def plot_poles(design: Design, ax: canvas.Target = None, *, model: Interconnecti
 
     The view closes in on the poles and the point 1, near which those of a slow plant crowd.
     """
-    plant = check_design(design).realisation if model is None else model
-    loop, whole = verify(design, plant), design.loop(plant)
-    opened = loop_poles(whole.A if design.observer is None else whole.plant.stacks(1)[0].A[0])
+    loop = check_design(design).loop(model)
+    # An observer's poles belong to the closed loop alone.
+    size = len(loop.A) - len(loop.law.A)
+    kept = np.delete(np.arange(len(loop.A)), np.s_[size : size + loop.law.estimates])
+    opened = loop_poles(loop.A[np.ix_(kept, kept)])
     (ax,) = canvas.axes_for(ax, (5.2, 6.2))
     circle = np.exp(2j * np.pi * np.linspace(0, 1, 1441))
     ax.plot(circle.real, circle.imag, color=canvas.GREY, linewidth=1, label="unit circle")
@@ -70,8 +71,8 @@ def plot_margin(certificate: Certificate | ConfidenceCertificate, ax: canvas.Tar
         frequencies = np.union1d(frequencies, certificate.frequencies[certificate.frequencies > frequencies[0]])
     elif certificate.contradicted:
         stopped = "the data contradict the noise bound"
-    unit = "rad/sample" if certificate.dt is None else "rad/s"
-    ax.set(xscale="log", xlim=frequencies[[0, -1]], xlabel=f"frequency ({unit})", ylabel="scaled loop gain")
+    ax.set(xscale="log", xlim=frequencies[[0, -1]], ylabel="scaled loop gain")
+    ax.set_xlabel(canvas.frequency_label(certificate.dt))
     ax.axhline(1, color=canvas.RED, linewidth=1, label="limit of the test" if level else "limit of the proof")
     peak = 1 - certificate.margin
     if math.isfinite(peak):

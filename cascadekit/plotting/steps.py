@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from cascadekit.data.dataset import DataSet
 from cascadekit.design.design import Design, check_design
 from cascadekit.design.loop import Loop
+from cascadekit.identification.identify import Data, logged
 from cascadekit.identification.plant_log import PlantLog
+from cascadekit.model.signals import SignalTable
 from cascadekit.numerics.arrays import Array
 from cascadekit.plotting import canvas
-from cascadekit.plotting.response import settling_steps, spread_signals
 
 _MOST_SET_POINTS, _FEWEST_STEPS, _MOST_STEPS = 3, 20, 20_000
 # A response is shown for this many times as long as it takes to come within this share of its swing.
@@ -27,7 +27,7 @@ _LOAD = 0.1
 _MOST_ROOM = 0.5
 
 
-class _Step(NamedTuple):
+class _StepTest(NamedTuple):
     """A step of `size` at the place `source` of the loop's sources, followed for `length` samples."""
 
     source: int
@@ -36,7 +36,7 @@ class _Step(NamedTuple):
 
 
 def plot_steps(
-    design: Design, data: DataSet | None = None, ax: canvas.Targets = None, *, signals: Sequence[str] | None = None
+    design: Design, data: Data | None = None, ax: canvas.Targets = None, *, signals: Sequence[str] | None = None
 ) -> list[Axes]:
     """Run the controller on the fitted plant, in absolute units and with its limits and anti-windup.
 
@@ -44,26 +44,27 @@ def plot_steps(
 
     Args:
         design: without a set-point, it gets only the load.
-        data: a log, which sizes the steps: a set-point moves by its sensor's standard deviation, and the load is a
-            tenth of the input's limits, or else of its range in the log. Otherwise the size is 1. A step that the
-            limits could not hold with room to spare is made smaller.
-        signals: the sensors and inputs to show. By default they are spread along the cascade.
+        data: a log or a fit, which sizes the steps: a set-point moves by its sensor's standard deviation, and the load
+            is a tenth of the input's limits, or else of its range in the log. Otherwise the size is 1. A step that
+            the limits could not hold with room to spare is made smaller.
+        signals: the sensors and inputs to show. By default they are taken from all along the cascade.
 
     Returns:
         One axes for each signal.
     """
     loop = check_design(design).loop()
-    law, steps = loop.law, _steps(design, loop, None if data is None else PlantLog.of(design.plant, data))
+    law, steps = (
+        loop.law,
+        _steps(design.plant.signals, loop, None if data is None else PlantLog.of(design.plant, logged(data))),
+    )
     starts = np.cumsum([max(int(_AT_REST * steps[0].length), 1), *(step.length for step in steps)])
     sources = np.zeros((len(loop.sources), starts[-1]))
     for step, start in zip(steps, starts, strict=False):
         sources[step.source, start:] = step.size
     references = law.reference0[:, None] + sources[: len(law.references)]
     found = dict(zip(law.sensors + law.inputs, loop.simulate(sources), strict=True))
-    targets = {law.sensors[law.tracked[index]]: references[index] for index in design.constant_references}
-    first = next(iter(targets), law.sensors[-1])
-    names = list(found)
-    names = spread_signals(names, first, canvas.room(ax)) if signals is None else canvas.chosen(signals, names)
+    targets = {law.sensors[law.tracked[index]]: references[index] for index in law.setpoints}
+    names = canvas.shown(ax, signals, found, next(iter(targets), law.sensors[-1]))
     load = f"load of {steps[-1].size:.3g} at {canvas.shortened(law.inputs[0], 22)}"
     title = f"Set-point step{'s' * (len(steps) > 2)}, then a {load}" if targets else f"A {load}"
     axes = canvas.panels(ax, names, len(found), title, design.dt)
@@ -82,16 +83,16 @@ def plot_steps(
     return axes
 
 
-def _steps(design: Design, loop: Loop, log: PlantLog | None) -> list[_Step]:
+def _steps(signals: SignalTable, loop: Loop, log: PlantLog | None) -> list[_StepTest]:
     """Return the steps in order, the load last."""
-    law, plant, (closed, entries, outputs, through) = loop.law, design.plant, loop.matrices()
+    law, (closed, entries, outputs, through) = loop.law, loop.matrices()
     sizes = {}
-    for index in design.constant_references[:_MOST_SET_POINTS]:
-        column = plant.sensor_columns[law.tracked[index]]
+    for index in law.setpoints[:_MOST_SET_POINTS]:
+        column = signals.sensors[law.tracked[index]]
         sizes[index] = float(log.before([column]).std()) if log and log.holds([column]) else 1.0
     span = law.upper[0] - law.lower[0]
     if not np.isfinite(span):
-        span = np.ptp(log.before([len(plant.states)])) if log else 0.0
+        span = np.ptp(log.before(signals.inputs[:1])) if log else 0.0
     sizes[len(law.references)] = _LOAD * span
     at_rest = (outputs @ np.linalg.lstsq(np.eye(len(closed)) - closed, entries)[0] + through)[len(law.sensors) :]
     steps = []
@@ -100,11 +101,11 @@ def _steps(design: Design, loop: Loop, log: PlantLog | None) -> list[_Step]:
         up, down = (_reach(sign * at_rest[:, source], loop) * _MOST_ROOM / len(sizes) for sign in (1, -1))
         size = size or 1.0
         size = min(size, up) if up >= min(size, down) else -min(size, down)
-        steps.append(_settled(loop, _Step(source, float(f"{size:.2g}"), settling_steps(closed, entries[:, source]))))
+        steps.append(_settled(loop, _StepTest(source, float(f"{size:.2g}"), loop.impulse_length(source))))
     return steps
 
 
-def _settled(loop: Loop, step: _Step) -> _Step:
+def _settled(loop: Loop, step: _StepTest) -> _StepTest:
     """Return `step` with the length in which the tracked sensors, or else all, settle under the limits."""
     law, length = loop.law, min(step.length, _MOST_STEPS)
     while True:

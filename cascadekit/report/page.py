@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import contextlib
 import io
 import os
 from collections.abc import Callable, Iterator
@@ -12,16 +13,16 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from cascadekit import markup, plotting
-from cascadekit.data.dataset import DataSet, check_data
 from cascadekit.design import overview
 from cascadekit.design.design import Design, check_design
 from cascadekit.errors import DataError
 from cascadekit.files import write_atomically
-from cascadekit.identification.diagnose import Diagnosis, diagnose, diagnosis_of
+from cascadekit.identification.diagnose import Diagnosis, diagnose
 from cascadekit.identification.fit import Fit
-from cascadekit.identification.sensors.fit import SensorsFit
-from cascadekit.plotting.fit import draw_fit
-from cascadekit.plotting.sensitivity import OtherLoops, draw_sensitivity, identified_for
+from cascadekit.identification.identify import Data, logged
+from cascadekit.numerics.threads import single_threaded
+from cascadekit.plotting.fit import fit_for
+from cascadekit.plotting.sensitivity import plausible_loop
 from cascadekit.report.verdict import AnyCertificate, check_certificate, opening
 
 _DPI = 150
@@ -44,8 +45,9 @@ summary { cursor: pointer; margin-top: 2rem; }
 </style>"""
 
 
+@single_threaded()
 def write_report(
-    path: str | os.PathLike[str], design: Design, data: DataSet | None = None, certificate: AnyCertificate | None = None
+    path: str | os.PathLike[str], design: Design, data: Data | None = None, certificate: AnyCertificate | None = None
 ) -> None:
     """Write one page: a verdict and the main figures, any warnings, and then the pictures and the evidence.
 
@@ -54,15 +56,18 @@ def write_report(
     Args:
         path: the HTML file. A failed write leaves an existing one as it was.
         design: what to report on.
-        data: a log, for the uncertainty band, the size of the steps, the fit and its diagnosis.
+        data: a log or a fit, for the uncertainty band, the size of the steps, the fit and its diagnosis.
         certificate: what `certify` returned for this design, of either kind.
 
     Example:
         write_report("report.html", design, data, cascadekit.certify(design, data, confidence=0.99))
     """
     check_certificate(certificate, check_design(design))
-    identified, diagnosis = (None, None) if data is None else _examined(design, check_data(data))
-    others = OtherLoops.of(design, identified)
+    fit, others = None if data is None else fit_for(design, data), None
+    diagnosis = None if fit is None else diagnose(design.plant, fit)
+    # A log that is too poor to fit has only its diagnosis.
+    with contextlib.suppress(DataError):
+        others = None if fit is None else plausible_loop(design.loop(), fit)
     title = escape(f"Controller for {design.plant.name}")
     text = "\n\n".join(str(part) for part in (design, certificate) if part is not None)
     parts = [
@@ -70,10 +75,10 @@ def write_report(
         f"<title>{title}</title>\n<h1>{title}</h1>",
         *opening(design, diagnosis.findings if diagnosis else (), others, certificate),
         "<h2>Closed loop</h2>",
-        *_closed_loop(design, data, others),
+        *_closed_loop(design, fit, banded=others is not None),
         "<h2>Plant and data</h2>",
         _picture("The graph of the plant", plotting.plot_graph, design.plant),
-        *_data(design, data, identified, diagnosis),
+        *_data(design, fit, diagnosis),
         "<h2>Certificate</h2>",
         *_certificate(certificate),
         f"<h2>Notes</h2>{markup.bullets(design.notes)}" if design.notes else "",
@@ -83,23 +88,13 @@ def write_report(
     write_atomically(path, "\n".join(parts).encode("utf-8", "backslashreplace"))
 
 
-def _examined(design: Design, data: DataSet) -> tuple[Fit | None, Diagnosis]:
-    """Fit the log once for all sections. One that is too poor to fit still has a diagnosis."""
-    try:
-        identified = identified_for(design, data)
-        _ = identified.nominal
-    except DataError:
-        return None, diagnose(design.plant, data)
-    return identified, diagnosis_of(identified)
-
-
-def _closed_loop(design: Design, data: DataSet | None, others: OtherLoops) -> Iterator[str]:
-    yield _picture("The response to steps in the set-points and the load", plotting.plot_steps, design, data)
+def _closed_loop(design: Design, fit: Fit | None, banded: bool) -> Iterator[str]:
+    yield _picture("The response to steps in the set-points and the load", plotting.plot_steps, design, fit)
     limits = "The inputs have no limits here" if design.limits is None else "The limits are applied"
     yield markup.paragraph(f"This is the fitted plant, in the log's units. {limits}, and sensor noise is left out.")
-    if design.law.references and not design.constant_references:
+    if design.law.references and not design.law.setpoints:
         yield _picture("The response to an oscillating reference", plotting.plot_response, design)
-    yield _picture("The sensitivity over frequency", draw_sensitivity, design, others)
+    yield _picture("The sensitivity over frequency", plotting.plot_sensitivity, design, fit if banded else None)
     yield markup.paragraph(
         "Where the sensitivity is below 1, feedback reduces a disturbance at the inputs. A peak of 2 or less leaves "
         "a gain margin of at least 2 and a phase margin of at least 29 degrees."
@@ -107,13 +102,13 @@ def _closed_loop(design: Design, data: DataSet | None, others: OtherLoops) -> It
     yield _picture("The open- and closed-loop poles", plotting.plot_poles, design)
 
 
-def _data(design: Design, data: DataSet | None, identified: Fit | None, diagnosis: Diagnosis | None) -> Iterator[str]:
-    if data is None or diagnosis is None:
+def _data(design: Design, fit: Fit | None, diagnosis: Diagnosis | None) -> Iterator[str]:
+    if fit is None or diagnosis is None:
         yield overview.fit_table(design)
         yield markup.paragraph("No data were given. Pass the log as data to see the fit and its uncertainty.")
         return
     needs = f"This plant needs at least {diagnosis.samples_needed}."
-    yield markup.paragraph(f"The log has {diagnosis.samples} samples in {len(data.records)} record(s). {needs}")
+    yield markup.paragraph(f"The log has {diagnosis.samples} samples in {len(logged(fit).records)} record(s). {needs}")
     if diagnosis.stages or diagnosis.sensor_fits:
         yield markup.table(diagnosis.rows())
         kind = "Errors are those of one-step predictions" if diagnosis.stages else "Gains are steady-state gains"
@@ -121,8 +116,7 @@ def _data(design: Design, data: DataSet | None, identified: Fit | None, diagnosi
             f"{kind}. The held-out fit tests a fit to the start of the log on the rest: 100% is perfect, and 0% is no "
             "better than predicting no change."
         )
-    model = identified.equations if isinstance(identified, SensorsFit) else None
-    yield _picture("The log and what the fitted plant makes of it", draw_fit, design, data, model)
+    yield _picture("The log and what the fitted plant makes of it", plotting.plot_fit, design, fit)
 
 
 def _certificate(certificate: AnyCertificate | None) -> Iterator[str]:
@@ -135,10 +129,10 @@ def _certificate(certificate: AnyCertificate | None) -> Iterator[str]:
         yield _picture("The scaled loop gain over frequency", plotting.plot_margin, certificate)
 
 
-def _picture(description: str, plot: Callable[..., object], *arguments: Any, **options: Any) -> str:
+def _picture(description: str, plot: Callable[..., object], *arguments: Any) -> str:
     """Return an image that holds its own bytes, drawn on a figure that pyplot never sees."""
     figure, stream = Figure(), io.BytesIO()
-    plot(*arguments, ax=figure, **options)
+    plot(*arguments, ax=figure)
     figure.savefig(stream, format="png", dpi=_DPI, metadata={"Software": None})
     source = f"data:image/png;base64,{base64.b64encode(stream.getvalue()).decode()}"
     return f'<img alt="{description}" width="{round(100 * figure.get_figwidth())}" src="{source}">'

@@ -11,14 +11,12 @@ from cascadekit.certificates.certificate import Certificate
 from cascadekit.certificates.confidence_certificate import ConfidenceCertificate
 from cascadekit.design import overview
 from cascadekit.design.design import Design
+from cascadekit.design.loop import Loop
 from cascadekit.design.overview import Verdict
 from cascadekit.errors import ArgumentError
-from cascadekit.plotting.sensitivity import OtherLoops
+from cascadekit.findings import unstable_share
 
 AnyCertificate = Certificate | ConfidenceCertificate
-
-# Where the loop is unstable on more than these shares of the plants that fit the log, it is doubted, or rejected.
-_DOUBTED, _REJECTED = 0.1, 0.5
 
 
 def check_certificate(certificate: object, design: Design) -> None:
@@ -35,17 +33,24 @@ def check_certificate(certificate: object, design: Design) -> None:
 
 
 def opening(
-    design: Design, findings: tuple[str, ...], others: OtherLoops, certificate: AnyCertificate | None
+    design: Design, findings: tuple[str, ...], others: Loop | None, certificate: AnyCertificate | None
 ) -> Iterator[str]:
-    """Yield the verdict, the table of figures, and all that speaks against the design. `findings` are of the log."""
+    """Yield the verdict, the table of figures, and all that speaks against the design.
+
+    `findings` are of the log, and `others` is the loop around the plants that fit it.
+    """
     doubts = [text for text in findings if text not in design.notes]
     if certificate is not None and not certificate.holds:
         doubts.append(f"Not certified. {certificate.reason}")
-    verdict, unstable = overview.objection(design), others.tried - len(others.stable)
-    if unstable > _DOUBTED * others.tried:
-        doubts.append(f"The loop is unstable on {unstable} of {others.tried} plants that fit the log of this report.")
-        if unstable > _REJECTED * others.tried:
-            verdict = Verdict("Do not use this controller.", doubts.pop(), "bad")
+    verdict, radii = overview.objection(design), others.radii() if others else np.zeros(0)
+    unstable = int((radii >= 1).sum())
+    if (severity := unstable_share(unstable, len(radii))) != "note":
+        text = f"The loop is unstable on {unstable} of {len(radii)} plants that fit the log of this report."
+        fragile = Verdict(
+            "Do not use this controller." if severity == "refusal" else "This controller is fragile.", text, "bad"
+        )
+        doubts.append(text)
+        verdict = verdict if verdict and verdict.tone == "bad" and severity == "warning" else fragile
     yield markup.banner(*(verdict or _verdict(doubts, certificate)))
     yield markup.table([*overview.figures(design), ["confidence", _standing(certificate)]], headings="left")
     yield markup.paragraph(f"{overview.origin(design)} The margins and the settling time are on the fitted plant.")

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import optimize, signal
 
+from cascadekit.identification.sensor_summary import TRAINING_SHARE
 from cascadekit.identification.sensors.equation import Equation, Orders, Term
 from cascadekit.identification.sensors.estimation import Estimate
 from cascadekit.identification.sensors.preparation import Samples, can_average, natural_stride
@@ -19,7 +20,6 @@ from cascadekit.numerics.arrays import Array
 
 # The search for the form of an equation reads this many samples, and its final fit this many.
 _SEARCH_SAMPLES, _FIT_SAMPLES = 4000, 200_000
-_TRAINING_SHARE = 0.7
 # Where held-out prediction is worse than this, the log is tried again, averaged over so many times more samples.
 _GOOD_FIT, _COARSER = 0.6, 4
 # Errors on held-out samples that are this many times those on the others show a model that does not carry over.
@@ -166,7 +166,7 @@ class SensorEstimate:
     def held_out(self) -> tuple[Estimate, Estimate] | None:
         """Return the fit to the early part of the log, and the late part under the same noise model."""
         estimate = self.estimate
-        early, late = estimate.samples.cut(_TRAINING_SHARE, estimate.first)
+        early, late = estimate.samples.cut(TRAINING_SHARE, estimate.first)
         if early.count(estimate.first) < SAMPLES_PER_PARAMETER * estimate.orders.parameters:
             return None
         trained = _refit(estimate, early, estimate.orders)
