@@ -8,12 +8,14 @@ from html.parser import HTMLParser
 import matplotlib
 import pytest
 from matplotlib import pyplot
-from matplotlib.figure import Figure
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.image import imread
 from observers import lqg, tanks
 
 import cascadekit as ck
 from cascadekit.certificates.confidence import confidence_certificate
+from cascadekit.identification.sensors.sensor import SensorEstimate
+from cascadekit.identification.states.fit import StateFit
 from cascadekit.report import write_report
 
 MARKUP = '<script>"&amp;$_$'
@@ -31,6 +33,14 @@ class Page(HTMLParser):
 
     def handle_data(self, data):
         self.text += data
+
+
+def drawn_numbers(canvas, stream, **_):
+    """Write a picture's curves and bands in place of its pixels, which take long."""
+    for ax in canvas.figure.axes:
+        bands = (band.get_paths()[0].vertices for band in ax.collections)
+        for points in *(line.get_xydata() for line in ax.lines), *bands:
+            stream.write(points.astype("float32").tobytes())
 
 
 @pytest.fixture(scope="module")
@@ -79,7 +89,8 @@ def test_the_heater_is_reported_as_no_cascade_and_as_not_certified(logs, tmp_pat
         design = ck.Forwarding().synthesise(ck.Interconnection.series(parts, ["Q1"], sampled=True), data)
     write_report(tmp_path / "report.html", design, data, ck.certify(design, data, ck.NoiseBound(0.01)))
     top = Page(tmp_path / "report.html").text.split("Closed loop")[0]
-    assert "contradict the declared structure" in top
+    found = ck.diagnose(design.plant, data)
+    assert found.findings[found.codes.index("wrong-structure")] in top
     assert "Not certified" in top
     assert "is certified" not in top
 
@@ -113,11 +124,27 @@ def test_a_statistical_certificate_is_never_read_as_a_proof(tmp_path):
 
 
 def test_the_verdict_heeds_the_log_that_is_given(tmp_path, monkeypatch):
-    monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
-    for gain, samples, verdict in (-1, 200, "Do not use this controller. The loop is unstable"), (1, 8, "leave doubt"):
+    monkeypatch.setattr(FigureCanvasAgg, "print_png", drawn_numbers)
+    limit = lqg(tanks(), ["h2"]).margins.gain_margin
+    cases = (-1, 200, "Do not use this controller. The loop is"), (limit, 200, "is fragile"), (1, 8, "leave doubt")
+    for gain, samples, verdict in cases:
         data = tanks(gain=gain).simulate(samples, measurement_noise=0.01, seed=0)
         write_report(tmp_path / "report.html", lqg(tanks(), ["h2"]), data)
         assert verdict in Page(tmp_path / "report.html").text
+
+
+@pytest.mark.parametrize("signals", ["states", "outputs"])
+def test_a_fit_gives_the_page_of_its_log_and_is_not_fitted_again(signals, tmp_path, monkeypatch):
+    data = ck.Interconnection.from_matrices([[0.9]], [[0.2]], {"tank": 1}).simulate(200, measurement_noise=0.02, seed=0)
+    plant = ck.Interconnection.series([ck.Subsystem("tank", **{signals: ["h"]})])
+    fit = ck.identify(plant, data)
+    design = ck.Forwarding().synthesise(ck.Interconnection.series([plant, ck.InternalModel("track", ["h"])]), fit)
+    monkeypatch.setattr(FigureCanvasAgg, "print_png", drawn_numbers)
+    write_report(tmp_path / "log.html", design, data)
+    monkeypatch.delattr(SensorEstimate, "search")
+    monkeypatch.delattr(StateFit.nominal, "func")
+    write_report(tmp_path / "fit.html", design, fit)
+    assert (tmp_path / "fit.html").read_text() == (tmp_path / "log.html").read_text()
 
 
 def test_in_a_notebook_names_stay_text(case):

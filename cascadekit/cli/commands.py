@@ -8,7 +8,7 @@ import tempfile
 import warnings
 from argparse import Namespace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import cascadekit as ck
 from cascadekit.cli import tanks
@@ -16,8 +16,9 @@ from cascadekit.cli.options import READER_OPTIONS, parser
 from cascadekit.cli.outputs import check_outputs, write_outputs
 from cascadekit.errors import ArgumentError, FileError
 from cascadekit.files import write_atomically
-from cascadekit.identification.fit import Fit
-from cascadekit.identification.identify import fit_of, logged
+
+if TYPE_CHECKING:
+    from cascadekit.identification.fit import Fit
 
 
 def inspect(options: Namespace) -> None:
@@ -39,10 +40,10 @@ def tune(options: Namespace) -> None:
     """Tune from a log, check the result at a confidence, write what was asked for, and print the summary."""
     check_outputs(options)
     plant = _plant(options, _sensor_stages(options) + _tracking(options, options.track or options.stage[-1]))
-    fit = fit_of(plant, _data(options))
+    fit = _fit(plant, options)
     with warnings.catch_warnings(record=True):
         result = ck.tune(plant, fit, limits=options.limits, peak=options.peak, noise=options.noise_share)
-    _finish(options, result, fit, [ck.certify(result, logged(fit), confidence=options.confidence)])
+    _finish(options, result, fit, [ck.certify(result, fit.data, confidence=options.confidence)])
 
 
 def design(options: Namespace) -> None:
@@ -50,15 +51,15 @@ def design(options: Namespace) -> None:
     check_outputs(options)
     stages = [ck.Subsystem(",".join(columns), columns) for columns in options.stage]
     plant, noise = _plant(options, stages + _tracking(options, options.track)), _noise(options)
-    fit = fit_of(plant, _data(options))
+    fit = _fit(plant, options)
     visitors = {"forwarding": ck.Forwarding, "lqr": ck.StructuredLQR, "monolithic": ck.Monolithic}
     visitor = visitors.get(options.method) or partial(ck.RobustLQR, noise=noise)
     with warnings.catch_warnings(record=True):
         result = visitor(decay=options.decay).synthesise(plant, fit)
         result = result.with_limits(options.limits) if options.limits else result
-    certificates: list[Any] = [] if noise is None else [ck.certify(result, logged(fit), noise)]
+    certificates: list[Any] = [] if noise is None else [ck.certify(result, fit.data, noise)]
     if options.confidence is not None:
-        certificates.append(ck.certify(result, logged(fit), confidence=options.confidence))
+        certificates.append(ck.certify(result, fit.data, confidence=options.confidence))
     _finish(options, result, fit, certificates)
 
 
@@ -123,6 +124,13 @@ def _data(options: Namespace) -> ck.DataSet:
     data = ck.DataSet.from_file(options.logs, options.input, stages, **timing, **_reader_options(options))
     data = data if options.samples is None else data[options.samples]
     return data if options.decimate is None else data.decimate(options.decimate)
+
+
+def _fit(plant: ck.Interconnection, options: Namespace) -> Fit:
+    """Return the one fit that a command's design, certificate and report share. Its findings reach the design."""
+    from cascadekit.identification.identify import fit_of
+
+    return fit_of(plant, _data(options))
 
 
 def _noise(options: Namespace) -> ck.NoiseBound | None:

@@ -5,11 +5,13 @@ from __future__ import annotations
 import os
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import cascadekit as ck
 from cascadekit.errors import ArgumentError, FileError
-from cascadekit.identification.fit import Fit
+
+if TYPE_CHECKING:
+    from cascadekit.identification.fit import Fit
 
 _OUTPUTS = ("out", "report", "export_c", "export_mat", "export_fmu")
 

@@ -102,9 +102,10 @@ def trace(ax: Axes, values: Array, dt: float | None, **style: Any) -> None:
     ax.plot(samples * (dt or 1.0), values, **{"linewidth": 1.2, **style})
 
 
-def frequency_label(dt: float | None) -> str:
-    """Return the label of a frequency axis."""
-    return f"frequency (rad/{'sample' if dt is None else 's'})"
+def over_frequency(ax: Axes, lowest: float, highest: float, dt: float | None) -> None:
+    """Give `ax` a logarithmic axis of frequency."""
+    ax.set(xscale="log", xlim=(lowest, highest), xlabel=f"frequency (rad/{'sample' if dt is None else 's'})")
+    ax.xaxis.set_major_formatter("{x:g}")
 
 
 def legend_below(axes: Sequence[Axes], drop: float = 4.2) -> None:

@@ -43,8 +43,8 @@ def plot_gain(gain: SignalGain, ax: canvas.Target = None) -> Axes:
         ax.plot([at], [gain.estimate], "o", color=canvas.ORANGE, markersize=4, clip_on=False, label="peak")
     if bottom < 1 < top:
         ax.axhline(1, color=canvas.GREY, linestyle=":", linewidth=1, label="gain 1")
-    ax.set(xscale="log", yscale="log", xlim=(start, frequencies[-1]), ylim=(bottom, top), ylabel="gain")
-    ax.set_xlabel(canvas.frequency_label(gain.dt))
+    ax.set(yscale="log", ylim=(bottom, top), ylabel="gain")
+    canvas.over_frequency(ax, start, frequencies[-1], gain.dt)
     ends = " to ".join(canvas.shortened(name, 22) for name in (gain.source, gain.target))
     title = f"{ends}: peak gain {gain.estimate:.4g}, within {gain.lower:.4g} to {gain.upper:.4g}"
     ax.set_title(title, loc="left", fontsize="medium", **canvas.VERBATIM)

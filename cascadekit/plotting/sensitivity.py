@@ -56,8 +56,8 @@ def plot_sensitivity(design: Design, data: Data | None = None, ax: canvas.Target
     angles = angles[angles >= lowest]
     frequencies = angles / (design.dt or 1.0)
     (ax,) = canvas.axes_for(ax, (8.0, 3.8))
-    ax.set(xscale="log", yscale="log", xlim=frequencies[[0, -1]], ylabel="sensitivity")
-    ax.set_xlabel(canvas.frequency_label(design.dt))
+    canvas.over_frequency(ax, frequencies[0], frequencies[-1], design.dt)
+    ax.set(yscale="log", ylabel="sensitivity")
     ax.axhline(1, color=canvas.GREY, linewidth=0.8)
     title = f"Sensitivity: peak {peak:.3g} on the fitted plant" if loop.stable else "The fitted loop is NOT stable"
     if loop.stable:

@@ -71,8 +71,8 @@ def plot_margin(certificate: Certificate | ConfidenceCertificate, ax: canvas.Tar
         frequencies = np.union1d(frequencies, certificate.frequencies[certificate.frequencies > frequencies[0]])
     elif certificate.contradicted:
         stopped = "the data contradict the noise bound"
-    ax.set(xscale="log", xlim=frequencies[[0, -1]], ylabel="scaled loop gain")
-    ax.set_xlabel(canvas.frequency_label(certificate.dt))
+    canvas.over_frequency(ax, frequencies[0], frequencies[-1], certificate.dt)
+    ax.set_ylabel("scaled loop gain")
     ax.axhline(1, color=canvas.RED, linewidth=1, label="limit of the test" if level else "limit of the proof")
     peak = 1 - certificate.margin
     if math.isfinite(peak):

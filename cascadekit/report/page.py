@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from html import escape
 from typing import Any
 
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from cascadekit import markup, plotting
@@ -131,8 +132,9 @@ def _certificate(certificate: AnyCertificate | None) -> Iterator[str]:
 
 def _picture(description: str, plot: Callable[..., object], *arguments: Any) -> str:
     """Return an image that holds its own bytes, drawn on a figure that pyplot never sees."""
-    figure, stream = Figure(), io.BytesIO()
+    figure, stream = Figure(dpi=_DPI), io.BytesIO()
     plot(*arguments, ax=figure)
-    figure.savefig(stream, format="png", dpi=_DPI, metadata={"Software": None})
+    # `savefig` would draw the figure twice.
+    FigureCanvasAgg(figure).print_png(stream, metadata={"Software": None})
     source = f"data:image/png;base64,{base64.b64encode(stream.getvalue()).decode()}"
     return f'<img alt="{description}" width="{round(100 * figure.get_figwidth())}" src="{source}">'

@@ -30,11 +30,11 @@ def test_poor_data_are_findings_and_data_of_another_plant_an_error():
         np.random.default_rng(0).normal(size=300), outputs={"s": np.random.default_rng(1).normal(size=301).cumsum()}
     )
     lost = ck.diagnose(ck.Interconnection.series([ck.Subsystem("s", outputs=1)]), noise)
-    assert "hardly better than assuming no change" in " ".join(lost.findings)
-    for inputs, finding in (12, "Too few samples"), (np.ones(200), "never moves"):
+    assert "poor-prediction" in lost.codes
+    for inputs, code in (12, "too-few-samples"), (np.ones(200), "no-excitation"):
         found = ck.diagnose(declared(), tanks().simulate(inputs, measurement_noise=0.02, seed=0))
-        assert finding in found.findings[0]
-        assert finding in str(found)
+        assert found.codes == (code,)
+        assert found.findings[0] in " ".join(str(found).split())
     with pytest.raises(DataError, match="no stage 'upper'"):
         ck.diagnose(declared(), noise)
 
