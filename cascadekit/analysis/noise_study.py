@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from cascadekit.analysis.input_to_state import InputToState
 from cascadekit.analysis.stage_loop import StageLoop, StageSmallGain, small_gain_text
-from cascadekit.analysis.stage_noise import Experiment, StageNoise, Step, gain_is_recorded
+from cascadekit.analysis.stage_noise import Experiment, StageAnalysis, StageNoise, gain_is_recorded
 from cascadekit.data.dataset import DataSet
 from cascadekit.design.design import Design, check_design
 from cascadekit.design.matching import aligned_matrices
@@ -121,10 +121,10 @@ def noise_study(design: Design, model: Interconnection, data: DataSet) -> NoiseS
     Returns:
         What the noise did to each of the `stages`, and to the closed `loop`.
     """
-    if check_design(design).observer is not None:
+    if not check_design(design).whole_state:
         raise ArgumentError(
             "noise_study is the paper's analysis of a gain on the measured whole state, and this design has an "
-            "observer. Use `verify` to try it on the true model, or `certify` with a confidence."
+            "observer or no gain. Use `verify` to try it on the true model, or `certify` with a confidence."
         )
     a, b = aligned_matrices(design.plant, model)
     plant = recorded_structure(design.plant, len(design.stages))
@@ -133,12 +133,15 @@ def noise_study(design: Design, model: Interconnection, data: DataSet) -> NoiseS
     experiment, loop = _experiment(np.hstack([a, b]), log, design.offset), StageLoop.of(design, a, b)
     pairs = tuple(zip(plant.stages, design.stages, strict=True))
     forwarded = loop.forwarded or len(pairs) == 1
-    stages = tuple(Step(experiment, *pair, pairs[:index]).analysed(forwarded) for index, pair in enumerate(pairs))
-    edited = not gain_is_recorded(design.gain, design.stages)
+    stages = tuple(
+        StageAnalysis(experiment, *pair, pairs[:index]).analysed(forwarded) for index, pair in enumerate(pairs)
+    )
+    gain = design.loop().gain
+    edited = not gain_is_recorded(gain, design.stages)
     if edited:
         stages = tuple(replace(stage, alpha=None) for stage in stages)
     physical = frozen(a[: len(plant.physical_states), : len(plant.physical_states)])
-    return NoiseStudy(is_stable(a, b, design.gain), stages, loop, _notes(design, stages, forwarded, edited), physical)
+    return NoiseStudy(is_stable(a, b, gain), stages, loop, _notes(design, stages, forwarded, edited), physical)
 
 
 def _check_source(design: Design, plant: Interconnection, log: PlantLog) -> None:

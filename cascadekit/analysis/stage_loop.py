@@ -120,7 +120,7 @@ class StageLoop(ReadOnlyArrays):
         order = [row for _, rows in parts for row in rows]
         stops = itertools.accumulate(len(rows) for _, rows in parts)
         blocks = tuple((name, slice(stop - len(rows), stop)) for (name, rows), stop in zip(parts, stops, strict=True))
-        loop = transformed_loop(change, a, b, design.gain)[np.ix_(order, order)]
+        loop = transformed_loop(change, a, b, design.loop().gain)[np.ix_(order, order)]
         forwarded = any(rows for _, rows in kept) or any(stage.transform.any() for stage in design.stages)
         entry = -change[order, : len(design.plant.physical_states)]
         return cls(loop, entry, change[order], blocks, forwarded and len(blocks) > 1)

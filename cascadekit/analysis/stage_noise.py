@@ -76,7 +76,7 @@ class Experiment:
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class StageAnalysis:
     """One step of forwarding on the true plant: ζ = to_zeta · x, and u = upstream_gain · x + v.
 
     `earlier` holds the stages before this one.

@@ -89,13 +89,13 @@ class Verification(StaysReadOnly):
 
         It is only sufficient, and grows conservative with the length of the chain: `stable` is the verdict.
         It is None for a gain that was found in one piece, such as that of `StructuredLQR` or `Monolithic`,
-        with an observer, and on a model whose states are not the design's.
+        for any other law, and on a model whose states are not the design's.
         """
         return StageLoop.of(self.design, self._loop.A, self._loop.B).small_gain() if self._same_states else None
 
     @property
     def _same_states(self) -> bool:
-        return self._loop.state_feedback
+        return self.design.whole_state and self._loop.state_feedback
 
     @property
     def small_gain_margin(self) -> float | None:

@@ -1,18 +1,60 @@
-"""Turn a gain, and any observer, into a control law without limits."""
+"""Make a control law without limits: from its matrices, or from a gain and any observer."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg
 
 from cascadekit.design.law import ControlLaw, distinct_names
-from cascadekit.design.parts import Observer, OperatingPoint
+from cascadekit.design.parts import Observer, OperatingPoint, check_model
+from cascadekit.errors import ArgumentError, ModelError
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.internal_model import InternalModel
-from cascadekit.model.names import numbered
-from cascadekit.numerics.arrays import Array
+from cascadekit.model.names import listing, numbered
+from cascadekit.numerics.arrays import Array, real_matrix
+
+
+def linear_law(plant: Interconnection, a: ArrayLike, b: ArrayLike, c: ArrayLike, d: ArrayLike) -> ControlLaw:
+    """Return the law with these matrices from the sensors and then the references of `plant` to its inputs."""
+    a, b, c, d = (real_matrix(matrix, f"The law's {name}") for name, matrix in zip("ABCD", (a, b, c, d), strict=True))
+    point = OperatingPoint(np.zeros(len(plant.sensors)), np.zeros(len(plant.inputs)))
+    bare, windup = _internal_law(plant, plant.sensors, (), c, point), np.zeros((len(a), len(plant.inputs)))
+    return replace(bare, states=numbered("controller", len(a)), A=a, B=b, D=d, E=windup)
+
+
+def placed(law: ControlLaw, plant: Interconnection, point: OperatingPoint) -> ControlLaw:
+    """Return `law` without limits, at this operating point and with the signals and sample time of `plant`."""
+    own = {name: getattr(law, name) for name in ("states", "A", "B", "D", "E", "estimates", "takeover")}
+    return replace(_internal_law(plant, plant.sensors, (), law.C, point), **own)
+
+
+def check_law(law: ControlLaw, plant: Interconnection, model: Interconnection) -> None:
+    """Raise unless `law` is for the signals of the declared `plant`, and `model` is a model of that."""
+    check_model(model, plant, "The law's model")
+    bare = _internal_law(plant, plant.sensors, (), law.C, OperatingPoint(law.sensor0, law.input0))
+    for role in "sensors", "references", "inputs", "tracked":
+        if (found := tuple(getattr(law, role))) != (wanted := getattr(bare, role)):
+            raise ModelError(
+                f"The law's {role} are {listing(map(str, found))}, but the plant's are {listing(map(str, wanted))}. "
+                "Give the plant's, in its order; an InternalModel declares the references."
+            )
+    size, count, width = len(law.states), len(law.sensors), len(law.inputs)
+    heard = count + len(law.references)
+    shapes = {"A": (size, size), "B": (size, heard), "C": (width, size), "D": (width, heard), "E": (size, width)}
+    for name, shape in (shapes | {"sensor0": (count,), "input0": (width,)}).items():
+        if np.shape(array := getattr(law, name)) != shape or not np.isfinite(array).all():
+            raise ModelError(f"The law's {name} has shape {np.shape(array)}. Give {shape}, with finite entries.")
+
+
+def checked_gain(gain: Array | None, model: Interconnection) -> Array:
+    """Return `gain`, which must suit the states and inputs of `model`."""
+    gain, shape = real_matrix(gain, "The design's gain"), (len(model.inputs), len(model.states))
+    if gain.shape != shape:
+        raise ArgumentError(f"The design's gain has shape {gain.shape}. Give {shape}, for its inputs and states.")
+    return gain
 
 
 def state_feedback(plant: Interconnection, gain: Array, point: OperatingPoint) -> ControlLaw:

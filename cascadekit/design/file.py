@@ -7,11 +7,13 @@ import math
 import os
 from dataclasses import asdict, fields, replace
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from cascadekit.design.core import DesignCore
+from cascadekit.design.feedback import check_law, linear_law
+from cascadekit.design.law import ControlLaw, Takeover
 from cascadekit.design.matrix_json import plain, read_array, row_count, signed
 from cascadekit.design.parts import Observer, OperatingPoint, Robustness, StageRecord, recorded_structure
 from cascadekit.design.plant_json import plant_content, read_plant
@@ -24,23 +26,24 @@ from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array
 
-FORMAT_VERSIONS = (1, 2)
+FORMAT_VERSIONS = (1, 2, 3)
 _MOST_BYTES = 2**30
 
 
-def write(design: DesignCore, path: str | os.PathLike[str]) -> None:
-    """Save `design` in the earliest format that holds it, so that as many versions as possible can open it.
+def write(arguments: dict[str, Any], states: tuple[str, ...], path: str | os.PathLike[str]) -> None:
+    """Save the Design with these `arguments` in the earliest format that holds it, which most versions can open.
 
     Python prints each float with the digits that read back to the same bits.
     """
+    design = SimpleNamespace(**arguments)
     plant, robustness = design.plant, asdict(design.robustness)
     peak = robustness.pop("peak")
     whole_state = plant.whole_state and design.observer is None and not design.sensor_fits
-    version = 1 if whole_state and peak is None else 2
+    version = 3 if design.given_law else 1 if whole_state and peak is None else 2
     content = {
         "format_version": version,
-        "gain": design.gain.tolist(),
-        "states": design.realisation.states,
+        "gain": None if design.gain is None else design.gain.tolist(),
+        "states": states,
         "inputs": plant.inputs,
         "dt": plant.dt,
         "operating_point": asdict(design.operating_point),
@@ -56,6 +59,10 @@ def write(design: DesignCore, path: str | os.PathLike[str]) -> None:
         robustness["peak"] = signed(peak)
         content["observer"] = None if design.observer is None else _observer_content(design.observer)
         content["sensor_fits"] = [_fit_content(fit) for fit in design.sensor_fits]
+    if version > 2:
+        stored = {key: getattr(design.given_law, key) for key in ("states", *"ABCDE", "estimates")}
+        content["law"] = stored | {"takeover": asdict(design.given_law.takeover)}
+        content["model"] = plant_content(design.given_model)
     texts = {key: json.dumps(plain(value, sparse=version > 1), allow_nan=False) for key, value in content.items()}
     lines = (f" {json.dumps(key)}: {text}" for key, text in texts.items())
     write_atomically(_checked_path(path), ("{\n" + ",\n".join(lines) + "\n}\n").encode())
@@ -107,15 +114,20 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
 def _fields(content: dict[str, Any]) -> dict[str, Any]:
     plant, later = read_plant(content["plant"], content["inputs"], content["dt"]), content["format_version"] > 1
     observer = _observer(content["observer"], plant) if later and content["observer"] is not None else None
-    realised, sensors = (plant, plant.physical_states) if observer is None else (observer.model, plant.sensors)
+    law, gain, model = None, None, None if observer is None else observer.model
+    if content["format_version"] > 2:
+        law, model = _law(content["law"], plant), read_plant(content["model"], plant.inputs, plant.dt)
+        check_law(law, plant, model)
+    realised, sensors = (plant, plant.physical_states) if model is None else (model, plant.sensors)
     if list(realised.states) != content["states"]:
         raise ValueError("its states are not those of its stages")
     width, point, robustness = len(plant.inputs), content["operating_point"], content["robustness"]
     count = len(content["stages"])
-    stages = () if observer is not None and not count else recorded_structure(realised, count).stages
+    stages = () if model is not None and not count else recorded_structure(realised, count).stages
     if count != len(stages):
         raise ValueError("it does not have one record for each stage")
-    gain = read_array(content, "gain", width, len(realised.states))
+    if law is None:
+        gain = read_array(content, "gain", width, len(realised.states))
     if observer is not None:
         observer.check(plant, gain)
     peak = _optional(robustness["peak"]) if later else None
@@ -135,6 +147,8 @@ def _fields(content: dict[str, Any]) -> dict[str, Any]:
         "findings": _findings(content),
         "limits": None if content["limits"] is None else _limits(content["limits"], width),
         "observer": observer,
+        "given_law": law,
+        "given_model": law and model,
         "sensor_fits": tuple(_fit(entry, plant) for entry in content["sensor_fits"]) if later else (),
     }
 
@@ -177,6 +191,20 @@ def _observer(entry: dict[str, Any], plant: Interconnection) -> Observer:
         "noise": (sensors,),
     }
     return Observer(model, **{key: read_array(entry, key, *shape) for key, shape in shapes.items()})
+
+
+def _law(entry: dict[str, Any], plant: Interconnection) -> ControlLaw:
+    states, takeover = tuple(map(str, entry["states"])), entry["takeover"]
+    size, count, width = len(states), len(plant.sensors), len(plant.inputs)
+    heard = count + sum(len(part.outputs) for part in plant.internal_models)
+    shapes = {"A": (size, size), "B": (size, heard), "C": (width, size), "D": (width, heard)}
+    law = linear_law(plant, *(read_array(entry, key, *shape) for key, shape in shapes.items()))
+    start, told = read_array(takeover, "start", size, count + width), read_array(takeover, "entry", size, width)
+    if not (0 <= takeover["fade"] < 1 and entry["estimates"] in range(size + 1)):
+        raise ValueError("its law's 'fade' or 'estimates' is out of range")
+    takeover = Takeover(start, told, float(takeover["fade"]), bool(takeover["on_reset"]))
+    windup = read_array(entry, "E", size, width)
+    return replace(law, states=states, E=windup, estimates=int(entry["estimates"]), takeover=takeover)
 
 
 def _fit(entry: dict[str, Any], plant: Interconnection) -> SensorFit:

@@ -12,6 +12,23 @@ from cascadekit.numerics.arrays import Array, ReadOnlyArrays
 
 
 @dataclass(frozen=True, eq=False)
+class Takeover(ReadOnlyArrays):
+    """How a control law starts on a plant that is at rest under manual control, with sensors y and inputs u.
+
+    Its state starts at ξ = start · [y − sensor0; u − input0]. The first step then sets an offset o, which is added
+    to `wanted`, so as to return u. From there o(k+1) = fade · o, and ξ(k+1) gains the term entry · o.
+
+    With `on_reset`, a law that is simply reset starts likewise on its first readings, for u = input0 and with no
+    offset. From ξ = 0 an observer would take a plant that rests elsewhere for one that has just jumped.
+    """
+
+    start: Array
+    entry: Array
+    fade: float
+    on_reset: bool
+
+
+@dataclass(frozen=True, eq=False)
 class ControlLaw(ReadOnlyArrays):
     """All that the controller computes, for sensors y, references r and its own state ξ:
 
@@ -25,6 +42,7 @@ class ControlLaw(ReadOnlyArrays):
         tracked: for each reference, the place of its sensor.
         periodic: the places of the references that are followed only as sinusoids. The others are set-points.
         estimates: how many states, at the start of ξ, are an observer's. Their rows of E tell it the applied input.
+        takeover: None leaves it to the design, which knows the pace of the loop.
     """
 
     sensors: tuple[str, ...]
@@ -44,6 +62,7 @@ class ControlLaw(ReadOnlyArrays):
     dt: float | None
     periodic: tuple[int, ...] = ()
     estimates: int = 0
+    takeover: Takeover | None = None
 
     @property
     def setpoints(self) -> list[int]:
@@ -59,6 +78,17 @@ class ControlLaw(ReadOnlyArrays):
     def signal0(self) -> Array:
         """The operating point of [y; r]."""
         return np.concatenate([self.sensor0, self.reference0])
+
+    @property
+    def acts(self) -> bool:
+        """Whether the inputs ever leave the operating point."""
+        return bool(self.C.any() or self.D.any())
+
+    @property
+    def bounds(self) -> list[tuple[str, float, float]]:
+        """The name and the limits of each input, or nothing where no input has any."""
+        limited = np.isfinite([self.lower, self.upper]).any()
+        return list(zip(self.inputs, self.lower, self.upper, strict=True)) if limited else []
 
     def evaluate(self, state: Array, signals: Array) -> tuple[Array, Array]:
         """Return u and the next ξ, for the `signals` [y; r] in absolute units."""

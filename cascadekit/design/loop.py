@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
@@ -18,26 +18,6 @@ from cascadekit.model.plants import Plants, StateSpacePlants
 from cascadekit.numerics.arrays import Array, StaysReadOnly, frozen
 from cascadekit.numerics.stability import is_stable, loop_poles, spectral_radii
 from cascadekit.numerics.threads import single_threaded
-
-
-class LinearPlant(NamedTuple):
-    """x(k+1) = A x + B u and y = C x."""
-
-    A: Array
-    B: Array
-    C: Array
-    states: tuple[str, ...]
-    dt: float | None
-
-    @classmethod
-    def of(cls, model: Interconnection) -> LinearPlant:
-        """Return the physical part of a known `model`, from its inputs to its sensors."""
-        plant = StateSpacePlants.of(model)
-        return cls(plant.A[0], plant.B[0], plant.C, model.physical_states, model.dt)
-
-    def stacks(self, count: int | None = None) -> list[StateSpacePlants]:
-        """Return this plant as a stack of one."""
-        return [StateSpacePlants(self.A[None], self.B[None], self.C)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +36,13 @@ class Loop(StaysReadOnly):
     plant: Plants
     states: tuple[str, ...] = ()
     known_poles: Array | None = None
+
+    @classmethod
+    def of(cls, law: ControlLaw, model: Interconnection, known_poles: Array | None = None) -> Loop:
+        """Return the loop around a known `model`, which has a state named after each of the law's sensors."""
+        signals = model.signals
+        plant = replace(StateSpacePlants.of(model), C=np.eye(len(signals.physical))[signals.places(law.sensors)])
+        return cls(law, plant, model.physical_states, known_poles)
 
     def around(self, plants: Plants) -> Loop:
         """Return the loop of the same law around other plants."""
@@ -121,6 +108,11 @@ class Loop(StaysReadOnly):
     def poles(self) -> Array:
         """The closed-loop poles, slowest first."""
         return frozen(loop_poles(self.closed)) if self.known_poles is None else self.known_poles
+
+    @property
+    def plant_poles(self) -> Array:
+        """The poles of the plant alone, slowest first."""
+        return loop_poles(self._first.A[0])
 
     @property
     def radius(self) -> float:

@@ -7,41 +7,43 @@ from typing import Any
 
 import numpy as np
 
-from cascadekit.design.loop import LinearPlant
-from cascadekit.design.system_matching import aligned_system
+from cascadekit.design.system_matching import Aligned, aligned_system
 from cascadekit.errors import ModelError
 from cascadekit.model.interconnection import Interconnection, check_plant
 from cascadekit.model.names import listing, numbered
+from cascadekit.model.plants import StateSpacePlants
 from cascadekit.numerics.arrays import Array
 
 
 def aligned_matrices(plant: Interconnection, model: Interconnection) -> tuple[Array, Array]:
     """Return A and B of `model` for the stacked state of `plant`, with the internal models of `plant`."""
-    size, measured = len(plant.states), len(plant.physical_states)
-    physical = aligned_plant(plant, plant.physical_states, check_plant(model, "model"))
-    if len(physical.A) != measured:
+    signals = plant.signals
+    known, states, _ = aligned_plant(plant, plant.physical_states, check_plant(model, "model"))
+    if len(states) != len(signals.physical):
         raise ModelError(
-            f"The design has {measured} states but the model has {len(physical.A)}. Give a model with the same "
-            "states; `verify` takes one with more."
+            f"The design has {len(signals.physical)} states but the model has {len(states)}. Give a model with the "
+            "same states; `verify` takes one with more."
         )
-    whole = np.zeros((size, size + len(plant.inputs)))
-    whole[:measured, :measured], whole[:measured, size:] = physical.A, physical.B
+    whole = np.zeros((len(signals.states), len(signals)))
+    whole[np.ix_(signals.physical, signals.physical + signals.inputs)] = np.hstack([known.A[0], known.B[0]])
     for stage in plant.stages:
         if stage.internal:
             whole[stage.rows, stage.columns] = stage.dynamics(plant.dt)
-    return whole[:, :size], whole[:, size:]
+    return whole[:, signals.states], whole[:, signals.inputs]
 
 
-def aligned_plant(plant: Interconnection, sensors: tuple[str, ...], model: object) -> LinearPlant:
+def aligned_plant(plant: Interconnection, sensors: tuple[str, ...], model: object) -> Aligned:
     """Return `model` from the inputs of `plant` to `sensors`. A model with no other state gets their order too."""
-    aligned = (_aligned_model if isinstance(model, Interconnection) else aligned_system)(plant, sensors, model)
-    places = aligned.C.argmax(axis=1) if aligned.C.size else np.zeros(0, int)
-    if not np.array_equal(aligned.C[:, places], np.eye(len(aligned.A))):
-        return aligned
-    return LinearPlant(aligned.A[np.ix_(places, places)], aligned.B[places], np.eye(len(places)), sensors, aligned.dt)
+    found, states, dt = (_aligned_model if isinstance(model, Interconnection) else aligned_system)(
+        plant, sensors, model
+    )
+    places = found.C.argmax(axis=1) if found.C.size else np.zeros(0, int)
+    if not np.array_equal(found.C[:, places], np.eye(len(states))):
+        return found, states, dt
+    return StateSpacePlants(found.A[:, places][:, :, places], found.B[:, places], np.eye(len(places))), sensors, dt
 
 
-def _aligned_model(plant: Interconnection, sensors: Sequence[str], model: Any) -> LinearPlant:
+def _aligned_model(plant: Interconnection, sensors: Sequence[str], model: Any) -> Aligned:
     """Match sensors to states by their own names where the model has them all, and otherwise stage by stage.
 
     The couplings of `model` need not be those that `plant` declares.
@@ -54,9 +56,9 @@ def _aligned_model(plant: Interconnection, sensors: Sequence[str], model: Any) -
         )
     named = _named_states(model, sensors)
     found = sensors if set(sensors) <= named else _stage_sensors(plant, model)
-    places = {state: place for place, state in enumerate(model.physical_states)}
-    physical, rows = LinearPlant.of(model), np.eye(len(places))[[places[state] for state in found]]
-    return physical._replace(B=physical.B[:, _order(plant.inputs, model.inputs)], C=rows)
+    known, signals = StateSpacePlants.of(model), model.signals
+    b, c = known.B[:, :, _order(plant.inputs, model.inputs)], np.eye(len(signals.physical))[signals.places(found)]
+    return StateSpacePlants(known.A, b, c), model.physical_states, model.dt
 
 
 def _named_states(model: Interconnection, sensors: Sequence[str]) -> set[str]:

@@ -3,20 +3,31 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from cascadekit.design.loop import LinearPlant
 from cascadekit.errors import ModelError
 from cascadekit.findings import unstable_share
 from cascadekit.identification.nominal import Ranks
 from cascadekit.model.interconnection import Interconnection
+from cascadekit.model.plants import StateSpacePlants
 from cascadekit.numerics.arrays import Array, ReadOnlyArrays
 
 
 def recorded_structure(plant: Interconnection, records: int) -> Interconnection:
     """Return the plant whose stages a design's records describe: `Monolithic` merges the declared ones."""
     return plant if records == len(plant.stages) else plant.merged()
+
+
+def check_model(model: Interconnection, plant: Interconnection, what: str) -> None:
+    """Raise unless `model` gives the declared `plant` its dynamics. `what` names it in the message."""
+    if not model.known or (model.sensors, model.inputs) != (plant.sensors, plant.inputs):
+        raise ModelError(f"{what} must be known, with the plant's sensors and inputs in their order.")
+    model.with_dt(plant.dt, "the design")
+    declared, running = ({name for part in p.internal_models for name in part.outputs} for p in (plant, model))
+    if not running <= declared <= set(plant.sensors):
+        raise ModelError("A tracked signal is not a sensor, or has no reference. Track only sensors of the plant.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,30 +110,29 @@ class Observer(ReadOnlyArrays):
 
     def matrices(self) -> tuple[Array, Array, Array]:
         """Return A, B and C for the state [x; d]."""
-        plant, (size, loads) = LinearPlant.of(self.model), self.load_entry.shape
-        a = np.block([[plant.A, self.load_entry], [np.zeros((loads, size)), np.eye(loads)]])
-        return a, np.pad(plant.B, [(0, loads), (0, 0)]), np.pad(plant.C, [(0, 0), (0, loads)])
+        plant, (size, loads) = StateSpacePlants.of(self.model), self.load_entry.shape
+        a = np.block([[plant.A[0], self.load_entry], [np.zeros((loads, size)), np.eye(loads)]])
+        return a, np.pad(plant.B[0], [(0, loads), (0, 0)]), np.pad(plant.C, [(0, 0), (0, loads)])
 
     def error_dynamics(self) -> Array:
         """Return the matrix by which the error of the estimate moves on."""
         a, _, c = self.matrices()
         return a - a @ self.gain @ c
 
-    def check(self, plant: Interconnection, gain: Array) -> None:
+    def check(self, plant: Interconnection, gain: Any) -> None:
         """Raise unless this observer suits the declared `plant`, and `gain` suits its model."""
         model = self.model
-        if not model.known or (model.sensors, model.inputs) != (plant.sensors, plant.inputs):
-            raise ModelError("The observer's model must be known, with the plant's sensors and inputs in their order.")
-        model.with_dt(plant.dt, "the design")
-        declared, running = ([name for part in p.internal_models for name in part.outputs] for p in (plant, model))
-        if not set(running) <= set(declared) <= set(plant.sensors):
-            raise ModelError("A tracked signal is not a sensor, or has no reference. Track only sensors of the plant.")
+        check_model(model, plant, "The observer's model")
         size, loads, width = len(model.physical_states), np.shape(self.load_entry)[-1], len(plant.inputs)
         for what, array, shape in (
             ("observer's load_entry", self.load_entry, (size, loads)),
             ("observer's gain", self.gain, (size + loads, len(plant.sensors))),
             ("observer's load_feedback", self.load_feedback, (width, loads)),
-            ("observer's feedforward", self.feedforward, (width, len(declared))),
+            (
+                "observer's feedforward",
+                self.feedforward,
+                (width, sum(len(part.outputs) for part in plant.internal_models)),
+            ),
             ("observer's noise", self.noise, (len(plant.sensors),)),
             ("gain", gain, (width, len(model.states))),
         ):

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from cascadekit.design.law import ControlLaw
+from cascadekit.design.loop import Loop
 from cascadekit.design.parts import OperatingPoint
 from cascadekit.errors import ArgumentError
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.names import listing
-from cascadekit.numerics.arrays import TINY, Array, real_array, spectral_radius
+from cascadekit.numerics.arrays import TINY, Array, real_array
 from cascadekit.numerics.riccati import small_riccati_gain
 from cascadekit.numerics.stability import spectral_radii
 
@@ -43,35 +46,41 @@ def checked_limits(plant: Interconnection, point: OperatingPoint, limits: Any) -
     return bounds
 
 
-def antiwindup_gain(model: Interconnection, gain: Array, poles: Array) -> Array:
-    """Return the least E for which S − E K_η decays twice as fast as the loop, S being the internal models.
+def limited(law: ControlLaw, limits: Array, radius: float) -> ControlLaw:
+    """Return `law` with these limits, and with anti-windup for a loop whose poles have this `radius`."""
+    return replace(law, E=_antiwindup(law, radius), lower=limits[:, 0], upper=limits[:, 1])
 
-    While the input is clipped, their state then follows the input that is really applied instead of winding up.
+
+def _antiwindup(law: ControlLaw, radius: float) -> Array:
+    """Return the law's own E, or else the least with which its slow modes decay twice as fast as the loop.
+
+    While the input is clipped, its state then follows the input that is really applied instead of winding up. This
+    is the observer form of Åström and Rundqwist, "Integrator windup and how to avoid it", ACC 1989.
     """
-    size = len(model.physical_states)
-    generator, gain = model.matrices()[0][size:, size:], gain[:, size:]
-    if not gain.any():
-        return np.zeros(gain.T.shape)
-    radius = float(np.clip(np.abs(poles).max(), 0.5, 0.9999))
-    unit = np.maximum(np.abs(gain).max(axis=1, keepdims=True), TINY)
-    return -small_riccati_gain(generator.T / radius, (gain / unit).T / radius, 0 * generator).T / unit.T
+    own = slice(law.estimates, None)
+    a, c = law.A[own, own], law.C[:, own]
+    if law.E[own].any() or not c.any():
+        return law.E
+    radius, unit = float(np.clip(radius, 0.5, 0.9999)), np.maximum(np.abs(c).max(axis=1, keepdims=True), TINY)
+    return np.vstack(
+        [law.E[: law.estimates], -small_riccati_gain(a.T / radius, (c / unit).T / radius, 0 * a).T / unit.T]
+    )
 
 
-def saturation_risk(model: Interconnection, gain: Array, poles: Array) -> tuple[str, bool] | None:
+def saturation_risk(loop: Loop) -> tuple[str, bool] | None:
     """Return what clipping can do to this loop, if it can do harm, and whether another gain would avoid that.
 
     Clipping acts like a loss of gain, so the loop is tried with only a share of the wanted input applied.
     This is the describing-function test: a guide, not a proof. An observer is told the clipped input, so its
-    error dies out whatever the share, and `model` with its `gain` decides alone.
+    error dies out whatever the share, and it may be left out of `loop`.
     """
-    (a, b), size = model.matrices(), len(model.physical_states)
-    windup = np.vstack([np.zeros((size, b.shape[1])), antiwindup_gain(model, gain, poles)])
-    loops = np.array([a + (share * b + (share - 1) * windup) @ gain for share in _SHARES])
+    windup = np.pad(_antiwindup(loop.law, loop.radius), [(len(loop.A) - len(loop.law.A), 0), (0, 0)])
+    loops = np.array([loop.A + (share * loop.B + (share - 1) * windup) @ loop.gain for share in _SHARES])
     failing = _SHARES[spectral_radii(loops) > 1 + _ROUNDING]
     if not len(failing):
         return None
     when = f"Under saturation this loop is unstable once only {failing.max():.1%} of the wanted input gets through"
-    if spectral_radius(a[:size, :size]) > 1 + _GROWTH * (1 - np.abs(poles).max()):
+    if abs(loop.plant_poles[0]) > 1 + _GROWTH * (1 - loop.radius):
         return f"{when}. No limited input can recover an unstable plant from every state, so keep it near.", False
     remedy = "Ask for less decay or a larger input_weight, or ramp the reference"
     return f"{when}, so a large step can start an oscillation that lasts. {remedy}.", True

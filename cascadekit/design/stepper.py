@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cascadekit.design.core import DesignCore
-from cascadekit.design.takeover import Takeover
+from cascadekit.design.law import ControlLaw
+from cascadekit.design.takeover import takeover_of
 from cascadekit.errors import ArgumentError
 from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import Array, real_matrix
@@ -25,13 +24,9 @@ class Stepper:
         state: the controller's own state: that of any observer, and then that of any internal model.
     """
 
-    def __init__(self, design: DesignCore) -> None:
-        self._design, self._law = design, design.law
+    def __init__(self, law: ControlLaw) -> None:
+        self._law, self._takeover = law, takeover_of(law)
         self.reset()
-
-    @cached_property
-    def _takeover(self) -> Takeover:
-        return Takeover.of(self._design)
 
     def reset(self, sensors: Values | None = None, inputs: Values | None = None) -> None:
         """Forget the past. With `sensors` and `inputs`, take over from manual control with no bump.
@@ -57,7 +52,7 @@ class Stepper:
             _check_finite(state)
             manual = np.clip(given, law.lower, law.upper)
         self.state, self._manual, self._offset = state, manual, np.zeros(len(law.inputs))
-        unstarted = manual is None and self._design.observer is not None
+        unstarted = manual is None and self._takeover.on_reset
         self._start = self._takeover.start[:, : len(law.sensors)] if unstarted else None
 
     def step(self, states: Values, reference: Values | None = None) -> Array:

@@ -1,16 +1,18 @@
-"""A design in words."""
+"""The sections of a design's summary. One with nothing to say is empty."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from cascadekit.design.core import DesignCore
-from cascadekit.design.parts import Observer
-from cascadekit.identification.sensor_summary import table_rows
+from cascadekit.design.law import ControlLaw
+from cascadekit.design.loop import Loop
+from cascadekit.design.parts import Observer, Robustness, StageRecord
+from cascadekit.identification.sensor_summary import SensorFit, table_rows
+from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import Array
-from cascadekit.numerics.stability import loop_poles
 from cascadekit.text import paragraphs, pole_text, table
 
 _MOST_ROWS = 24
@@ -27,90 +29,84 @@ _HELD_OUT = (
 )
 
 
-def describe(design: DesignCore) -> str:
-    """Return the text of `Design.summary`."""
-    source = f"{design.samples} samples" if design.samples else "the model"
-    timing = "" if design.dt is None else f", sample time {design.dt:g} s"
-    alarms, notes = {"Warnings": paragraphs(design.warnings, "  ! ")}, {"Notes": paragraphs(design.notes, "  - ")}
-    poles, margins = {"Poles of the fitted plant": _poles(design)}, {"Margins on the fitted plant": _margins(design)}
-    robustness = paragraphs([_robustness(design)])
-    if design.observer is None:
-        evidence = {"Stages": _stages(design), "Robustness (an estimate; certify gives a proof)": robustness}
-        sections = alarms | {"Control law": _law(design)} | poles | evidence | notes | margins
-    else:
-        evidence = {"Robustness (an estimate)": robustness, "Fitted model": _sensor_fits(design)}
-        sections = alarms | margins | evidence | poles | {"Control law": _observer_law(design, design.observer)} | notes
-    blocks = ["\n".join([title, *lines]) for title, lines in sections.items() if lines]
-    return "\n\n".join([f"{design.method}, from {source}{timing}", *blocks])
+def heading(method: str, samples: int, dt: float | None) -> str:
+    """Return where the design came from."""
+    source = f"{samples} samples" if samples else "the model"
+    return f"{method}, from {source}" + ("" if dt is None else f", sample time {dt:g} s")
 
 
-def _law(design: DesignCore) -> list[str]:
-    plant, point = design.plant, design.operating_point
-    rests = np.concatenate([point.state, np.zeros(len(plant.states) - len(point.state))])
-    rows = [["state", "held at", *(f"gain to {name}" for name in plant.inputs)]]
-    for name, rest, column in list(zip(plant.states, rests, design.gain.T, strict=True))[:_MOST_ROWS]:
+def listed(title: str, texts: Sequence[str], mark: str) -> str:
+    """Return warnings or notes."""
+    return _section(title, paragraphs(texts, f"  {mark} "))
+
+
+def gain_table(loop: Loop, plant: Interconnection) -> str:
+    """Return a gain on the whole state."""
+    law, names = loop.law, loop.law.sensors + loop.law.states
+    rows = [["state", "held at", *(f"gain to {name}" for name in law.inputs)]]
+    for name, rest, column in list(zip(names, np.pad(law.sensor0, (0, len(law.A))), loop.gain.T, strict=True))[
+        :_MOST_ROWS
+    ]:
         rows.append([name, f"{rest:.6g}", *(f"{entry + 0.0:+.6g}" for entry in column)])
-    lines = [
-        f"  {name} = {rest:.6g} + sum of gain * (state - held at)"
-        for name, rest in zip(plant.inputs, point.input, strict=True)
-    ]
-    lines += table(rows) + _more(len(plant.states), "states: see design.gain")
-    return lines + _tracking_and_limits(design)
+    pairs = zip(law.inputs, law.input0, strict=True)
+    lines = [f"  {name} = {rest:.6g} + sum of gain * (state - held at)" for name, rest in pairs]
+    lines += table(rows) + _more(len(names), "states: see design.gain")
+    return _section("Control law", lines + _tracking_and_limits(law, plant, whole_state=True))
 
 
-def _observer_law(design: DesignCore, observer: Observer) -> list[str]:
-    plant, point, (size, loads) = design.plant, design.operating_point, observer.load_entry.shape
-    estimated = f"{size} state(s)" + (f" and {loads} constant load(s)" if loads else "")
-    lines = paragraphs([f"An observer estimates {estimated} from the sensors, and a gain acts on the estimates."])
+def dynamic_law(law: ControlLaw, plant: Interconnection, observer: Observer | None) -> str:
+    """Return any other law, whose matrices would tell a reader little."""
+    text = f"The controller has {len(law.states)} state(s) of its own: see design.controller."
+    if observer is not None:
+        size, loads = observer.load_entry.shape
+        estimated = f"{size} state(s)" + (f" and {loads} constant load(s)" if loads else "")
+        text = f"An observer estimates {estimated} from the sensors, and a gain acts on the estimates."
     rows = [["signal", "operating point"]]
-    for names, rests in (plant.inputs, point.input), (plant.sensors[:_MOST_ROWS], point.state[:_MOST_ROWS]):
+    for names, rests in (law.inputs, law.input0), (law.sensors[:_MOST_ROWS], law.sensor0[:_MOST_ROWS]):
         rows += [[name, f"{rest:.6g}"] for name, rest in zip(names, rests, strict=True)]
-    return lines + table(rows) + _more(len(plant.sensors), "sensors") + _tracking_and_limits(design)
+    lines = paragraphs([text]) + table(rows) + _more(len(law.sensors), "sensors")
+    return _section("Control law", lines + _tracking_and_limits(law, plant, whole_state=False))
 
 
-def _tracking_and_limits(design: DesignCore) -> list[str]:
-    plant, lines = design.plant, []
+def _tracking_and_limits(law: ControlLaw, plant: Interconnection, whole_state: bool) -> list[str]:
+    lines, unit = [], "rad/sample" if law.dt is None else "rad/s"
     for model in plant.internal_models:
         frequencies = ", ".join(f"{frequency:g}" for frequency in model.frequencies)
-        unit = "rad/sample" if design.dt is None else "rad/s"
-        tracking = f"{', '.join(model.outputs)} follows {', '.join(model.references)} at {frequencies} {unit}"
-        where = f"The states of {model.name!r} run in the controller: " if design.observer is None else ""
-        lines.append(f"  {where}{tracking}.")
-    if design.limits is not None:
-        for name, (lower, upper) in zip(plant.inputs, design.limits, strict=True):
-            lines.append(f"  {name} is kept within {lower:g} to {upper:g}.")
-    if not (design.law.C.any() or design.law.D.any()):
-        lines += paragraphs([_NO_GAIN])
-    return lines
+        where = f"The states of {model.name!r} run in the controller: " * whole_state
+        lines.append(
+            f"  {where}{', '.join(model.outputs)} follows {', '.join(model.references)} at {frequencies} {unit}."
+        )
+    lines += [f"  {name} is kept within {lower:g} to {upper:g}." for name, lower, upper in law.bounds]
+    return lines if law.acts else lines + paragraphs([_NO_GAIN])
 
 
-def _sensor_fits(design: DesignCore) -> list[str]:
-    if not design.sensor_fits:
-        return []
-    rows = table_rows(design.sensor_fits[:_MOST_ROWS], design.plant.inputs, design.dt)
-    lines = table(rows) + _more(len(design.sensor_fits), "sensors: see design.sensor_fits")
-    return lines + (paragraphs([_HELD_OUT]) if any(fit.held_out_fit is not None for fit in design.sensor_fits) else [])
+def sensor_fits(law: ControlLaw, fits: tuple[SensorFit, ...]) -> str:
+    """Return what was found for each sensor."""
+    if not fits:
+        return ""
+    lines = table(table_rows(fits[:_MOST_ROWS], law.inputs, law.dt)) + _more(
+        len(fits), "sensors: see design.sensor_fits"
+    )
+    held_out = any(fit.held_out_fit is not None for fit in fits)
+    return _section("Fitted model", lines + paragraphs([_HELD_OUT] * held_out))
 
 
-def _margins(design: DesignCore) -> list[str]:
-    lines = table(design.margins.rows())
-    if len(design.plant.inputs) > 1:
+def margins(loop: Loop) -> str:
+    """Return the margins and the settling time."""
+    lines = table(loop.margins.rows())
+    if len(loop.law.inputs) > 1:
         lines.append("  The gain, phase and delay margins are those of the worst input, changed alone.")
-    return lines
+    return _section("Margins on the fitted plant", lines)
 
 
-def _more(count: int, what: str) -> list[str]:
-    return [f"  and {count - _MOST_ROWS} more {what}"] if count > _MOST_ROWS else []
-
-
-def _poles(design: DesignCore) -> list[str]:
+def poles(loop: Loop, decay: float | None) -> str:
+    """Return the slowest poles with and without feedback."""
     rows = [["", "radius", "time constant", "slowest poles"]]
-    physical = slice(len(design.realisation.physical_states))
-    open_loop = loop_poles(design.realisation.matrices()[0][physical, physical])
-    for label, poles in ("open loop", open_loop), ("closed loop", design.poles):
-        shown = [pole_text(pole) for pole in poles[poles.imag >= 0][:_MOST_POLES]]
-        rows.append([label, f"{abs(poles[0]):.5g}", _time_constant(poles, design.dt), ", ".join(shown)])
-    return table(rows) + ([] if design.decay is None else [f"  The radius asked for was {design.decay:g}."])
+    for label, found in ("open loop", loop.plant_poles), ("closed loop", loop.poles):
+        shown = [pole_text(pole) for pole in found[found.imag >= 0][:_MOST_POLES]]
+        rows.append([label, f"{abs(found[0]):.5g}", _time_constant(found, loop.law.dt), ", ".join(shown)])
+    asked = [] if decay is None else [f"  The radius asked for was {decay:g}."]
+    return _section("Poles of the fitted plant", table(rows) + asked)
 
 
 def _time_constant(poles: Array, dt: float | None) -> str:
@@ -121,17 +117,22 @@ def _time_constant(poles: Array, dt: float | None) -> str:
     return f"{samples:.3g} samples" if dt is None else f"{samples * dt:.4g} s"
 
 
-def _stages(design: DesignCore) -> list[str]:
+def stages(records: Sequence[StageRecord]) -> str:
+    """Return how each stage was fitted, and how many of its modes were moved."""
     rows = [["stage", "modes moved", "estimator", "rank", "conditioning", "one-step error"]]
-    for stage in design.stages[:_MOST_ROWS]:
+    for stage in records[:_MOST_ROWS]:
         fit = [str(stage.ranks), f"{stage.conditioning:.3g}", f"{stage.residual.max():.3g}"]
         moved = f"{len(stage.modes)} of {len(stage.dynamics)}"
         rows.append([stage.name, moved, stage.estimator, *(["-"] * 3 if stage.estimator == "known" else fit)])
-    return table(rows) + _more(len(design.stages), "stages: see design.stages")
+    return _section("Stages", table(rows) + _more(len(records), "stages: see design.stages"))
 
 
-def _robustness(design: DesignCore) -> str:
-    found = design.robustness
+def robustness(found: Robustness, provable: bool) -> str:
+    """Return how the loop fared on other plants."""
+    return _section(f"Robustness (an estimate{'; certify gives a proof' * provable})", paragraphs([_trials(found)]))
+
+
+def _trials(found: Robustness) -> str:
     if not found.trials:
         return "The loop was tried on the fitted plant only."
     stable = f"{found.trials - found.unstable} of {found.trials}"
@@ -146,3 +147,11 @@ def _robustness(design: DesignCore) -> str:
         f"The loop is stable for {stable} plants that fit the data about as well as the fitted one, "
         f"and 95% of them keep their poles within {found.radius:.4g}.{peak}"
     )
+
+
+def _section(title: str, lines: list[str]) -> str:
+    return "\n".join([title, *lines]) if lines else ""
+
+
+def _more(count: int, what: str) -> list[str]:
+    return [f"  and {count - _MOST_ROWS} more {what}"] if count > _MOST_ROWS else []

@@ -8,17 +8,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import linalg
 
-from cascadekit.design.loop import LinearPlant
 from cascadekit.errors import ArgumentError, ModelError
 from cascadekit.model.interconnection import Interconnection, common_dt
 from cascadekit.model.names import control_labels, listing, numbered
+from cascadekit.model.plants import StateSpacePlants
 from cascadekit.numerics.arrays import Array
 
 if TYPE_CHECKING:
     import control
 
+# One plant, the names of its states, and its sample time.
+Aligned = tuple[StateSpacePlants, tuple[str, ...], float | None]
 
-def aligned_system(plant: Interconnection, sensors: Sequence[str], system: object) -> LinearPlant:
+
+def aligned_system(plant: Interconnection, sensors: Sequence[str], system: object) -> Aligned:
     """Return `system` from the inputs of `plant` to `sensors`, at the sample time of `plant`.
 
     Signals are matched by name, or in order where the system has only default names. A sensor may be one of
@@ -35,7 +38,7 @@ def aligned_system(plant: Interconnection, sensors: Sequence[str], system: objec
     a, b, dt = _sampled(space, space.B[:, columns], plant.dt)
     if not all(np.isfinite(matrix).all() for matrix in (a, b, c)):
         raise ModelError("The model has entries that are not finite, or that overflow in one sample. Check it.")
-    return LinearPlant(a, b, c, tuple(space.state_labels), dt)
+    return StateSpacePlants(a[None], b[None], c), tuple(space.state_labels), dt
 
 
 def _state_space(system: object) -> control.StateSpace:

@@ -3,53 +3,53 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
-from cascadekit.design.core import DesignCore
+from cascadekit.design.law import ControlLaw, Takeover
+from cascadekit.design.loop import Loop
 from cascadekit.design.time_response import BAND
-from cascadekit.numerics.arrays import Array, ReadOnlyArrays
+from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.threads import single_threaded
 
 # The offset keeps at least and at most this share of itself each sample, so that it fades, and not in one jump.
 _QUICKEST, _SLOWEST = 0.5, 1 - 1e-6
 
 
-@dataclass(frozen=True, eq=False)
-class Takeover(ReadOnlyArrays):
-    """How a control law starts on a plant that is at rest under manual control, with sensors y and inputs u.
+@single_threaded()
+def bumpless(loop: Loop) -> ControlLaw:
+    """Return the law of `loop` with a takeover, unless it has one.
 
-    Its state starts at ξ = start · [y − sensor0; u − input0]. The first step then sets an offset o, which is added
-    to `wanted`, so as to return u. From there o(k+1) = fade · o, and ξ(k+1) gains the term entry · o.
-
-    A law with an observer that is simply reset starts likewise on its first readings, for u = input0 and with no
-    offset. From ξ = 0 it would take a plant that rests elsewhere for one that has just jumped.
-
-    Attributes:
-        start: puts an observer at its equilibrium for y and u, and has the integrators hold what they can of u,
-            for references that equal their sensors.
-        entry: tells an observer of the offset, which is part of the input that the plant gets.
-        fade: as quick as the loop's slowest pole, or as its settling time where that is quicker.
+    The integrators hold what they can of the input, for references that equal their sensors, and the other states
+    start at their equilibrium. An observer is told of the offset, which is part of the input that the plant gets.
+    The offset fades as quickly as the loop's slowest pole, or as its settling time where that is quicker.
     """
+    law, count, width = loop.law, len(loop.law.sensors), len(loop.law.inputs)
+    if law.takeover is not None:
+        return law
+    estimate = np.arange(len(law.A)) < law.estimates
+    entry, on_target = law.E * estimate[:, None], np.eye(count)[[*range(count), *law.tracked]]
+    # An observer that is given u instead of what it wanted has the matrices A − E C and B − E D.
+    a, b = law.A - entry @ law.C, np.hstack([(law.B - entry @ law.D) @ on_target, entry])
+    integrator = (a == np.eye(len(a))).all(axis=1) & ~estimate
+    rest, start = ~integrator, np.zeros(b.shape)
+    start[rest] = _equilibrium(a[rest][:, rest], b[rest])
+    if integrator.any():
+        # What supplies a constant input is the opposite of what would cancel it as a load. With fewer integrators
+        # than inputs, what is left to the offset then has no lasting effect on a tracked sensor.
+        load = loop.B + np.pad(entry, [(len(loop.B) - len(a), 0), (0, 0)])
+        held = -_equilibrium(loop.closed, load)[-len(a) :][integrator]
+        start[integrator] = held @ (np.hstack([-law.D @ on_target, np.eye(width)]) - law.C @ start)
+        start[rest] += _equilibrium(a[rest][:, rest], a[rest][:, integrator] @ start[integrator])
+    fade = min(loop.radius, math.pow(BAND, 1 / max(loop.settling[0], 1))) if loop.radius < 1 else loop.radius
+    return replace(law, takeover=Takeover(start, entry, min(max(fade, _QUICKEST), _SLOWEST), law.estimates > 0))
 
-    start: Array
-    entry: Array
-    fade: float
 
-    @classmethod
-    def of(cls, design: DesignCore) -> Takeover:
-        """Return the takeover for the law of `design`."""
-        law, count = design.law, len(design.law.sensors)
-        estimates = slice(0 if design.observer is None else len(design.observer.gain))
-        entry, start = np.zeros(law.E.shape), np.zeros((len(law.A), count + len(law.inputs)))
-        entry[estimates] = law.E[estimates]
-        # An observer that is given u instead of what it wanted has the matrices A − E C and B − E D.
-        listening, heard = law.A - entry @ law.C, np.hstack([(law.B - entry @ law.D)[:, :count], entry])
-        start[estimates] = _equilibrium(listening[estimates, estimates], heard[estimates])
-        on_target = law.D @ np.eye(count)[[*range(count), *law.tracked]]
-        lacking = np.hstack([-on_target, np.eye(len(law.inputs))]) - law.C @ start
-        start[estimates.stop :] = _integrator_start(design) @ lacking
-        return cls(start, entry, _fade(design))
+def takeover_of(law: ControlLaw) -> Takeover:
+    """Return the law's takeover. Without one, all is left to an offset that fades quickly."""
+    start = np.zeros((len(law.A), len(law.sensors) + len(law.inputs)))
+    return law.takeover or Takeover(start, np.zeros(law.E.shape), _QUICKEST, False)
 
 
 def _equilibrium(a: Array, b: Array) -> Array:
@@ -58,22 +58,3 @@ def _equilibrium(a: Array, b: Array) -> Array:
         return np.linalg.solve(np.eye(len(a)) - a, b)
     except np.linalg.LinAlgError:
         return np.zeros(b.shape)
-
-
-def _integrator_start(design: DesignCore) -> Array:
-    """Return the η that supplies a constant input: the opposite of the η that would cancel it as a load.
-
-    With fewer integrators than inputs, what is left to the offset is then a change of the inputs that has no
-    lasting effect on a tracked sensor.
-    """
-    (a, b), size = design.realisation.matrices(), len(design.realisation.physical_states)
-    integrators = (a[size:, size:] == np.eye(len(a) - size)).all(axis=1)
-    if not integrators.any():
-        return np.zeros(b[size:].shape)
-    return -_equilibrium(a + b @ design.gain, b)[size:] * integrators[:, None]
-
-
-def _fade(design: DesignCore) -> float:
-    loop = design.loop()
-    radius = min(loop.radius, math.pow(BAND, 1 / max(loop.settling[0], 1))) if loop.radius < 1 else loop.radius
-    return min(max(radius, _QUICKEST), _SLOWEST)

@@ -15,8 +15,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from cascadekit.design.design import Design, check_design
-from cascadekit.design.law import ControlLaw
-from cascadekit.design.takeover import Takeover
+from cascadekit.design.law import ControlLaw, Takeover
+from cascadekit.design.takeover import takeover_of
 from cascadekit.errors import ArgumentError
 from cascadekit.export.c_template import SOURCE
 from cascadekit.export.single_precision import check_single_precision, rounded, rounded_law
@@ -74,7 +74,7 @@ def c_source(design: Design, name: str, precision: str = "double") -> str:
             f"name is {name!r}, which cannot start a C name. Give an ASCII letter, then letters, digits or underscores."
         )
     check_choice(precision, "precision", tuple(_REALS))
-    law, takeover, real = design.law, Takeover.of(design), _REALS[precision]
+    law, takeover, real = design.law, takeover_of(design.law), _REALS[precision]
     matrix, fade = _law_matrix(law, takeover), np.array(takeover.fade)
     if precision == "single":
         check_single_precision(design, matrix)
@@ -95,7 +95,7 @@ def c_source(design: Design, name: str, precision: str = "double") -> str:
         references=len(law.references),
         inputs=len(law.inputs),
         order=len(law.states),
-        observer=int(design.observer is not None),
+        observer=int(takeover.on_reset),
         sample_time="" if law.dt is None else f"#define {name.upper()}_SAMPLE_TIME {real.literal(law.dt)}",
         constants="\n".join(constants),
     )

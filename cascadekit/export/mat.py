@@ -8,10 +8,11 @@ import struct
 import sys
 from collections.abc import Sequence
 
+import numpy as np
 from scipy.io import savemat
 
 from cascadekit.design.design import Design, check_design
-from cascadekit.design.takeover import Takeover
+from cascadekit.design.takeover import takeover_of
 from cascadekit.files import write_atomically
 
 # From the MAT-file format, level 5: the types of data elements, and the classes of arrays.
@@ -28,12 +29,13 @@ def to_mat(design: Design, path: str | os.PathLike[str]) -> None:
         η(k+1) = A η + B v + antiwindup (u − wanted)
 
     η is the state of any observer and any internal model, and starts at `start` · (y − state0) for the first y.
-    `Ts` is the sample time, or −1 without one, and `gain` is the design's. `state_names`, `reference_names`,
-    `input_names`, `internal_names` and `warnings` are cell arrays. Vectors are columns.
+    `Ts` is the sample time, or −1 without one, and `gain` is the design's, or empty. `state_names`,
+    `reference_names`, `input_names`, `internal_names` and `warnings` are cell arrays. Vectors are columns.
     """
     law = check_design(design).law
-    matrices = {"A": law.A, "B": law.B, "C": law.C, "D": law.D, "gain": design.gain}
-    matrices["start"] = Takeover.of(design).start[:, : len(law.sensors)] * (design.observer is not None)
+    takeover, gain = takeover_of(law), np.zeros((0, 0)) if design.gain is None else design.gain
+    matrices = {"A": law.A, "B": law.B, "C": law.C, "D": law.D, "gain": gain}
+    matrices["start"] = takeover.start[:, : len(law.sensors)] * takeover.on_reset
     vectors = {
         "state0": law.sensor0,
         "reference0": law.reference0,

@@ -102,7 +102,7 @@ def _state_errors(design: Design, loop: Loop) -> dict[str, float]:
         steady, effects = np.hsplit(np.linalg.solve(shifted, np.hstack([entry, errors_enter])), [entry.shape[1]])
         sizes = np.abs(np.vstack([steady[hidden:], outputs[:count] @ steady, np.eye(references, entry.shape[1])]))
         bound = np.maximum(bound, _FLOAT.eps * np.abs(outputs[watched] @ effects) @ terms @ sizes)
-    response = FrequencyResponse(closed, loop.B, outputs[watched])(np.exp(1j * first_grid(design.poles)))
+    response = FrequencyResponse(closed, loop.B, outputs[watched])(np.exp(1j * first_grid(loop.poles)))
     under_load = np.abs(response).max(axis=(0, 2))
     shares = bound[:, references:].max(axis=1) / np.where(under_load > 0, under_load, np.inf)
     if references:
