@@ -1,10 +1,14 @@
 """Designs with an observer, built from python-control's LQR and Kalman gains."""
 
+from dataclasses import replace
+
 import control
 import numpy as np
 from scipy import linalg
 
 import cascadekit as ck
+from cascadekit.design.design import design_of
+from cascadekit.design.feedback import linear_law
 from cascadekit.design.parts import Observer, OperatingPoint, Robustness
 from cascadekit.identification.sensor_summary import SensorFit
 
@@ -51,6 +55,14 @@ def lqg(model, tracked=(), frequencies=(0.0,), loads=True, point=None, effort=1.
     point = point or OperatingPoint(np.zeros(len(c)), np.zeros(m))
     robustness = Robustness("noise", 200, 0, 0.95, 1.7)
     return ck.Design(plant, gain, (), point, True, "LQG", None, 900, robustness, observer=observer)
+
+
+def by_hand():
+    """Return a design for `tanks` with no gain or observer: a PI controller behind a filter on the error of h2."""
+    stages = [ck.Subsystem("upper", outputs=["h1"]), ck.Subsystem("lower", outputs=["h2"])]
+    plant = ck.Interconnection.series([*stages, ck.InternalModel("track", ["h2"])], ["pump"])
+    law = linear_law(plant, [[0.5, 0], [1, 1]], [[0, -0.5, 0.5], [0, 0, 0]], [[0.2, 0.01]], np.zeros((1, 3)))
+    return design_of(replace(law, sensor0=REST.state, input0=REST.input), plant, tanks())
 
 
 def fits(delay=3):

@@ -1,6 +1,7 @@
 """Describe the public surface of whichever cascadekit is imported.
 
-Run as a script with the first release on the path, it wrote the files in promises/. They are never written again.
+Run as a script with the second release on the path, it wrote the files in promises/second/. Those, and the first
+release's in promises/, are never written again.
 """
 
 import contextlib
@@ -12,6 +13,7 @@ import re
 from pathlib import Path
 
 import control
+import networkx as nx
 import numpy as np
 
 import cascadekit as ck
@@ -19,11 +21,14 @@ from cascadekit.cli import main
 from cascadekit.extend import Strategy, Synthesiser
 
 FOLDER = Path(__file__).parent / "promises"
+SECOND = FOLDER / "second"
 MODULES = {
     "cascadekit": ck.__all__,
     "cascadekit.errors": [name for name in vars(ck.errors) if name.endswith(("Error", "Warning"))],
-    "cascadekit.export": ["to_c", "to_mat"],
-    "cascadekit.plotting": ["plot_fit", "plot_graph", "plot_margin", "plot_poles", "plot_response"],
+    "cascadekit.export": ["to_c", "to_fmu", "to_mat"],
+    "cascadekit.plotting": [
+        f"plot_{what}" for what in ["fit", "gain", "graph", "margin", "poles", "response", "sensitivity", "steps"]
+    ],
     "cascadekit.report": ["write_report"],
     "cascadekit.extend": ["Problem", "Stage", "StageGain", "StageProblem", "Strategy", "Synthesiser", "Visitor"],
     "cascadekit.synthesis.sylvester": ["is_informative"],
@@ -62,7 +67,18 @@ def instances():
     design = ck.Forwarding(stage=Staged(), modes="all").synthesise(plant, data)
     check, study, diagnosis = ck.verify(design, model), ck.noise_study(design, model, data), ck.diagnose(plant, data)
     lag, tank = control.tf(0.2, [1, 1]), ck.DataSet([1.0, 0.0, 2.0], {"tank": [0.0, 1.0, 0.5, 2.25]})
+    tuned, noisy = ck.Design.load(SECOND / "tune.json"), model.simulate(100, measurement_noise=1e-3, seed=1)
+    graph = nx.DiGraph([("a", "b", {"gain": lag}), ("b", "a", {"gain": 2.0})])
     return found | {
+        "design.observer": tuned.observer,
+        "design.sensor_fits[0]": tuned.sensor_fits[0],
+        "design.margins": tuned.margins,
+        "design.model": tuned.model,
+        "data.records[0]": data.records[0],
+        "certify(confidence)": ck.certify(design, noisy, confidence=0.9),
+        "signal_gain()": ck.signal_gain(design, noisy, source="pump_d", target="h1"),
+        "small_gain(graph)": ck.small_gain(graph),
+        "match_moments()": ck.match_moments(data, ["h2"], [0.0]),
         "Subsystem": model.subsystems[0],
         "InternalModel": ck.InternalModel("track", ["h2"]),
         "Interconnection": model,
@@ -124,43 +140,69 @@ def surface():
         for key in (key for key in dir(instance) if key[0] != "_" and not hasattr(tuple, key)):
             value = getattr(instance, key)
             names.setdefault(f"{owner}:{key}", arguments(value) if inspect.isroutine(value) else None)
-    return names | {f"{command} {flag}": None for command in ("design", "inspect") for flag in flags(command)}
+    return names | {
+        f"{command} {flag}": None for command in ("design", "example", "inspect", "tune") for flag in flags(command)
+    }
 
 
-def steps(design, states, references):
-    """Return the inputs that a new stepper gives."""
+def steps(design, states, references, manual=None):
+    """Return the inputs that a new stepper gives, after a takeover from any `manual` inputs."""
     stepper = design.stepper()
+    if manual is not None:
+        stepper.reset(states[0], manual)
     return [stepper.step(x, r).tolist() for x, r in zip(states, references, strict=True)]
 
 
 def _designs():
-    plant, model, data = tanks()
-    tracking = tanks(ck.InternalModel("track", ["h2"], [0.0, 0.4]))[0]
-    shifted = {
-        name: np.column_stack([x[:, 0], after]) + 3 for name in data.sizes for x, after in [data.transitions(name)]
-    }
-    absolute = ck.DataSet(data.inputs + 5, shifted, data.dt, offset=True)
+    def rig(width):
+        a = [[0.7, 0, 0, 0], [0.3, 0.85, 0, 0], [0, 0.2, 0.8, 0], [0, 0, 0.1, 0.9]]
+        b = np.array([[0.3, 0], [0, 0], [0, 0.2], [0, 0]])[:, :width]
+        model = ck.Interconnection.from_matrices(a, b, {"s": ["flow", "h1", "mid", "h2"]}, inputs=["u", "v"][:width])
+        log = model.simulate(ck.excitation(model, 600, hold=6, seed=0), measurement_noise=0.01, seed=0).records[0]
+        levels = log.states["s"][[1, 3]] + [[10], [7]]
+        return ck.DataSet(log.inputs + 5, outputs={"upper": levels[0], "lower": levels[1]}, dt=0.5, offset=True)
+
+    stages = [ck.Subsystem("upper", outputs=["h1"]), ck.Subsystem("lower", outputs=["h2"])]
+    chain, track = ck.Interconnection.series(stages, ["pump"]), ck.InternalModel("track", ["h2"])
+    waves = ck.Interconnection.series([chain, ck.InternalModel("track", ["h2"], [0.0, 0.1])])
+    links = [("pump", "upper"), ("upper", "lower"), ("valve", "lower"), ("pump", "lower")]
+    wide = ck.Interconnection(stages, links, ["pump", "valve"])
+    lag = ck.Subsystem.from_system(control.tf(2, [6, 5, 1]), name="lag", outputs=["h2"], delay=1.0)
+    known = ck.Interconnection.series([lag, track], ["pump"], dt=0.5)
+    whole, _, data = tanks(track)
     return {
-        "tracking": ck.Forwarding(decay=0.95).synthesise(tracking, absolute).with_limits((2.0, 8.0)),
-        "joint": ck.StructuredLQR(input_weight=3.0).synthesise(plant, absolute),
-        "monolithic": ck.Monolithic().synthesise(plant, data),
-        "published": ck.Forwarding.as_published(ck.RobustLMI()).synthesise(plant, data),
-        "model_based": ck.Forwarding(decay=0.9).synthesise(model),
+        "tune": ck.tune(chain, rig(1)),
+        "oscillators": ck.tune(waves, rig(1), limits=(3, 7)),
+        "two_inputs": ck.tune(ck.Interconnection.series([wide, track]), rig(2), limits={"pump": (3, 7)}),
+        "visitor": ck.Forwarding().synthesise(ck.Interconnection.series([chain, track]), rig(1)).with_limits((3, 7)),
+        "regulator": ck.StructuredLQR().synthesise(chain, rig(1)),
+        "known": ck.tune(known, limits=(-2, 2)),
+        "known_visitor": ck.StructuredLQR().synthesise(known),
+        "whole_state": ck.Forwarding().synthesise(whole, data).with_limits((-2, 2)),
     }
 
 
 def _write(name, content):
     lines = ",\n".join(f" {json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
-    (FOLDER / name).write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
+    (SECOND / name).write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
 
 
 if __name__ == "__main__":
     runs, rng = {}, np.random.default_rng(0)
     for kind, design in _designs().items():
-        design.save(FOLDER / f"{kind}.json")
-        swing = np.repeat([0.05, 3.0, 0.05], 6)[:, None] * rng.standard_normal((18, 3))
-        states = (design.operating_point.state + swing).round(3).tolist()
-        references = [None] * 4 + [[states[0][1]] if design.plant.internal_models else None] * 14
-        runs[kind] = {"states": states, "references": references, "inputs": steps(design, states, references)}
+        design.save(SECOND / f"{kind}.json")
+        point = design.operating_point
+        swing = np.repeat([0.05, 3.0, 0.05], 6)[:, None] * rng.standard_normal((18, len(point.state)))
+        states = (point.state + swing).round(3).tolist()
+        references = [None] * 4 + [[states[0][-1]] if design.plant.internal_models else None] * 14
+        run = {"states": states, "references": references, "manual": (point.input + 0.3).round(3).tolist()}
+        runs[kind] = run | {"inputs": steps(design, states, references), "taken_over": steps(design, **run)}
+        runs[kind] |= {"radius": abs(design.poles[0]), "margins": str(design.margins)}
     _write("steps.json", runs)
-    _write("names.json", surface())
+    root = Path(ck.__file__).parents[1]
+    manual = "".join(page.read_text(encoding="utf-8") for page in [root / "README.md", *root.glob("docs/**/*.md")])
+    documented = {*re.findall(r"[`.](\w+)", manual), *ck.__all__}
+    _write(
+        "names.json",
+        {key: value for key, value in surface().items() if " --" in key or key.split(":")[1] in documented},
+    )

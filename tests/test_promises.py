@@ -1,4 +1,4 @@
-"""A program written against the first release keeps working, and a format 1 design file keeps opening."""
+"""A program written against any release keeps working, and its design files keep opening."""
 
 import json
 
@@ -44,8 +44,14 @@ def test_only_optional_arguments_may_be_added(now, allowed):
     assert accepts(now, ["a", "b=1", "*", "c=2"]) is allowed
 
 
-def test_every_released_name_argument_and_flag_is_kept():
-    now, released = surface(), pinned("names")
+@pytest.fixture(scope="module")
+def now():
+    return surface()
+
+
+@pytest.mark.parametrize("release", ["names", "second/names"])
+def test_every_released_name_argument_and_flag_is_kept(now, release):
+    released = pinned(release)
     assert sorted(released.keys() - now.keys()) == []
     assert {key: now[key] for key, old in released.items() if old is not None and not accepts(now[key], old)} == {}
 
@@ -69,3 +75,13 @@ def test_a_format_1_file_opens_whole_and_gives_the_same_steps(kind, tmp_path):
             for key in "gain", "modes", "transform", "dynamics", "residual":
                 assert getattr(record, key).ravel().tolist() == np.ravel(saved[key]).tolist()
         assert abs(design.poles).max() < 1
+
+
+@pytest.mark.parametrize("kind", pinned("second/steps"))
+def test_a_file_of_the_second_release_is_written_back_whole_and_gives_the_same_steps(kind, tmp_path):
+    design, run = ck.Design.load(FOLDER / f"second/{kind}.json"), pinned("second/steps")[kind]
+    design.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text(encoding="utf-8")) == pinned(f"second/{kind}")
+    for key, manual in ("inputs", None), ("taken_over", run["manual"]):
+        np.testing.assert_allclose(steps(design, run["states"], run["references"], manual), run[key], 1e-9, 1e-9)
+    assert (abs(design.poles[0]), str(design.margins)) == (pytest.approx(run["radius"], abs=1e-9), run["margins"])

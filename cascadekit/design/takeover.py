@@ -10,7 +10,7 @@ import numpy as np
 from cascadekit.design.law import ControlLaw, Takeover
 from cascadekit.design.loop import Loop
 from cascadekit.design.time_response import BAND
-from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.arrays import RANK_TOLERANCE, Array
 from cascadekit.numerics.threads import single_threaded
 
 # The offset keeps at least and at most this share of itself each sample, so that it fades, and not in one jump.
@@ -28,20 +28,22 @@ def bumpless(loop: Loop) -> ControlLaw:
     law, count, width = loop.law, len(loop.law.sensors), len(loop.law.inputs)
     if law.takeover is not None:
         return law
-    estimate = np.arange(len(law.A)) < law.estimates
-    entry, on_target = law.E * estimate[:, None], np.eye(count)[[*range(count), *law.tracked]]
+    estimated, own = slice(law.estimates), slice(law.estimates, None)
+    on_target = np.eye(count)[[*range(count), *law.tracked]]
+    entry, start = np.zeros(law.E.shape), np.zeros((len(law.A), count + width))
+    entry[estimated] = law.E[estimated]
     # An observer that is given u instead of what it wanted has the matrices A − E C and B − E D.
     a, b = law.A - entry @ law.C, np.hstack([(law.B - entry @ law.D) @ on_target, entry])
-    integrator = (a == np.eye(len(a))).all(axis=1) & ~estimate
-    rest, start = ~integrator, np.zeros(b.shape)
-    start[rest] = _equilibrium(a[rest][:, rest], b[rest])
-    if integrator.any():
+    start[estimated] = _equilibrium(a[estimated, estimated], b[estimated])
+    left, sizes, right = np.linalg.svd((np.eye(len(a)) - a)[own, own])
+    integrates = sizes <= RANK_TOLERANCE * sizes.max(initial=1.0)
+    start[own] = (right.T / np.where(integrates, np.inf, sizes)) @ left.T @ (b + a @ start)[own]
+    if integrates.any():
         # What supplies a constant input is the opposite of what would cancel it as a load. With fewer integrators
         # than inputs, what is left to the offset then has no lasting effect on a tracked sensor.
         load = loop.B + np.pad(entry, [(len(loop.B) - len(a), 0), (0, 0)])
-        held = -_equilibrium(loop.closed, load)[-len(a) :][integrator]
-        start[integrator] = held @ (np.hstack([-law.D @ on_target, np.eye(width)]) - law.C @ start)
-        start[rest] += _equilibrium(a[rest][:, rest], a[rest][:, integrator] @ start[integrator])
+        held = -right[integrates].T @ right[integrates] @ _equilibrium(loop.closed, load)[-len(sizes) :]
+        start[own] += held @ (np.hstack([-law.D @ on_target, np.eye(width)]) - law.C @ start)
     fade = min(loop.radius, math.pow(BAND, 1 / max(loop.settling[0], 1))) if loop.radius < 1 else loop.radius
     return replace(law, takeover=Takeover(start, entry, min(max(fade, _QUICKEST), _SLOWEST), law.estimates > 0))
 

@@ -105,7 +105,7 @@ def _closed_loop(design: Design, fit: Fit | None, banded: bool) -> Iterator[str]
 
 def _data(design: Design, fit: Fit | None, diagnosis: Diagnosis | None) -> Iterator[str]:
     if fit is None or diagnosis is None:
-        yield overview.fit_table(design)
+        yield overview.fit_table(design.law, design.sensor_fits)
         yield markup.paragraph("No data were given. Pass the log as data to see the fit and its uncertainty.")
         return
     needs = f"This plant needs at least {diagnosis.samples_needed}."

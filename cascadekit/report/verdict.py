@@ -12,7 +12,7 @@ from cascadekit.certificates.confidence_certificate import ConfidenceCertificate
 from cascadekit.design import overview
 from cascadekit.design.design import Design
 from cascadekit.design.loop import Loop
-from cascadekit.design.overview import Verdict
+from cascadekit.design.overview import Banner
 from cascadekit.errors import ArgumentError
 from cascadekit.findings import unstable_share
 
@@ -25,7 +25,7 @@ def check_certificate(certificate: object, design: Design) -> None:
         return
     if not isinstance(certificate, AnyCertificate):
         raise ArgumentError(f"The certificate is a {type(certificate).__name__}. Give what `certify` returned.")
-    same = np.array_equal(certificate.gain, design.gain)
+    same = np.array_equal(certificate.gain, np.asarray(design.gain))
     if isinstance(certificate, ConfidenceCertificate):
         same &= all(np.array_equal(getattr(certificate.law, name), getattr(design.law, name)) for name in "ABCD")
     if not same:
@@ -42,31 +42,37 @@ def opening(
     doubts = [text for text in findings if text not in design.notes]
     if certificate is not None and not certificate.holds:
         doubts.append(f"Not certified. {certificate.reason}")
-    verdict, radii = overview.objection(design), others.radii() if others else np.zeros(0)
+    verdict, radii = (
+        overview.objection(design.loop(), design.robustness, design.warnings),
+        others.radii() if others else np.zeros(0),
+    )
     unstable = int((radii >= 1).sum())
     if (severity := unstable_share(unstable, len(radii))) != "note":
         text = f"The loop is unstable on {unstable} of {len(radii)} plants that fit the log of this report."
-        fragile = Verdict(
+        fragile = Banner(
             "Do not use this controller." if severity == "refusal" else "This controller is fragile.", text, "bad"
         )
         doubts.append(text)
         verdict = verdict if verdict and verdict.tone == "bad" and severity == "warning" else fragile
     yield markup.banner(*(verdict or _verdict(doubts, certificate)))
-    yield markup.table([*overview.figures(design), ["confidence", _standing(certificate)]], headings="left")
-    yield markup.paragraph(f"{overview.origin(design)} The margins and the settling time are on the fitted plant.")
+    yield markup.table(
+        [*overview.figures(design.loop(), design.robustness), ["confidence", _standing(certificate)]], headings="left"
+    )
+    origin = overview.origin(design.loop(), design.method, design.samples)
+    yield markup.paragraph(f"{origin} The margins and the settling time are on the fitted plant.")
     if warnings := markup.bullets(dict.fromkeys([*design.warnings, *doubts])):
         yield f'<section class="warnings"><h2>Warnings</h2>{warnings}</section>'
 
 
-def _verdict(doubts: list[str], certificate: AnyCertificate | None) -> Verdict:
+def _verdict(doubts: list[str], certificate: AnyCertificate | None) -> Banner:
     if doubts:
-        return Verdict("The data leave doubt.", "The design passes its own checks, but read the warnings.", "doubtful")
+        return Banner("The data leave doubt.", "The design passes its own checks, but read the warnings.", "doubtful")
     if certificate is None:
-        return Verdict("No check speaks against this design.", "That is no proof of stability.", "good")
+        return Banner("No check speaks against this design.", "That is no proof of stability.", "good")
     if isinstance(certificate, Certificate):
-        return Verdict("Stability is proved for the stated noise bound.", "No check speaks against the design.", "good")
+        return Banner("Stability is proved for the stated noise bound.", "No check speaks against the design.", "good")
     detail = "That is a statistical result and not a proof. No check speaks against the design."
-    return Verdict(f"Stability is certified at {100 * certificate.confidence:.10g}% confidence.", detail, "good")
+    return Banner(f"Stability is certified at {100 * certificate.confidence:.10g}% confidence.", detail, "good")
 
 
 def _standing(certificate: AnyCertificate | None) -> str:

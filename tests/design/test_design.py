@@ -80,7 +80,7 @@ def test_a_failed_save_leaves_the_old_file_and_no_litter(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda content: content | {"format_version": 3}, "Upgrade"),
+        (lambda content: content | {"format_version": 4}, "Upgrade"),
         (lambda content: content | {"gain": [[1.0]]}, "'gain' is not 1 by 6"),
         (lambda content: content | {"gain": [[None] * 6]}, "finite"),
         (lambda content: content | {"stages": content["stages"][:1]}, "damaged"),

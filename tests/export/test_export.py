@@ -114,6 +114,7 @@ def test_c_follows_the_stepper(run_in_c, track, limits):
 OBSERVERS = {
     "loads": lambda: observers.lqg(observers.tanks(40), ["h2"], point=observers.REST),
     "loads and a sinusoid": lambda: observers.lqg(observers.tanks(), ["h2"], [0, 0.02], point=observers.REST),
+    "by hand": observers.by_hand,
 }
 
 
@@ -123,7 +124,7 @@ def observed(name, manual=None):
     stepper, references = design.stepper(), np.repeat([15.0, 8.0], 200)
     if manual:
         stepper.reset(observers.REST.state, manual)
-    model = observers.tanks(len(design.realisation.measured) - 3, gain=1.1)
+    model = observers.tanks(len(design.realisation.physical_states) - 3, gain=1.1)
     sensors, inputs = observers.run(stepper.step, model, references, load=0.2)
     return design, np.c_[sensors, references], inputs
 
@@ -281,10 +282,10 @@ def test_exports_name_what_is_wrong(tmp_path, export):
         export(make_design(False), tmp_path / "missing" / "law")
 
 
-@pytest.mark.parametrize("kind", ["tracking", "static", "observer"])
+@pytest.mark.parametrize("kind", ["tracking", "static", "loads and a sinusoid", "by hand"])
 def test_the_mat_file_runs_as_documented(tmp_path, kind):
     design = make_design(kind == "tracking")
-    design, *course = observed("loads and a sinusoid") if kind == "observer" else (design, *trajectory(design))
+    design, *course = observed(kind) if kind in OBSERVERS else (design, *trajectory(design))
     to_mat(design, tmp_path / "law.mat")
     m = loadmat(tmp_path / "law.mat")
     eta = np.zeros((len(m["A"]), 1))
@@ -295,7 +296,7 @@ def test_the_mat_file_runs_as_documented(tmp_path, kind):
         eta = m["A"] @ eta + m["B"] @ v + m["antiwindup"] @ (u - wanted)
         np.testing.assert_allclose(u[:, 0], expected, atol=1e-11)
     assert m["Ts"] == design.dt
-    assert (m["gain"] == design.gain).all()
+    assert m["gain"].tolist() == ([] if design.gain is None else design.gain.tolist())
 
 
 def test_the_mat_file_holds_names_in_cells(tmp_path):
