@@ -20,10 +20,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser().parse_args(arguments)
     from cascadekit.cli import commands
 
-    with warnings.catch_warnings():
+    # Warnings are held back until the end, where they are not scrolled past.
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", CascadeWarning)
         warnings.filterwarnings("ignore", module="matio")  # on display formats; what is not read is in the notes
-        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
         try:
             getattr(commands, options.command)(options)
             sys.stdout.flush()
@@ -34,4 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         except KeyboardInterrupt:
             return 130
+        finally:
+            for text in dict.fromkeys(str(warning.message) for warning in caught):
+                print(f"warning: {text}", file=sys.stderr)
     return 0

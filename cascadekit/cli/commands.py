@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import shlex
 import tempfile
-import warnings
 from argparse import Namespace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -30,37 +29,25 @@ def inspect(options: Namespace) -> None:
 
 def identify(options: Namespace) -> None:
     """Print the plant that fits a log."""
-    with warnings.catch_warnings(record=True):
-        fit = ck.identify(_plant(options, _sensor_stages(options)), _data(options))
-    print(fit, flush=True)
-    _warn(fit.warnings)
+    print(ck.identify(_plant(options, _sensor_stages(options)), _data(options)))
 
 
 def tune(options: Namespace) -> None:
     """Tune from a log, check the result at a confidence, write what was asked for, and print the summary."""
-    check_outputs(options)
-    plant = _plant(options, _sensor_stages(options) + _tracking(options, options.track or options.stage[-1]))
-    fit = _fit(plant, options)
-    with warnings.catch_warnings(record=True):
-        result = ck.tune(plant, fit, limits=options.limits, peak=options.peak, noise=options.noise_share)
-    _finish(options, result, fit, [ck.certify(result, fit.data, confidence=options.confidence)])
+    fit = _fit(options, _sensor_stages(options), options.track or options.stage[-1])
+    result = ck.tune(fit.plant, fit, limits=options.limits, peak=options.peak, noise=options.noise_share)
+    _finish(options, result, fit)
 
 
 def design(options: Namespace) -> None:
     """Design state feedback from a log, write what was asked for, and print the summary."""
-    check_outputs(options)
-    stages = [ck.Subsystem(",".join(columns), columns) for columns in options.stage]
-    plant, noise = _plant(options, stages + _tracking(options, options.track)), _noise(options)
-    fit = _fit(plant, options)
+    fit = _fit(options, [ck.Subsystem(",".join(columns), columns) for columns in options.stage], options.track)
+    bounded = options.noise is not None or options.process_noise is not None
+    noise = ck.NoiseBound(measurement=options.noise or 0.0, process=options.process_noise or 0.0) if bounded else None
     visitors = {"forwarding": ck.Forwarding, "lqr": ck.StructuredLQR, "monolithic": ck.Monolithic}
     visitor = visitors.get(options.method) or partial(ck.RobustLQR, noise=noise)
-    with warnings.catch_warnings(record=True):
-        result = visitor(decay=options.decay).synthesise(plant, fit)
-        result = result.with_limits(options.limits) if options.limits else result
-    certificates: list[Any] = [] if noise is None else [ck.certify(result, fit.data, noise)]
-    if options.confidence is not None:
-        certificates.append(ck.certify(result, fit.data, confidence=options.confidence))
-    _finish(options, result, fit, certificates)
+    result = visitor(decay=options.decay).synthesise(fit.plant, fit)
+    _finish(options, result.with_limits(options.limits) if options.limits else result, fit, noise)
 
 
 def example(options: Namespace) -> None:
@@ -75,16 +62,24 @@ def example(options: Namespace) -> None:
         command(parser().parse_args([command.__name__, path, *own]))
 
 
-def _finish(options: Namespace, result: ck.Design, fit: Fit, certificates: list[Any]) -> None:
-    """Write the files and print the result. Its warnings were held back until now, where they are not scrolled past."""
-    written = write_outputs(options, result, fit, certificates[0] if certificates else None)
-    print(result, *certificates, written, sep="\n\n", flush=True)
-    _warn(result.warnings)
+def _fit(options: Namespace, stages: list[ck.Subsystem], tracked: list[str] | None) -> Fit:
+    """Check the options, and return the one fit that a command's design, certificate and report share."""
+    from cascadekit.identification.identify import fit_of
+
+    check_outputs(options)
+    if tracked:
+        stages = [*stages, ck.InternalModel("track", tracked, sorted({0.0, *(options.frequency or ())}))]
+    elif options.frequency:
+        raise ArgumentError("--frequency says what to track, but not in which state. Add --track COLUMN.")
+    return fit_of(_plant(options, stages), _data(options))
 
 
-def _warn(texts: tuple[str, ...]) -> None:
-    for text in texts:
-        warnings.warn(text, ck.CascadeWarning, stacklevel=1)
+def _finish(options: Namespace, result: ck.Design, fit: Fit, noise: ck.NoiseBound | None = None) -> None:
+    """Certify the result as was asked for, write the files, and print it all."""
+    certificates: list[Any] = [] if noise is None else [ck.certify(result, fit.data, noise)]
+    if options.confidence is not None:
+        certificates.append(ck.certify(result, fit.data, confidence=options.confidence))
+    print(result, *certificates, write_outputs(options, result, fit, next(iter(certificates), None)), sep="\n\n")
 
 
 def _reader_options(options: Namespace) -> dict[str, Any]:
@@ -106,13 +101,6 @@ def _sensor_stages(options: Namespace) -> list[ck.Subsystem]:
     return stages
 
 
-def _tracking(options: Namespace, tracked: list[str] | None) -> list[ck.Subsystem]:
-    """Return the internal model of the `tracked` columns, if there are any."""
-    if options.frequency and not tracked:
-        raise ArgumentError("--frequency says what to track, but not in which state. Add --track COLUMN.")
-    return [ck.InternalModel("track", tracked, sorted({0.0, *(options.frequency or ())}))] if tracked else []
-
-
 def _plant(options: Namespace, parts: list[ck.Subsystem]) -> ck.Interconnection:
     return ck.Interconnection.series(parts, options.input, sampled=not options.strict_chain)
 
@@ -124,16 +112,3 @@ def _data(options: Namespace) -> ck.DataSet:
     data = ck.DataSet.from_file(options.logs, options.input, stages, **timing, **_reader_options(options))
     data = data if options.samples is None else data[options.samples]
     return data if options.decimate is None else data.decimate(options.decimate)
-
-
-def _fit(plant: ck.Interconnection, options: Namespace) -> Fit:
-    """Return the one fit that a command's design, certificate and report share. Its findings reach the design."""
-    from cascadekit.identification.identify import fit_of
-
-    return fit_of(plant, _data(options))
-
-
-def _noise(options: Namespace) -> ck.NoiseBound | None:
-    if options.noise is None and options.process_noise is None:
-        return None
-    return ck.NoiseBound(measurement=options.noise or 0.0, process=options.process_noise or 0.0)

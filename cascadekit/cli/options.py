@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import re
+from functools import partial
 from typing import Any
 
 READER_OPTIONS = ("resample", "time_unit", "encoding", "delimiter", "decimal", "skip_rows", "sheet", "channels")
@@ -27,17 +28,15 @@ def parser() -> argparse.ArgumentParser:
     for name, signals, purpose, add_own in (
         ("tune", "sensors", "find the fastest set-point controller that a log justifies", _add_tune_options),
         ("design", "states", "design state feedback from a log of every state", _add_design_options),
+        ("identify", "sensors", "show the gains, time constants and dead times that a log holds", None),
     ):
         command = commands.add_parser(name, help=purpose, description=purpose.capitalize() + ".")
         _add_plant_options(command, signals)
-        _add_tracking_options(command, "by default the last stage's" if name == "tune" else "by default none")
-        add_own(command)
-        _add_output_options(command)
+        if add_own:
+            _add_tracking_options(command, "by default the last stage's" if name == "tune" else "by default none")
+            add_own(command)
+            _add_output_options(command)
         _add_reader_options(command)
-    purpose = "show the gains, time constants and dead times that a log holds"
-    identify = commands.add_parser("identify", help=purpose, description=purpose.capitalize() + ".")
-    _add_plant_options(identify, "sensors")
-    _add_reader_options(identify)
     _add_reader_options(commands.add_parser("inspect", help="show the columns of one or more logs"))
     example = commands.add_parser("example", help="simulate a log of two tanks, and design from it")
     example.add_argument("log", nargs="?", metavar="FILE.csv", help="keep the log under this new name")
@@ -48,76 +47,34 @@ def parser() -> argparse.ArgumentParser:
 def _add_plant_options(command: argparse.ArgumentParser, signals: str) -> None:
     """Add the options that choose the columns. `signals` says what a stage's columns are: "states" or "sensors"."""
     add = command.add_argument_group("the plant").add_argument
-    add("--input", required=True, action="extend", type=_names, metavar="COLUMNS", help="the inputs, comma-separated")
-    add(
-        "--stage",
-        required=True,
-        action="append",
-        type=_names,
-        metavar="COLUMNS",
-        help=f"one stage's {signals}, comma-separated; repeat it, upstream first",
-    )
+    columns, flag = partial(add, required=True, type=_names, metavar="COLUMNS"), partial(add, action="store_true")
+    columns("--input", action="extend", help="the inputs, comma-separated")
+    columns("--stage", action="append", help=f"one stage's {signals}, comma-separated; repeat it, upstream first")
     if signals == "sensors":
         add("--order", type=_per_stage, default={}, metavar="COLUMN=N,...", help="the order of that column's stage")
         add("--delay", type=_per_stage, default={}, metavar="COLUMN=SECONDS,...", help="the dead time of its stage")
     add("--dt", type=float, metavar="SECONDS", help="the sample time")
-    add(
-        "--time",
-        action="append",
-        metavar="COLUMN",
-        help="the column of time stamps, in place of --dt; repeat it if the files call it differently",
-    )
-    add(
-        "--strict-chain",
-        action="store_true",
-        help="each stage is driven only by the one before it (sampled=False); by default, by all upstream",
-    )
-    add(
-        "--deviations",
-        action="store_true",
-        help="the log holds deviations from an equilibrium (offset=False), not absolute units",
-    )
+    add("--time", action="append", metavar="COLUMN", help="the time stamps, in place of --dt; repeat it if files differ")
+    flag("--strict-chain", help="each stage is driven only by the one before it (sampled=False), not by all upstream")
+    flag("--deviations", help="the log holds deviations from an equilibrium (offset=False), not absolute units")
     add("--samples", type=_span, metavar="START:STOP", help="use only these samples")
     add("--decimate", type=int, metavar="K", help="use every K-th sample")
 
 
 def _add_tracking_options(command: argparse.ArgumentParser, default: str) -> None:
     add = command.add_argument_group("set-points and limits").add_argument
-    add(
-        "--track",
-        action="extend",
-        type=_names,
-        metavar="COLUMNS",
-        help=f"the columns that follow a set-point; {default}",
-    )
-    add(
-        "--frequency",
-        action="append",
-        type=float,
-        metavar="RAD/S",
-        help="track this frequency as well as constants; may be repeated",
-    )
-    add(
-        "--limits",
-        action="append",
-        nargs=2,
-        type=float,
-        metavar=("LOWER", "UPPER"),
-        help="the actuator's range; give it once, or once for each input",
-    )
+    add("--track", action="extend", type=_names, metavar="COLUMNS", help=f"those that follow a set-point; {default}")
+    repeated = partial(add, action="append", type=float)
+    repeated("--frequency", metavar="RAD/S", help="track this frequency as well as constants; may be repeated")
+    repeated("--limits", nargs=2, metavar=("LOWER", "UPPER"), help="the actuator's range; once, or once for each input")
 
 
 def _add_tune_options(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("the tuning").add_argument
-    add("--peak", type=float, default=2.0, help="the largest sensitivity peak; default: 2")
-    add(
-        "--noise-share",
-        type=float,
-        default=0.03,
-        metavar="SHARE",
-        help="the most sensor noise in an input, as a share of its range; default: 0.03",
-    )
-    add("--confidence", type=float, default=0.99, metavar="LEVEL", help="of the check of stability; default: 0.99")
+    add = partial(command.add_argument_group("the tuning").add_argument, type=float)
+    add("--peak", default=2.0, help="the largest sensitivity peak; default: 2")
+    share = "the most sensor noise in an input, as a share of its range; default: 0.03"
+    add("--noise-share", default=0.03, metavar="SHARE", help=share)
+    add("--confidence", default=0.99, metavar="LEVEL", help="of the check of stability; default: 0.99")
 
 
 def _add_design_options(command: argparse.ArgumentParser) -> None:
@@ -126,13 +83,9 @@ def _add_design_options(command: argparse.ArgumentParser) -> None:
     add("--method", choices=methods, default="forwarding", help="default: forwarding; robust designs for any --noise")
     add("--decay", type=float, metavar="RADIUS", help="put every closed-loop pole within this radius")
     add("--confidence", type=float, nargs="?", const=0.99, metavar="LEVEL", help="check stability statistically")
-    add(
-        "--noise",
-        type=_bound,
-        metavar="BOUND",
-        help="prove stability under this measurement noise: a number, or COLUMN=NUMBER,...",
-    )
-    add("--process-noise", type=_bound, metavar="BOUND", help="prove it under this process noise, likewise")
+    bound = partial(add, type=_bound, metavar="BOUND")
+    bound("--noise", help="prove stability under this measurement noise: a number, or COLUMN=NUMBER,...")
+    bound("--process-noise", help="prove it under this process noise, likewise")
 
 
 def _add_output_options(command: argparse.ArgumentParser) -> None:
@@ -146,16 +99,10 @@ def _add_output_options(command: argparse.ArgumentParser) -> None:
 
 
 def _add_reader_options(command: argparse.ArgumentParser) -> None:
-    command.add_argument(
-        "logs",
-        nargs="+",
-        metavar="LOG",
-        help="a text, xlsx, npz, MAT, HDF5, lvm, Parquet, TDMS, MDF or ULog file; several are joined, or are "
-        "separate records if each has all the signals",
-    )
-    command.add_argument(
-        "--resample", type=float, metavar="SECONDS", help="put signals with different or uneven clocks on one grid"
-    )
+    add, formats = command.add_argument, "a text, xlsx, npz, MAT, HDF5, lvm, Parquet, TDMS, MDF or ULog file"
+    several = "several are joined, or are separate records if each has all the signals"
+    add("logs", nargs="+", metavar="LOG", help=f"{formats}; {several}")
+    add("--resample", type=float, metavar="SECONDS", help="put signals with different or uneven clocks on one grid")
     add = command.add_argument_group("where the file is ambiguous").add_argument
     add("--time-unit", metavar="UNIT", help="of the time column, such as ms")
     add("--encoding", help="of a text file, such as cp1252")
