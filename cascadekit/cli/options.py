@@ -54,7 +54,9 @@ def _add_plant_options(command: argparse.ArgumentParser, signals: str) -> None:
         add("--order", type=_per_stage, default={}, metavar="COLUMN=N,...", help="the order of that column's stage")
         add("--delay", type=_per_stage, default={}, metavar="COLUMN=SECONDS,...", help="the dead time of its stage")
     add("--dt", type=float, metavar="SECONDS", help="the sample time")
-    add("--time", action="append", metavar="COLUMN", help="the time stamps, in place of --dt; repeat it if files differ")
+    add(
+        "--time", action="append", metavar="COLUMN", help="the time stamps, in place of --dt; repeat it if files differ"
+    )
     flag("--strict-chain", help="each stage is driven only by the one before it (sampled=False), not by all upstream")
     flag("--deviations", help="the log holds deviations from an equilibrium (offset=False), not absolute units")
     add("--samples", type=_span, metavar="START:STOP", help="use only these samples")

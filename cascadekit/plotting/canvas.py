@@ -57,16 +57,6 @@ def chosen(signals: Sequence[str], available: Collection[str]) -> list[str]:
     return [str(name) for name in names]
 
 
-def shown(ax: Targets, signals: Sequence[str] | None, available: Collection[str], needed: str) -> list[str]:
-    """Return the caller's `signals`, or else `needed` and as many evenly spaced others as there is room for."""
-    if signals is not None:
-        return chosen(signals, available)
-    others = [name for name in available if name != needed]
-    places = np.linspace(0, len(others), min(room(ax) - 1, len(others)), endpoint=False).astype(int)
-    kept = {needed, *(others[place] for place in places)}
-    return [name for name in available if name in kept]
-
-
 def panels(
     ax: Targets, names: Sequence[str], total: int, title: str, dt: float | None, height: float = 1.15
 ) -> list[Axes]:

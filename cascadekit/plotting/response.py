@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from cascadekit.design.design import Design, check_design
+from cascadekit.design.law import ControlLaw
 from cascadekit.errors import ArgumentError
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.names import listing
@@ -43,26 +44,35 @@ def plot_response(
     target = law.sensors[law.tracked[index]] if tracking else law.sensors[-1]
     angles = [min(part.angles(law.dt)) for part in design.plant.internal_models for _ in part.outputs]
     angle = angles[index] if index in law.periodic and index < len(angles) else 0.0
-    drive = np.zeros(
-        (len(sources), 1 + (loop.impulse_length(index) if steps is None else positive_count(steps, "steps")))
-    )
-    drive[index] = np.cos(angle * np.arange(drive.shape[1]))
+    steps = loop.impulse_length(index) if steps is None else positive_count(steps, "steps")
+    drive = np.outer(np.eye(len(sources))[index], np.cos(angle * np.arange(steps + 1)))
     closed = dict(zip(law.sensors + law.inputs, loop.linear_response(drive), strict=True))
     free = {} if tracking else dict(zip(law.sensors, loop.linear_response(drive, closed=False), strict=False))
-
-    names = canvas.shown(ax, signals, law.inputs + law.sensors, target)
     plant = "the fitted plant" if model is None else "the model"
     title = f"Unit {'cosine' if angle else 'step'} in {canvas.shortened(sources[index], 22)}, on {plant}"
-    axes = canvas.panels(ax, names, len(closed), title, law.dt)
-    for panel, name in zip(axes, names, strict=True):
-        style = "steps-post" if name in law.inputs else None
-        canvas.trace(panel, closed[name], law.dt, color=canvas.BLUE, label="closed loop", drawstyle=style)
+    panels = loop_panels(ax, law, {name: closed[name] for name in law.inputs + law.sensors}, signals, target, title)
+    for name, panel in panels:
         if name in free:
             _draw_open_loop(panel, free[name], closed[name], law.dt)
         if tracking and name == target:
             canvas.trace(panel, drive[index], law.dt, color=canvas.GREY, linestyle="--", label="reference")
-    canvas.legend_below(axes)
+    canvas.legend_below(axes := [panel for _, panel in panels])
     return axes
+
+
+def loop_panels(
+    ax: canvas.Targets, law: ControlLaw, found: dict[str, Array], signals: Sequence[str] | None, needed: str, title: str
+) -> list[tuple[str, Axes]]:
+    """Draw the caller's `signals` of a closed loop, or else `needed` and evenly spaced others."""
+    others = [name for name in found if name != needed]
+    places = np.linspace(0, len(others), min(canvas.room(ax) - 1, len(others)), endpoint=False).astype(int)
+    kept = {needed, *(others[place] for place in places)}
+    names = [name for name in found if name in kept] if signals is None else canvas.chosen(signals, found)
+    panels = list(zip(names, canvas.panels(ax, names, len(found), title, law.dt), strict=True))
+    for name, panel in panels:
+        style = "steps-post" if name in law.inputs else None
+        canvas.trace(panel, found[name], law.dt, color=canvas.BLUE, label="closed loop", drawstyle=style)
+    return panels
 
 
 def _draw_open_loop(ax: Axes, free: Array, closed: Array, dt: float | None) -> None:
