@@ -10,7 +10,7 @@ import pytest
 from matplotlib import pyplot
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.image import imread
-from observers import lqg, tanks
+from observers import by_hand, lqg, tanks
 
 import cascadekit as ck
 from cascadekit.certificates.confidence import confidence_certificate
@@ -145,6 +145,15 @@ def test_a_fit_gives_the_page_of_its_log_and_is_not_fitted_again(signals, tmp_pa
     monkeypatch.delattr(StateFit.nominal, "func")
     write_report(tmp_path / "fit.html", design, fit)
     assert (tmp_path / "fit.html").read_text() == (tmp_path / "log.html").read_text()
+
+
+def test_a_law_with_no_gain_or_observer_is_reported(tmp_path, monkeypatch):
+    monkeypatch.setattr(FigureCanvasAgg, "print_png", drawn_numbers)
+    design = by_hand()
+    write_report(tmp_path / "report.html", design, tanks().simulate(200, measurement_noise=0.01, seed=0))
+    page = Page(tmp_path / "report.html")
+    assert len(page.images) == 5
+    assert all(cell in page.text for row in design.margins.rows() for cell in row)
 
 
 def test_in_a_notebook_names_stay_text(case):

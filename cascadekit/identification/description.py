@@ -33,7 +33,8 @@ _CANCELS = 0.05
 _NEGLIGIBLE = 0.02
 # Rounding moves a double root by about this much, so a root that is nearer to s = 0 lies there.
 _ORIGIN = 1e-7
-# Rounding moves a root behind a dead time L to where exp(−L s) is 1e-16. Those before exp(−25) are the plant's own.
+# On averages, a dead time L is a chain of Padé sections. Rounding scatters their zeros as far as where exp(−L s) is
+# 1e-16, which is exp(−37), so only those before this exponent are the plant's own.
 _DROWNED = 25.0
 # The steady gain is open if one of so many plants that fit has the other sign, or this many times the size.
 _DRAWS, _OPEN = 200, 3.0
@@ -75,12 +76,14 @@ def paths(
             continue
         stride = max(strides.get(name, 1) for name, row in zip(plant.sensors, c, strict=True) if row[on].any())
         part = a[np.ix_(on, on)]
-        poles, zeros = _slow(eigenvalues(part[None])[0], stride), _slow(_zeros(part, b[on, j], c[i, on]), stride)
+        poles = [pole for pole in _rates(eigenvalues(part[None])[0]) if pole.real * stride > -_QUICK]
+        zeros = [zero for zero in _rates(_zeros(part, b[on, j], c[i, on])) if abs(zero.real) * stride < _QUICK]
         # A lag that outlasts half the log is an integrator, unless the log pins down its gain all the same.
         origin = _ORIGIN
         if samples and any(_ORIGIN < abs(pole) < 2 / samples for pole in poles):
             origin = 2 / samples if (_OPEN * response[0, i, j].real / others()[:, i, j] < 1).any() else origin
-        yield Path(plant.inputs[j], plant.sensors[i], *_factored(poles, zeros, origin, angles[1:], response[1:, i, j]))
+        figures = _factored(poles, zeros, origin, stride > 1, angles[1:], response[1:, i, j])
+        yield Path(plant.inputs[j], plant.sensors[i], *figures)
 
 
 def _zeros(a: Array, b: Array, c: Array) -> Array:
@@ -95,14 +98,13 @@ def _zeros(a: Array, b: Array, c: Array) -> Array:
     return 1 + linalg.eigvals(left[:count, :count], right[:count, :count]) if count else np.zeros(0)
 
 
-def _slow(roots: Array, stride: int) -> list[complex]:
-    """Return s = log z for the roots that last longer than a stride, the slowest first."""
-    rates = np.log(roots[np.isfinite(roots) & (roots != 0)].astype(complex))
-    return sorted(rates[np.abs(rates.real) * stride < _QUICK].tolist(), key=abs)
+def _rates(roots: Array) -> list[complex]:
+    """Return s = log z for these roots, the slowest first."""
+    return sorted(np.log(roots[np.isfinite(roots) & (roots != 0)].astype(complex)).tolist(), key=abs)
 
 
 def _factored(
-    poles: list[complex], zeros: list[complex], origin: float, angles: Array, response: Array
+    poles: list[complex], zeros: list[complex], origin: float, averaged: bool, angles: Array, response: Array
 ) -> tuple[float, int, list[complex], list[complex], float]:
     """Return the figures of a `Path`, given its response at two low frequencies and then on a grid."""
     s = 1j * angles
@@ -122,7 +124,7 @@ def _factored(
         return bool(size[angles >= min(abs(root), angles[-1])].max() > _NEGLIGIBLE)
 
     # Above half the Nyquist frequency, sampling itself makes zeros, and noise makes faint poles.
-    zeros = [zero for zero in zeros if abs(zero.imag) < np.pi / 2 and shows(zero)]
+    zeros = [zero for zero in zeros if abs(zero.imag) < np.pi / 2]
     poles = [pole for pole in poles if abs(pole.imag) < np.pi / 2 or pole.real >= 0 or shows(pole)]
 
     def rest(zeros: list[complex]) -> tuple[float, float]:
@@ -132,8 +134,12 @@ def _factored(
         lag = -np.angle(left[1] / left[0]) / (angles[1] - angles[0])
         return float((left[0] * np.prod(-np.array(zeros))).real), float(lag)
 
-    delay = rest(zeros)[1] + 2 * sum((1 / zero).real for zero in zeros if zero.real > origin)
-    zeros = [zero for zero in zeros if zero.real * delay < _DROWNED]
+    if averaged:
+        delay = rest(zeros)[1] + 2 * sum((1 / zero).real for zero in zeros if zero.real > origin)
+        zeros = [zero for zero in zeros if zero.real * delay < _DROWNED]
+    # A faint zero is left out too, unless that would take a dead time below zero.
+    clear = [zero for zero in zeros if shows(zero)]
+    zeros = clear if rest(clear)[1] > 0 else zeros
     gain, lag = rest(zeros)
     moving = [zero for zero in zeros if abs(zero) > _ORIGIN]
     # The hold itself lags by half a sample, and its images blur what is left by up to an eighth.
@@ -192,7 +198,9 @@ def _times(roots: list[complex], dt: float | None, growing: str) -> str:
     counts: Counter[str] = Counter()
     for root in roots:
         damping = -root.real / abs(root)
-        remarks = [f"damping {damping + 0.0:.2g}"] * (abs(damping) < _CRITICAL) + [growing] * (damping < -_ORIGIN)
+        remarks = [f"damping {round(damping, 6) + 0.0:.2g}"] * (abs(damping) < _CRITICAL) + [growing] * (
+            damping < -_ORIGIN
+        )
         if abs(damping) >= _CRITICAL or root.imag > 0:
             counts[duration(1 / abs(root), dt, digits=3) + f" ({', '.join(remarks)})" * bool(remarks)] += 1
     # One in the right half-plane is never left out.

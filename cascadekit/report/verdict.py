@@ -39,26 +39,20 @@ def opening(
 
     `findings` are of the log, and `others` is the loop around the plants that fit it.
     """
-    doubts = [text for text in findings if text not in design.notes]
+    loop, doubts = design.loop(), [text for text in findings if text not in design.notes]
     if certificate is not None and not certificate.holds:
         doubts.append(f"Not certified. {certificate.reason}")
-    verdict, radii = (
-        overview.objection(design.loop(), design.robustness, design.warnings),
-        others.radii() if others else np.zeros(0),
-    )
-    unstable = int((radii >= 1).sum())
-    if (severity := unstable_share(unstable, len(radii))) != "note":
-        text = f"The loop is unstable on {unstable} of {len(radii)} plants that fit the log of this report."
-        fragile = Banner(
-            "Do not use this controller." if severity == "refusal" else "This controller is fragile.", text, "bad"
-        )
-        doubts.append(text)
-        verdict = verdict if verdict and verdict.tone == "bad" and severity == "warning" else fragile
+    verdict = overview.objection(loop, design.robustness, design.warnings)
+    unstable = others.radii() >= 1 if others else np.zeros(0)
+    if (severity := unstable_share(int(unstable.sum()), len(unstable))) != "note":
+        doubts.append(f"The loop is unstable on {unstable.sum()} of {len(unstable)} plants that fit this report's log.")
+        if severity == "refusal":
+            verdict = Banner("Do not use this controller.", doubts.pop(), "bad")
+        elif verdict is None or verdict.tone != "bad":
+            verdict = Banner("This controller is fragile.", doubts.pop(), "bad")
     yield markup.banner(*(verdict or _verdict(doubts, certificate)))
-    yield markup.table(
-        [*overview.figures(design.loop(), design.robustness), ["confidence", _standing(certificate)]], headings="left"
-    )
-    origin = overview.origin(design.loop(), design.method, design.samples)
+    yield markup.table([*overview.figures(loop, design.robustness), ["confidence", _standing(certificate)]], "left")
+    origin = overview.origin(loop, design.method, design.samples)
     yield markup.paragraph(f"{origin} The margins and the settling time are on the fitted plant.")
     if warnings := markup.bullets(dict.fromkeys([*design.warnings, *doubts])):
         yield f'<section class="warnings"><h2>Warnings</h2>{warnings}</section>'

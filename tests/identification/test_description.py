@@ -24,6 +24,7 @@ def times(roots):
         (3 / (30 * s + 1) / (5 * s + 1), 6.0, 3, 0, [30, 5], []),
         (-2e-6 * (1 - 8 * s) / (20 * s + 1) / (6 * s + 1), 0.0, -2e-6, 0, [20, 6], [-8]),
         (2 * (1 + 50 * s) / (20 * s + 1) / (6 * s + 1), 200.0, 2, 0, [20, 6], [50]),
+        ((1 - 5 * s) / (20 * s + 1) / (6 * s + 1), 200.0, 1, 0, [20, 6], [-5]),
         (0.4 / s / (7 * s + 1), 3.0, 0.4, 1, [7], []),
         (0.01 / s**2, 0.0, 0.01, 2, [], []),
         (1 / (10 * s - 1), 2.0, -1, 0, [-10], []),
@@ -47,6 +48,12 @@ def test_the_text_is_in_the_users_units_and_names_stay_text():
     assert "<b>" not in fit._repr_html_()
 
 
+def test_an_unstable_pole_is_named_however_quick():
+    assert "0.5 samples (unstable)" in str(
+        ck.identify(ck.Interconnection.from_matrices([[np.e**2]], [[1]], {"a": 1}), None)
+    )
+
+
 def test_each_path_of_a_long_chain_has_only_the_lags_upstream_of_its_sensor():
     lags = np.linspace(24, 5, 20)
     parts = [ck.Subsystem.from_system(1.1 / (lag * s + 1), name=f"s{i}") for i, lag in enumerate(lags)]
@@ -67,10 +74,10 @@ def test_a_slow_state_integrates_only_where_the_log_leaves_its_gain_open(pole, n
 
 
 def test_a_fit_on_averages_shows_its_dead_time_as_one():
-    rig = known(2 / (300 * s + 1), delay=200.0)
-    data = rig.simulate(ck.excitation(rig, 8000, hold=250), measurement_noise=0.05, seed=0)
+    rig = known(2 / (50 * s + 1), delay=200.0)
+    data = rig.simulate(ck.excitation(rig, 8000, hold=60), measurement_noise=0.3, seed=0)
     fit = ck.identify(ck.Interconnection.series([ck.Subsystem("rig", outputs=["y"])]), data)
     (path,) = fit.description.paths
     assert fit.strides["y"] > 1
-    assert (path.gain, path.dead_time, *times(path.poles), *path.zeros) == pytest.approx((2, 200, 300), rel=0.08)
+    assert (path.gain, path.dead_time, *times(path.poles), *path.zeros) == pytest.approx((2, 200, 50), rel=0.08)
     assert all(" ".join(finding.text.split()) in " ".join(str(fit).split()) for finding in fit.findings)

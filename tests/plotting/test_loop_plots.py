@@ -4,11 +4,11 @@ import control
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from observers import REST, lqg, tanks
+from observers import REST, by_hand, lqg, tanks
 
 import cascadekit as ck
 from cascadekit.certificates.confidence import confidence_certificate
-from cascadekit.plotting import plot_margin, plot_sensitivity, plot_steps
+from cascadekit.plotting import plot_margin, plot_poles, plot_response, plot_sensitivity, plot_steps
 
 
 def line(ax, label):
@@ -51,6 +51,17 @@ def test_the_steps_are_in_absolute_units_and_keep_the_limits():
     truth = control.forced_response(tanks().to_statespace(), times, applied - 6 + load).outputs[1]
     assert line(level, "closed")[1] == pytest.approx(7.5 + truth)
     assert line(level, "closed")[1][[int((load == 0).sum()), -1]] == pytest.approx(reference[-1], abs=0.01)
+
+
+def test_a_law_with_no_gain_or_observer_is_drawn_as_python_control_closes_it():
+    design, z = by_hand(), control.tf([1, 0], [1], 2.0)
+    opened = tanks().to_statespace()[1, 0] * (0.2 + 0.01 / (z - 1)) * 0.5 / (z - 0.5)
+    times, level = line(plot_response(design, Figure())[-1], "closed")
+    assert level == pytest.approx(control.step_response(control.feedback(opened), times).outputs, abs=1e-9)
+    assert line(plot_steps(design, ax=Figure())[1], "closed")[1][[0, -1]] == pytest.approx([7.5, 8.5], abs=0.05)
+    frequencies, drawn = line(plot_sensitivity(design, ax=Figure()), "fitted")
+    assert drawn == pytest.approx(abs(1 / (1 + opened(np.exp(2j * frequencies)))), rel=1e-6)
+    assert sorted(line(plot_poles(design, Figure()), "open")[0]) == pytest.approx([0, 0, 0, 0.5, 0.6, 0.9, 0.93, 1])
 
 
 def test_a_statistical_certificate_is_drawn_as_one():
