@@ -56,7 +56,7 @@ POLICY: dict[str, Rule] = {
     "extra-states": _NOTE,
     "missing-dynamics": Rule("note", "warning"),
     "wrong-structure": Rule("note", "warning", StructureWarning),
-    "wrong-model": Rule("warning", "warning"),
+    "wrong-model": Rule("note", "warning"),
     "poor-prediction": Rule("warning", "warning"),
     # The design.
     "no-controller": _NO_DESIGN,

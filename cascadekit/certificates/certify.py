@@ -9,27 +9,27 @@ from cascadekit.certificates.confidence import confidence_certificate
 from cascadekit.certificates.confidence_certificate import ConfidenceCertificate
 from cascadekit.certificates.proof import prove
 from cascadekit.certificates.set_membership.noise_bound import NoiseBound
-from cascadekit.data.dataset import DataSet
 from cascadekit.design.design import Design, check_design
 from cascadekit.errors import ArgumentError
+from cascadekit.identification.identify import Data, logged
 from cascadekit.numerics.threads import single_threaded
 
 _USUAL_CONFIDENCE = 0.99
 
 
 @overload
-def certify(design: Design, data: DataSet, noise: NoiseBound) -> Certificate: ...
+def certify(design: Design, data: Data, noise: NoiseBound) -> Certificate: ...
 @overload
-def certify(design: Design, data: DataSet, *, confidence: float | None = None) -> ConfidenceCertificate: ...
+def certify(design: Design, data: Data, *, confidence: float | None = None) -> ConfidenceCertificate: ...
 @single_threaded()
 def certify(
-    design: Design, data: DataSet, noise: NoiseBound | None = None, *, confidence: float | None = None
+    design: Design, data: Data, noise: NoiseBound | None = None, *, confidence: float | None = None
 ) -> Certificate | ConfidenceCertificate:
     """Check by small gain that `design` stabilises the plants that could have produced `data`.
 
     Args:
         design: only its declared structure and its control law are used.
-        data: a log. It need not be the one that the design came from.
+        data: a log, or a fit to one. It need not be the one that the design came from.
         noise: a hard bound on the noise in that log, for a proof. Every state must be logged.
         confidence: for a statistical test instead, with the noise estimated. Without either argument it is 0.99.
 
@@ -49,4 +49,4 @@ def certify(
         return confidence_certificate(design, data, _USUAL_CONFIDENCE if confidence is None else confidence)
     if confidence is not None:
         raise ArgumentError("Both a noise bound and a confidence were given. Give the bound for a proof, or the other.")
-    return prove(check_design(design), data, noise)
+    return prove(check_design(design), logged(data), noise)

@@ -12,9 +12,11 @@ from cascadekit.certificates.set_membership.premises import alterations_text
 from cascadekit.certificates.statistical.network import closed_loop
 from cascadekit.certificates.statistical.region import Region, check_confidence
 from cascadekit.certificates.statistical.sweep import Sweep
-from cascadekit.data.dataset import DataSet, check_data
+from cascadekit.data.dataset import DataSet
 from cascadekit.design.design import Design, check_design
-from cascadekit.errors import ArgumentError, DataError
+from cascadekit.errors import DataError
+from cascadekit.identification.fit import Fit
+from cascadekit.identification.identify import Data, fit_of, logged
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.numerics.arrays import real_matrix
 from cascadekit.numerics.threads import single_threaded
@@ -24,14 +26,15 @@ _HOPELESS = 10.0
 
 
 @single_threaded()
-def confidence_certificate(design: Design, data: DataSet, confidence: float = 0.99) -> ConfidenceCertificate:
+def confidence_certificate(design: Design, data: Data, confidence: float = 0.99) -> ConfidenceCertificate:
     """Do the work of `certify` for a confidence. Only the design's declared plant and its control law are used."""
     confidence = check_confidence(confidence)
-    log = matched_log(design, data)
+    fit, log = fit_for(design, data), logged(data)
+    notes = log.notes + PlantLog.of(fit.plant, log).notes
     try:
-        region = Region.of(design.plant.with_dt(data.dt), data, log)
+        region = Region.of(fit)
     except DataError as poor:
-        return _withheld(design, confidence, str(poor), data.notes + log.notes + loop_notes(design, data))
+        return _withheld(design, confidence, str(poor), notes + loop_notes(design, log))
     return certificate_on(region, design, confidence)
 
 
@@ -63,15 +66,10 @@ def certificate_on(region: Region, design: Design, confidence: float) -> Confide
     )
 
 
-def matched_log(design: Design, data: DataSet) -> PlantLog:
-    """Check a design, whose gain may have been edited, and return `data` matched to its plant."""
-    shape = len(check_design(design).plant.inputs), len(design.realisation.states)
-    if (found := real_matrix(design.gain, "The design's gain").shape) != shape:
-        raise ArgumentError(
-            f"The design's gain has shape {found}. Give one row for each of {shape[0]} inputs and one column for each "
-            f"of {shape[1]} states."
-        )
-    return PlantLog.of(design.plant.with_dt(check_data(data).dt), data)
+def fit_for(design: Design, data: Data) -> Fit:
+    """Return the fit of the plant of `design` to `data`."""
+    check_design(design)
+    return fit_of(design.plant.with_dt(logged(data).dt), data)
 
 
 def loop_notes(design: Design, data: DataSet) -> tuple[str, ...]:
@@ -90,7 +88,7 @@ def loop_notes(design: Design, data: DataSet) -> tuple[str, ...]:
 
 
 def _withheld(design: Design, confidence: float, reason: str, notes: tuple[str, ...]) -> ConfidenceCertificate:
-    gain, empty = real_matrix(design.gain, "The design's gain"), np.zeros(0)
+    gain, empty = None if design.gain is None else real_matrix(design.gain, "The design's gain"), np.zeros(0)
     return ConfidenceCertificate(
         gain, design.law, -math.inf, confidence, reason, None, (), empty, design.dt, notes, empty
     )

@@ -39,7 +39,7 @@ class ConfidenceCertificate(ReadOnlyArrays):
         notes: what else a user should know.
     """
 
-    gain: Array
+    gain: Array | None
     law: ControlLaw
     margin: float
     confidence: float

@@ -57,7 +57,7 @@ def _first_proof(design: Design, data: DataSet, noise: NoiseBound) -> StabilityP
     """Check the arguments. The plant keeps the design's sample time, at which the controller runs."""
     plant = design.plant
     check_bound(noise)
-    require_whole_state(plant, design.observer is not None)
+    require_whole_state(plant, not design.whole_state)
     log = PlantLog.of(plant, data)
     plant.with_dt(data.dt)
     noise.per_state(plant)

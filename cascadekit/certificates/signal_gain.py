@@ -8,15 +8,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from cascadekit.certificates.confidence import loop_notes, matched_log
+from cascadekit.certificates.confidence import fit_for, loop_notes
 from cascadekit.certificates.statistical.network import Network, closed_loop
 from cascadekit.certificates.statistical.paths import path_between, upstream_part
 from cascadekit.certificates.statistical.region import Region, check_confidence
 from cascadekit.certificates.statistical.sweep import Sweep
-from cascadekit.data.dataset import DataSet, check_data
 from cascadekit.design.design import Design
 from cascadekit.errors import ArgumentError, SolveError
+from cascadekit.identification.fit import Fit
 from cascadekit.identification.gain_interval import SignalGain
+from cascadekit.identification.identify import Data, fit_of, logged
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.names import control_labels, listing
@@ -28,7 +29,7 @@ _SLACK = 2e-4
 
 @single_threaded()
 def signal_gain(
-    plant: Interconnection | Design, data: DataSet, *, source: str, target: str, confidence: float = 0.99
+    plant: Interconnection | Design, data: Data, *, source: str, target: str, confidence: float = 0.99
 ) -> SignalGain:
     """Estimate the largest gain over frequency from `source` to `target`, with a confidence interval.
 
@@ -37,7 +38,7 @@ def signal_gain(
 
     Args:
         plant: a plant, or a design for the gain in its closed loop.
-        data: a log of the plant, in open or closed loop. It need not be the one that a design came from.
+        data: a log of the plant, in open or closed loop, or a fit to one. It need not be that of a design.
         source: an input or a sensor of a plant. For a design it is an input of `closed_loop()`: a reference, or
             the load `<input>_d`.
         target: a sensor downstream of the source. For a design it is any sensor, or an input of the plant, which
@@ -60,21 +61,27 @@ def signal_gain(
     """
     confidence = check_confidence(confidence)
     if isinstance(plant, Design):
-        log, law = matched_log(plant, data), plant.law
+        fit, law = fit_for(plant, data), plant.law
         start = _index(source, (*law.references, *(f"{name}_d" for name in law.inputs)), "source")
         end = _index(target, law.sensors + law.inputs, "target")
-        region = Region.of(plant.plant.with_dt(data.dt), data, log)
-        network, notes = closed_loop(region, law, start, end), loop_notes(plant, data)
+        region = Region.of(fit)
+        network, notes = closed_loop(region, law, start, end), loop_notes(plant, logged(data))
     elif isinstance(plant, Interconnection):
-        plant = plant.with_dt(check_data(data).dt)
+        plant = plant.with_dt(logged(data).dt)
         sources = plant.inputs + plant.sensors
         ends = sources[_index(source, sources, "source")], plant.sensors[_index(target, plant.sensors, "target")]
-        part = upstream_part(plant, *ends)
-        log = replace(PlantLog.of(part, data), notes=PlantLog.of(plant, data).notes)
-        region, network, notes = path_between(part, data, log, *map((part.states + part.inputs).index, ends))
+        # A fit that exists is used whole. A new one need not go past the target.
+        fit = fit_of(plant if isinstance(data, Fit) else upstream_part(plant, *ends), data)
+        region, network, notes = path_between(fit, *fit.plant.physical.signals.places(ends))
+        region = replace(region, notes=tuple(n for n in region.notes if n not in _unused(plant, fit)))
     else:
         raise ArgumentError(f"Got a {type(plant).__name__}. Give an Interconnection, or a Design for its closed loop.")
     return _interval(region, network, (source, target), confidence, notes)
+
+
+def _unused(plant: Interconnection, fit: Fit) -> set[str]:
+    """Return the notes on matching the log that arise only as `fit` leaves out the last stages of `plant`."""
+    return set(PlantLog.of(fit.plant, logged(fit)).notes) - set(PlantLog.of(plant, logged(fit)).notes)
 
 
 def _index(name: object, names: Sequence[str], what: str) -> int:

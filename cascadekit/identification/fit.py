@@ -12,7 +12,7 @@ from cascadekit.errors import SolveError
 from cascadekit.findings import Finding, first, texts
 from cascadekit.identification.description import Description, paths
 from cascadekit.identification.nominal import NominalPlant
-from cascadekit.identification.plant_log import PlantLog
+from cascadekit.identification.plant_log import PlantLog, check_logged
 from cascadekit.identification.sensor_summary import SensorFit
 from cascadekit.identification.sensors.fitting import fit_model
 from cascadekit.identification.sensors.model import SensorModel
@@ -77,6 +77,7 @@ class Fit(ABC):
     def findings(self) -> tuple[Finding, ...]:
         """What speaks against the fit, and what was assumed. Each has a `code`, `severity`, `stage` and `text`."""
         if self.data is None or self.log is None:
+            check_logged(self.plant, None)
             return ()
         return (*(Finding.of("reading", text) for text in self.data.notes + self.log.notes), *self._findings())
 

@@ -18,7 +18,7 @@ import cascadekit as ck
 from cascadekit.certificates.statistical.network import closed_loop
 from cascadekit.certificates.statistical.region import Region
 from cascadekit.certificates.statistical.sweep import Sweep
-from cascadekit.identification.plant_log import PlantLog
+from cascadekit.identification.identify import fit_of
 from cascadekit.numerics.frequency import resolvent
 
 CONFIDENCE = 0.99
@@ -31,7 +31,7 @@ def calibration(logs, seed):
     for (index, kind), trial in itertools.product(enumerate(KINDS), range(logs)):
         rng, noise = np.random.default_rng([seed, index, trial]), NOISES[trial % len(NOISES)]
         case = experiment(kind, noise, rng)
-        region = Region.of(case.plant, case.data, PlantLog.of(case.plant, case.data))
+        region = Region.of(fit_of(case.plant, case.data))
         laws = [case.law, *case.barely_unstable(rng)]
         gentle, *unstable = (
             not region.objection and Sweep.of(closed_loop(region, law), CONFIDENCE).holds for law in laws

@@ -15,7 +15,7 @@ from cascadekit.certificates.statistical.region import Region
 from cascadekit.certificates.statistical.scaled_errors import ScaledErrors, region_radius
 from cascadekit.certificates.statistical.sweep import Sweep
 from cascadekit.errors import ArgumentError, DataError
-from cascadekit.identification.plant_log import PlantLog
+from cascadekit.identification.identify import fit_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::cascadekit.CascadeWarning")
 
@@ -128,7 +128,7 @@ def test_the_sweep_agrees_with_the_eigenvalues_next_to_the_circle(design, seed):
 
 def test_the_scaled_gain_bounds_every_error_and_some_come_near(unknown):
     data = RIG.simulate(40, process_noise=0.1, seed=0)
-    network = closed_loop(Region.of(PLANT, data, PlantLog.of(PLANT, data)), unknown.law)
+    network = closed_loop(Region.of(fit_of(PLANT, data)), unknown.law)
     solution = network.solve(np.linspace(0, np.pi, 7))
     scaled, sizes = ScaledErrors(solution), [errors.shape[1] for errors in solution.errors]
     draws = np.random.default_rng(0).standard_normal((4000, sum(sizes)))

@@ -88,7 +88,7 @@ class BoundedLog:
     @cached_property
     def _noises(self) -> dict[Stage, StageBounds]:
         """The noise in each stage's log. The inputs and the constant have none."""
-        exact = len(self.plant.states) - len(self.plant.physical_states) + len(self.plant.inputs)
+        exact = len(self.plant.signals.having("internal", "input"))
         measurement, process = (np.append(bound, np.zeros(exact)) for bound in self.noise.per_state(self.plant))
         constant = np.zeros(int(self.offset))
         return {

@@ -15,7 +15,11 @@ def require_whole_state(plant: Interconnection, observer: bool = False) -> None:
     """Raise unless every state of `plant` is logged and fed back as it is measured, with no `observer`."""
     partial = [stage.name for stage in plant.stages if not stage.internal and stage.subsystem.outputs is not None]
     if partial or observer:
-        found = f"only the sensors of {listing(partial)} are declared" if partial else "this design has an observer"
+        found = (
+            f"only the sensors of {listing(partial)} are declared"
+            if partial
+            else "this design has an observer or a filter"
+        )
         raise ArgumentError(
             f"A proof from a NoiseBound needs the whole state logged and fed back, but {found}. Leave the bound out, "
             "and check the design statistically with certify(design, data, confidence=0.99)."
@@ -53,7 +57,7 @@ def broken_premise(plant: Interconnection, data: DataSet, noise: NoiseBound) -> 
 
 def _missing_coupling(plant: Interconnection) -> tuple[str, str] | None:
     """Return a stage, and a signal that reaches it in two steps although it is not connected to the stage."""
-    signals, physical = plant.states + plant.inputs, [stage for stage in plant.stages if not stage.internal]
+    signals, physical = plant.signals.names, [stage for stage in plant.stages if not stage.internal]
     for stage in physical:
         for source in physical:
             if np.isin(source.own, stage.columns).any() and len(unheard := np.setdiff1d(source.columns, stage.columns)):

@@ -8,11 +8,11 @@ from typing import Literal
 import numpy as np
 
 from cascadekit.certificates.set_membership.premises import alterations_text
-from cascadekit.certificates.statistical.least_squares import looks_coloured
-from cascadekit.certificates.statistical.residuals import LEVEL
-from cascadekit.certificates.statistical.rows import Row
 from cascadekit.data.dataset import DataSet
 from cascadekit.identification.sensors.preparation import Samples
+from cascadekit.identification.sensors.residuals import LEVEL
+from cascadekit.identification.sensors.rows import Row
+from cascadekit.identification.states.rows import looks_coloured
 from cascadekit.model.names import listing
 
 # A log that was decimated or resampled may have its input early or late by this share of a sensor's own interval.
@@ -83,7 +83,7 @@ def timing_error(data: DataSet, samples: Samples, sensors: dict[str, int]) -> tu
     statement = "each input was held from one sample to the next"
     if all(change.exact for change in data.alterations) or not sensors:
         return 0.0, []
-    if fast := [name for name, j in sensors.items() if samples.variogram(j, 1) > _SLOW * samples.spread[j] ** 2]:
+    if fast := [name for name, j in sensors.items() if samples.variogram(j, 1) > _SLOW * samples.scale[j] ** 2]:
         detail = (
             f"{alterations_text(data)}, and {listing(fast, 3)} moves too far within a sample for that to be harmless; "
             "use the log as it was recorded"

@@ -10,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from cascadekit.certificates.statistical import known_stages
-from cascadekit.certificates.statistical.region import Region
-from cascadekit.certificates.statistical.rows import Row
+from cascadekit.certificates.statistical.region import Region, stage_outputs
 from cascadekit.design.law import ControlLaw
+from cascadekit.identification.sensors.rows import Row
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array
@@ -24,7 +23,7 @@ INSIDE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class ExactSystem:
     """An exact state-space system from the signals `inputs` to the signals `outputs`."""
 
     a: Array
@@ -73,7 +72,7 @@ class Network:
     """Each signal is set by a row or a block, or else stands still. Signals are places in [x; u], or beyond."""
 
     rows: Sequence[Row]
-    blocks: Sequence[Block]
+    blocks: Sequence[ExactSystem]
     source: int | None = None
     target: int | None = None
 
@@ -120,24 +119,25 @@ class Network:
         return Solution(characteristic, errors, signals[:, 0 if self.target is None else place[self.target]])
 
 
-def known_block(plant: Interconnection, stage: Stage) -> Block:
+def known_system(plant: Interconnection, stage: Stage) -> ExactSystem:
     """Return a known stage, from what it hears to its sensors and to those states that others hear."""
     a, b = np.hsplit(stage.dynamics(plant.dt), [stage.size])
-    outputs = known_stages.outputs(plant, stage)
+    outputs = stage_outputs(plant, stage)
     c = np.eye(stage.size)[[j - stage.rows.start for j in outputs]]
-    return Block(a, b, c, np.zeros((len(c), b.shape[1])), stage.columns[stage.size :].tolist(), outputs)
+    return ExactSystem(a, b, c, np.zeros((len(c), b.shape[1])), stage.columns[stage.size :].tolist(), outputs)
 
 
 def closed_loop(region: Region, law: ControlLaw, source: int | None = None, target: int | None = None) -> Network:
     """Return the loop of `law` around the region. `source` and `target` index the ends of `Design.closed_loop`."""
     plant, width = region.plant, len(law.inputs)
-    sensors = [j for stage in plant.stages for j in stage.sensor_columns if not stage.internal]
-    inputs = list(range(len(plant.states), len(plant.states) + width))
+    sensors, inputs = plant.signals.sensors, plant.signals.inputs
     commands = [j + width for j in inputs]
     references = [commands[-1] + 1 + index for index in range(len(law.references))]
-    blocks = [known_block(plant, stage) for stage in region.exact_stages]
-    blocks.append(Block(law.A, law.B, law.C, law.D, sensors + references, commands))
-    blocks.append(Block(np.zeros((0, 0)), np.zeros((0, width)), np.zeros((width, 0)), np.eye(width), commands, inputs))
+    blocks = [known_system(plant, stage) for stage in region.exact_stages]
+    blocks.append(ExactSystem(law.A, law.B, law.C, law.D, sensors + references, commands))
+    blocks.append(
+        ExactSystem(np.zeros((0, 0)), np.zeros((0, width)), np.zeros((width, 0)), np.eye(width), commands, inputs)
+    )
     if source is None or target is None:
         return Network(region.allowed_rows, blocks)
     return Network(region.allowed_rows, blocks, (references + inputs)[source], (sensors + commands)[target])

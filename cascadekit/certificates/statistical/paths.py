@@ -6,13 +6,10 @@ from dataclasses import replace
 
 import networkx as nx
 
-from cascadekit.certificates.statistical.network import Network, known_block
+from cascadekit.certificates.statistical.network import Network, known_system
 from cascadekit.certificates.statistical.region import Region
-from cascadekit.certificates.statistical.sensor_rows import row_of
-from cascadekit.data.dataset import DataSet
 from cascadekit.errors import ArgumentError, DataError
-from cascadekit.identification.plant_log import PlantLog
-from cascadekit.identification.sensors.fitting import fit_model
+from cascadekit.identification.fit import Fit
 from cascadekit.identification.sensors.model import SensorModel
 from cascadekit.identification.sensors.sensor import SensorEstimate
 from cascadekit.identification.sensors.tasks import Task
@@ -34,11 +31,10 @@ def upstream_part(plant: Interconnection, *signals: str) -> Interconnection:
     return Interconnection(parts, connections, plant.inputs, sampled=plant.sampled, dt=plant.dt)
 
 
-def path_between(
-    plant: Interconnection, data: DataSet, log: PlantLog, source: int, target: int
-) -> tuple[Region, Network, tuple[str, ...]]:
+def path_between(fit: Fit, source: int, target: int) -> tuple[Region, Network, tuple[str, ...]]:
     """Return the region and the network of the path from `source` to `target`, and notes on what its gain means."""
-    names, declared = plant.states + plant.inputs, nx.DiGraph()
+    plant, declared = fit.plant.physical, nx.DiGraph()
+    names = plant.signals.names
     declared.add_nodes_from(range(len(names)))
     declared.add_edges_from((j, own) for stage in plant.stages for j in stage.columns.tolist() for own in stage.own)
     if source == target or not nx.has_path(declared, source, target) or nx.has_path(declared, target, source):
@@ -46,8 +42,8 @@ def path_between(
             f"{names[target]!r} is not in a stage downstream of {names[source]!r}. Give an input, or a sensor of an "
             "earlier stage, as the source."
         )
-    region, notes = Region.of(plant, data, log), []
-    inputs = set(range(len(plant.states), len(names)))
+    region, notes = Region.of(fit), []
+    inputs = set(plant.signals.inputs)
     causes = nx.ancestors(declared, source)
     if held := sorted(inputs & nx.ancestors(declared, target) - causes - {source}):
         notes.append(f"The gain is with {listing(names[j] for j in held)} held still.")
@@ -58,14 +54,14 @@ def path_between(
                 f"them depends on which of {listing(names[j] for j in sorted(causes & inputs))} moves. Give one of "
                 "those as the source."
             )
-        region = _direct(region, region.model or fit_model(plant, log), source, target, held)
+        region = _direct(region, region.model or fit.equations, source, target, held)
         notes.append(
             f"Other paths than that through {names[source]!r} may reach {names[target]!r}, so one equation was fitted "
             "between the two. Its gain is the ratio of their responses to what moved them in this log."
         )
     graph = _fitted_graph(region, source, target)
     moved = {target} | (nx.descendants(nx.DiGraph(graph).reverse(), source) if source in graph else set())
-    blocks = [known_block(plant, stage) for stage in region.exact_stages if moved.intersection(stage.own)]
+    blocks = [known_system(plant, stage) for stage in region.exact_stages if moved.intersection(stage.own)]
     region = replace(region, rows={j: row for j, row in region.rows.items() if j in moved})
     return region, Network(region.allowed_rows, blocks, source, target), tuple(notes)
 
@@ -88,4 +84,4 @@ def _direct(region: Region, model: SensorModel, source: int, target: int, held: 
     if (filtered := model.estimates[source].filtered()) is not None:
         samples = samples.replaced(source, filtered)
     task = Task(target, {source: 0} | dict.fromkeys(held, 1), (source, *held), tuple(model.inputs), ())
-    return replace(region, rows={target: row_of(model, SensorEstimate.search(samples, task), held)}, short=False)
+    return replace(region, rows={target: SensorEstimate.search(samples, task).row(model.samples, held)}, short=False)

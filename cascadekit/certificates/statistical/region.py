@@ -3,26 +3,27 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
-from cascadekit.certificates.statistical import least_squares
 from cascadekit.certificates.statistical.assumptions import LINEAR, Assumption, residual_assumptions, timing_error
-from cascadekit.certificates.statistical.instruments import instrumented_rows
-from cascadekit.certificates.statistical.known_stages import checked, known_stages
-from cascadekit.certificates.statistical.residuals import LEVEL
-from cascadekit.certificates.statistical.rows import Row
-from cascadekit.certificates.statistical.sensor_rows import sensor_rows
 from cascadekit.data.dataset import DataSet
 from cascadekit.errors import ArgumentError, DataError
+from cascadekit.identification.fit import Fit
+from cascadekit.identification.identify import logged
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.identification.sensors import review
 from cascadekit.identification.sensors.fitting import fit_model
+from cascadekit.identification.sensors.known_stages import contradicted
 from cascadekit.identification.sensors.model import SensorModel
 from cascadekit.identification.sensors.preparation import Samples
+from cascadekit.identification.sensors.rows import Row
+from cascadekit.identification.states import rows as least_squares
 from cascadekit.model.interconnection import Interconnection
+from cascadekit.model.names import listing
 from cascadekit.model.stage import Stage
 
 # The lowest and the highest confidence that can be asked for.
@@ -46,7 +47,7 @@ class Region:
     """The shape of the confidence region. Its radius depends on the confidence, and on what is asked of it.
 
     Attributes:
-        plant: as it was declared.
+        plant: the physical part of the one that was declared.
         data, samples: the log, as given and as fitted.
         rows: of each sensor of an unknown or contradicted stage, by its place in [x; u].
         notes: what was done to the log.
@@ -65,15 +66,20 @@ class Region:
     short: bool = False
 
     @classmethod
-    def of(cls, plant: Interconnection, data: DataSet, log: PlantLog) -> Region:
-        """Fit `log`, which is `data` matched to `plant`. Raises a DataError if it is too poor for any fit."""
+    def of(cls, fit: Fit) -> Region:
+        """Return the region about a fit to data. Raises a DataError if they are too poor for any."""
+        data, plant = logged(fit), fit.plant.physical
+        log = PlantLog.of(plant, data)
         notes, kept = data.notes + log.notes, _before_divergence(log)
         if kept.samples < log.samples:
             notes += (f"The log grows without bound, so only its first {kept.samples} samples count.",)
         try:
             with np.errstate(all="ignore"):
-                region = cls._fitted(plant, data, kept, notes)
-                if all(np.isfinite(row.equation.spread).all() for row in region.allowed_rows):
+                model = (
+                    (lambda: fit.equations) if kept.samples == log.samples else cache(lambda: fit_model(plant, kept))
+                )
+                region = cls._fitted(plant, data, kept, model, notes)
+                if all(np.isfinite(row.equation.covariance_root).all() for row in region.allowed_rows):
                     return region
         except (np.linalg.LinAlgError, OverflowError):
             pass
@@ -82,37 +88,38 @@ class Region:
         )
 
     @classmethod
-    def _fitted(cls, plant: Interconnection, data: DataSet, log: PlantLog, notes: tuple[str, ...]) -> Region:
+    def _fitted(
+        cls,
+        plant: Interconnection,
+        data: DataSet,
+        log: PlantLog,
+        fitted: Callable[[], SensorModel],
+        notes: tuple[str, ...],
+    ) -> Region:
         if least_squares.is_short(plant, log):
             samples = least_squares.centred(plant, log)
             return cls(plant, data, samples, least_squares.least_squares_rows(plant, samples), notes, short=True)
-        logged = any(log.holds(stage.sensor_columns) for stage in known_stages(plant))
-        model = fit_model(plant, log) if logged else None
-        stand_ins, known = checked(plant, model)
+        stand_ins, verdicts = _known_stages(plant, log, fitted)
         if plant.whole_state and any(stage.size > 1 and not stage.subsystem.known for stage in plant.stages):
             samples = least_squares.centred(plant, log.excerpt(_MOST_SAMPLES))
-            if rows := _state_rows(plant, samples):
-                return cls(plant, data, samples, rows | stand_ins, notes, verdicts=tuple(known))
-        model = model or fit_model(plant, log)
-        rows, spikes = sensor_rows(model)
-        return cls(
-            plant,
-            data,
-            model.samples,
-            rows | stand_ins,
-            notes + tuple(map(str, review.notes(model))),
-            model,
-            (*known, *spikes),
-        )
+            if rows := least_squares.state_rows(plant, samples):
+                return cls(plant, data, samples, rows | stand_ins, notes, verdicts=verdicts)
+        model = fitted()
+        rows = {sensor: model.rows[sensor] for sensor in model.equations}
+        # The fit keeps wild readings wherever an equation explains them, so those that it replaced have passed a test.
+        if any(model.spikes[sensor] for sensor in rows):
+            verdicts += (Assumption("the readings that were replaced as wild were noise", "passed"),)
+        notes += tuple(map(str, review.notes(model)))
+        return cls(plant, data, model.samples, rows | stand_ins, notes, model, verdicts)
 
     @property
     def exact_stages(self) -> list[Stage]:
         """The known stages for which no rows stand in."""
-        return [stage for stage in known_stages(self.plant) if stage.sensor_columns[0] not in self.rows]
+        return [s for s in self.plant.stages if s.subsystem.known and s.sensor_columns[0] not in self.rows]
 
     def name(self, column: int) -> str:
         """Return the name of a signal."""
-        return (*self.plant.states, *self.plant.inputs)[column]
+        return self.plant.signals.names[column]
 
     @cached_property
     def _timing(self) -> tuple[float, list[Assumption]]:
@@ -155,9 +162,28 @@ def _before_divergence(log: PlantLog) -> PlantLog:
     return replace(log, segments=tuple(segments))
 
 
-def _state_rows(plant: Interconnection, samples: Samples) -> dict[int, Row] | None:
-    """Return rows in the declared states alone, or None if the log shows that there are more."""
-    rows = least_squares.least_squares_rows(plant, samples, grow=False)
-    if not all(map(least_squares.looks_white, rows.values())):
-        rows = instrumented_rows(plant, samples, rows)
-    return rows if all(row.independence >= LEVEL for row in rows.values()) else None
+def stage_outputs(plant: Interconnection, stage: Stage) -> list[int]:
+    """Return the sensors of `stage`, and those of its states that others hear."""
+    heard = {j for other in plant.stages if other is not stage for j in other.columns.tolist()}
+    return [j for j in stage.own if j in heard or j in stage.sensor_columns]
+
+
+def _known_stages(
+    plant: Interconnection, log: PlantLog, fitted: Callable[[], SensorModel]
+) -> tuple[dict[int, Row], tuple[Assumption, ...]]:
+    """Return rows to stand in for each known stage that its log contradicts, and the verdict on them all."""
+    statement = "the known stages are exactly as declared"
+    known = [stage for stage in plant.stages if stage.subsystem.known]
+    if not any(log.holds(stage.sensor_columns) for stage in known):
+        return {}, (Assumption(statement, "not tested"),) * bool(known)
+    model = fitted()
+    if not (wrong := contradicted(model)):
+        tested = all(stage.sensor_columns[0] in model.estimates for stage in known)
+        return {}, (Assumption(statement, "passed" if tested else "not tested"),)
+    for stage in wrong:
+        if stage_outputs(model.plant, stage) != sorted(stage.sensor_columns):
+            detail = f"the log of {stage.name!r} contradicts its matrices; correct them, or declare it as unknown"
+            return {}, (Assumption(statement, "failed", detail),)
+    detail = f"not {listing((stage.name for stage in wrong), 3)}; a fit to the log stands in"
+    rows = {j: model.rows[j] for stage in wrong for j in stage.sensor_columns}
+    return rows, (Assumption(statement, "allowed for", detail),)

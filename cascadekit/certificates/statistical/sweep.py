@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cascadekit.certificates.statistical.network import INSIDE, Network, Solution
-from cascadekit.certificates.statistical.residuals import largest_correlation
 from cascadekit.certificates.statistical.scaled_errors import ScaledErrors, region_radius
+from cascadekit.identification.sensors.residuals import largest_correlation
 from cascadekit.numerics.arrays import Array
 
 # The first grid has 0, so many points in each decade from this frequency on, and so many for each sample of memory.
@@ -113,7 +113,7 @@ def _radius(network: Network, angles: Array, confidence: float) -> float:
     count, level = _FEW_DRAWS if len(rows) > _MANY_ROWS else _DRAWS
     draws = np.random.default_rng(0).standard_normal((count, sum(row.directions for row in rows)))
     reach = np.max([ScaledErrors(part).reach(draws) for part in _solutions(network, angles, count)], axis=0)
-    radius = region_radius(reach, level, draws.shape[1], min(row.residuals.spare for row in rows), confidence)
+    radius = region_radius(reach, level, draws.shape[1], min(row.residuals.estimate.spare for row in rows), confidence)
     return radius * math.sqrt(largest_correlation(row.residuals for row in rows))
 
 

@@ -2,6 +2,7 @@
 
     A(q) y(t) = Σ Bₖ(q) sₖ(t) + constant + C(q) / (1 − drift · q⁻¹) e(t)
 
+That is ARMAX, and ARIMAX as the drift nears 1 (Ljung, System Identification: Theory for the User, 1999).
 Each source sₖ is an input or another sensor, and e is white. A and Bₖ are written in powers of the difference
 ∇ = 1 − q⁻¹, whose coefficients stay well conditioned however fast the log was sampled:
 
@@ -89,7 +90,7 @@ class Equation:
         sensor: its place in [x; u].
         stride: how many samples of the log were averaged into one. Lags count such samples.
         coefficients: the aᵢ, then the bᵢ of each term, then the constant.
-        spread: a square root of their covariance: z · spread is a possible error, for a standard normal z.
+        covariance_root: z times this is a possible error in them, for a standard normal z.
         moving_average, drift: the noise model; C is in powers of q⁻¹.
         deviation: the standard deviation of e.
         samples: how many the fit rests on.
@@ -99,7 +100,7 @@ class Equation:
     orders: Orders
     stride: int
     coefficients: Array
-    spread: Array
+    covariance_root: Array
     moving_average: Array
     drift: float
     deviation: float
@@ -112,7 +113,7 @@ class Equation:
 
     def draws(self, rng: np.random.Generator, count: int) -> Array:
         """Return `count` sets of coefficients that fit the data about as well as the best, in opposite pairs."""
-        half = rng.standard_normal((-(-count // 2), len(self.spread))) @ self.spread
+        half = rng.standard_normal((-(-count // 2), len(self.covariance_root))) @ self.covariance_root
         return self.coefficients + np.stack([half, -half], axis=1).reshape(-1, len(self.coefficients))[:count]
 
     @property

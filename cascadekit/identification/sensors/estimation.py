@@ -20,7 +20,7 @@ from cascadekit.identification.sensors.preparation import Samples
 from cascadekit.numerics.arrays import TINY, Array
 from cascadekit.numerics.regression import triangle
 
-# Errors below this share of the sensor's spread are rounding, and no reason to prefer a larger model.
+# Errors below this share of the sensor's standard deviation are rounding, and no reason to prefer a larger model.
 _EXACT = 1e-8
 # Each first guess at C has all its roots at one of these.
 _FIRST_ROOTS = (0.0, 0.5, 0.8, 0.93, 0.98)
@@ -33,9 +33,13 @@ _HALVINGS = 4
 # Normal equations of unit diagonal are solved with this ridge, which gives unexcited coefficients a huge variance.
 _RIDGE = 1e-13
 # The jackknife cuts the log into at most so many blocks, each of at least so many samples.
-_MOST_BLOCKS, _LEAST_BLOCK = 32, 12
-# Leaving out a block that alone determines a direction would shift it infinitely. The factor is capped at this.
-_MOST_LEVERAGE = 5
+BLOCKS, _LEAST_BLOCK = 32, 12
+# Leaving out a part that alone determines a coefficient would shift it infinitely, so the rest counts for this share.
+LEAST_SHARE = 0.1
+# A regressor that others explain to within this share of its power adds nothing.
+COLLINEAR = 1e-10
+# No error is taken to be smaller than this share of the sensor's standard deviation.
+_LEAST_ERROR = 1e-6
 
 
 def differences(signal: Array, first: int, lag: int, count: int) -> Array:
@@ -132,7 +136,7 @@ class Estimate:
     @cached_property
     def variance(self) -> float:
         """The mean square prediction error."""
-        floor = (_EXACT * self.samples.spread[self.sensor]) ** 2 + TINY
+        floor = (_EXACT * self.samples.scale[self.sensor]) ** 2 + TINY
         return sum(float(np.vdot(errors, errors)) for errors in self.errors) / self.count + floor
 
     @property
@@ -195,38 +199,44 @@ class Estimate:
         noise = NoiseModel.of(roots, self.noise.drift + float(step[degree:].sum()), self.count)
         return Estimate(self.samples, self.sensor, self.orders, self.first, self.rows, noise)
 
+    @property
+    def spare(self) -> int:
+        """The degrees of freedom that the fit leaves."""
+        return max(self.count - self.orders.parameters, 1)
+
+    @property
+    def floor(self) -> float:
+        """The least variance that an error is taken to have, so that rounding fails no test."""
+        return (_LEAST_ERROR * self.samples.scale[self.sensor]) ** 2
+
+    @property
+    def error_variance(self) -> float:
+        """The unbiased variance of a prediction error."""
+        return self.variance * self.count / self.spare + self.floor
+
     def equation(self) -> Equation:
         """Return the result with its uncertainty.
 
-        In each direction that is the larger of the textbook covariance and a block jackknife's. The second sees errors
-        that are not white or not even, and a fit that rests on one event.
+        In each direction that is the larger of the textbook covariance and a block jackknife's (Künsch, 1989), which
+        sees errors that are not white or not even, and a fit that rests on one event. Chance then errs on the wide
+        side, and a direction that the log leaves open is huge however small the noise is.
         """
-        size = np.linalg.norm(self.jacobian, axis=1) + 1e-150
-        unit = self.jacobian / size[:, None]
-        values, vectors = np.linalg.eigh(unit @ unit.T)
-        whiten = vectors.T / np.sqrt(np.maximum(values, _RIDGE))[:, None]
-        spare = max(self.count - self.orders.parameters, 1)
-        deviation = math.sqrt(self.variance * self.count / spare)
-        ratios, directions = _jackknife(whiten @ unit, self.flat_errors / deviation)
-        root = deviation * np.sqrt(np.maximum(ratios, 1))[:, None] * directions.T @ whiten / size
-        spread = triangle(root[:, : len(self.coefficients)])
+        size, count = np.linalg.norm(self.jacobian, axis=1) + 1e-150, len(self.coefficients)
+        unit, deviation = self.jacobian / size[:, None], math.sqrt(self.error_variance)
+        left, values, basis = np.linalg.svd(unit, full_matrices=False)
+        errors, shifts = self.flat_errors / deviation, []
+        for block in np.array_split(np.arange(len(errors)), np.clip(len(errors) // _LEAST_BLOCK, 2, BLOCKS)):
+            rest = (1 + LEAST_SHARE) * np.eye(len(basis)) - basis[:, block] @ basis[:, block].T
+            shifts.append(np.linalg.solve(rest, basis[:, block] @ errors[block]))
+        ratios, directions = np.linalg.eigh(np.transpose(shifts) @ shifts)
+        root = deviation * np.sqrt(np.maximum(ratios, 1))[:, None] * directions.T / np.maximum(values, COLLINEAR)
+        # In nearly exact data, the ridge of the normal equations can leave more error than the noise does.
+        unsolved = np.linalg.lstsq(unit[:count].T, self.flat_errors)[0]
+        root = triangle(np.vstack([(root @ left.T)[:, :count], unsolved]) / size[:count])
         noise = self.noise.moving_average, self.noise.drift, deviation
-        return Equation(self.sensor, self.orders, self.samples.stride, self.coefficients, spread, *noise, self.count)
+        return Equation(self.sensor, self.orders, self.samples.stride, self.coefficients, root, *noise, self.count)
 
 
 def _residuals(batches: list[Array], coefficients: Array) -> list[Array]:
     weights = np.append(1, -coefficients)
     return [(weights @ rows.reshape(len(rows), -1)).reshape(rows.shape[1:]) for rows in batches]
-
-
-def _jackknife(rows: Array, errors: Array) -> tuple[Array, Array]:
-    """Return the variances and directions of the coefficients of orthonormal `rows`, from leaving out each block.
-
-    Chance alone spreads the variances up to the Marchenko-Pastur edge, so that much is taken off them.
-    """
-    blocks = max(min(_MOST_BLOCKS, len(errors) // _LEAST_BLOCK), 2)
-    whole = (1 + 1 / _MOST_LEVERAGE) * np.eye(len(rows))
-    pieces = zip(np.array_split(rows, blocks, axis=1), np.array_split(errors, blocks), strict=True)
-    shifts = np.array([np.linalg.solve(whole - block @ block.T, block @ part) for block, part in pieces])
-    variances, directions = np.linalg.eigh(shifts.T @ shifts)
-    return variances + 1 - (1 + math.sqrt(len(rows) / blocks)) ** 2, directions

@@ -153,10 +153,10 @@ class SensorsFit(Fit):
             return np.zeros(len(model.sensors)), np.zeros(len(model.inputs))
         rows, constants = _balances(model)[:2]
         # Each balance counts by how well its constant is known, so that a vague one cannot pull the point far away.
-        errors = np.array([np.linalg.norm(found.equation.spread[:, -1]) for found in model.estimates.values()])
-        weighted = np.vstack([rows * model.spread / errors[:, None], np.eye(len(model.centre)) / _FAR])
+        errors = np.array([np.linalg.norm(found.equation.covariance_root[:, -1]) for found in model.estimates.values()])
+        weighted = np.vstack([rows * model.scale / errors[:, None], np.eye(len(model.centre)) / _FAR])
         shift = np.linalg.lstsq(weighted, np.pad(constants / errors, (0, len(model.centre))))[0]
-        point = model.centre + model.spread * shift
+        point = model.centre + model.scale * shift
         # A known stage that was not logged rests where its own matrices put it.
         for stage in model.plant.stages:
             if stage.subsystem.known and stage.sensor_columns[0] not in model.estimates:
@@ -171,7 +171,7 @@ def _balances(model: SensorModel) -> tuple[Array, Array, Array]:
     constants, errors = np.zeros((2, len(rows)))
     for index, (column, estimate) in enumerate(model.estimates.items()):
         equation = estimate.equation
-        own, *numerators, constant = equation.split(np.vstack([equation.coefficients, equation.spread]))
+        own, *numerators, constant = equation.split(np.vstack([equation.coefficients, equation.covariance_root]))
         balance = np.zeros((len(own), len(model.centre)))
         balance[:, column] = own[:, 0]
         for term, numerator in zip(equation.orders.terms, numerators, strict=True):
@@ -184,6 +184,6 @@ def _balances(model: SensorModel) -> tuple[Array, Array, Array]:
 def _shows_offset(model: SensorModel) -> bool:
     """Return whether an input stays far from zero, the log has a trend, or zero is clearly no equilibrium."""
     rows, constants, errors = _balances(model)
-    far = np.abs(model.centre[model.inputs]) > _CLEARLY * model.spread[model.inputs]
+    far = np.abs(model.centre[model.inputs]) > _CLEARLY * model.scale[model.inputs]
     drifts = any(estimate.equation.orders.trend for estimate in model.estimates.values())
     return bool(far.any() or drifts or (np.abs(rows @ model.centre + constants) > _CLEARLY * errors).any())

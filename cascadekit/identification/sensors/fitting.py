@@ -88,20 +88,20 @@ class _Fitted:
 def fit_model(plant: Interconnection, log: PlantLog | None) -> SensorModel:
     """Fit every logged sensor. A stage that is declared by its states gets further ones if the data show them."""
     check_logged(plant, log)
-    centre, spread = np.zeros((2, len(plant.signals)))
+    centre, scale = np.zeros((2, len(plant.signals)))
     if log is None:
-        return SensorModel(plant, {}, centre, spread, Samples((), {}), {})
+        return SensorModel(plant, {}, centre, scale, Samples((), {}), {})
     records, spikes = log.records(), {}
     for column in records[0]:
         signals = [record[column] for record in records]
         if column in plant.signals.sensors:
             signals, spikes[column] = despiked(signals)
         whole = np.concatenate(signals)
-        centre[column], spread[column] = whole.mean(), whole.std()
+        centre[column], scale[column] = whole.mean(), whole.std()
         for record, signal in zip(records, signals, strict=True):
             record[column] = signal - centre[column]
-    samples = Samples.of(records, dict(enumerate(spread.tolist())))
-    model = SensorModel(plant, {}, centre, spread, samples, spikes)
+    samples = Samples.of(records, dict(enumerate(scale.tolist())))
+    model = SensorModel(plant, {}, centre, scale, samples, spikes)
     declared = {stage: tasks.declared(plant, stage, log) for stage in plant.stages if not stage.internal}
     for stage in progress([stage for stage in declared if declared[stage]], "Fitting the stages"):
         if not (complaint := tasks.shortfall(plant, stage, declared[stage][0], samples, centre)):

@@ -9,6 +9,7 @@ import numpy as np
 
 from cascadekit.identification.sensors.equation import Equation
 from cascadekit.identification.sensors.preparation import Samples
+from cascadekit.identification.sensors.rows import Row
 from cascadekit.identification.sensors.sensor import SensorEstimate
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.stage import Stage
@@ -24,7 +25,7 @@ class SensorModel:
     Attributes:
         plant: as it was declared.
         estimates: for each logged sensor. That of a known stage serves only to check it and to measure its noise.
-        centre, spread: the mean and standard deviation of each signal; both are 0 for one that was not logged.
+        centre, scale: the mean and standard deviation of each signal; both are 0 for one that was not logged.
         samples: the centred log without its spikes.
         spikes: how many readings of each sensor were replaced.
     """
@@ -32,7 +33,7 @@ class SensorModel:
     plant: Interconnection
     estimates: dict[int, SensorEstimate]
     centre: Array
-    spread: Array
+    scale: Array
     samples: Samples
     spikes: dict[int, int]
 
@@ -48,9 +49,14 @@ class SensorModel:
         return {column: estimate.equation for column, estimate in self.estimates.items() if column in unknown}
 
     @cached_property
+    def rows(self) -> dict[int, Row]:
+        """Each logged sensor's wider equation. Its uncertainty is that of the plants that fit, and of a certificate."""
+        return {j: estimate.row(self.samples, self.inputs) for j, estimate in self.estimates.items()}
+
+    @cached_property
     def richer(self) -> dict[int, Equation]:
-        """The same with a coefficient more in each numerator: these give the plants that a design must hold on."""
-        return {j: self.estimates[j].richer().equation() for j in self.equations}
+        """The wider equation of each sensor of an unknown stage."""
+        return {j: self.rows[j].equation for j in self.equations}
 
     @property
     def sensors(self) -> list[int]:

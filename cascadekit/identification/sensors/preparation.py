@@ -41,21 +41,21 @@ Signals = dict[int, Array]
 class Samples:
     """Centred signals by their place in [x; u]. Each batch stacks records of one length, as records × samples.
 
-    `spread` is each signal's standard deviation, and `stride` the number of logged samples in one of these.
+    `scale` is each signal's standard deviation, and `stride` the number of logged samples in one of these.
     """
 
     batches: tuple[Signals, ...]
-    spread: dict[int, float]
+    scale: dict[int, float]
     stride: int = 1
 
     @classmethod
-    def of(cls, records: Iterable[Signals], spread: dict[int, float], stride: int = 1) -> Samples:
+    def of(cls, records: Iterable[Signals], scale: dict[int, float], stride: int = 1) -> Samples:
         """Stack the records of equal length, the longest first."""
         groups: dict[int, list[Signals]] = {}
         for record in records:
             groups.setdefault(_length(record), []).append(record)
         ordered = (groups[length] for length in sorted(groups, reverse=True) if length)
-        return cls(tuple({j: np.array([r[j] for r in group]) for j in group[0]} for group in ordered), spread, stride)
+        return cls(tuple({j: np.array([r[j] for r in group]) for j in group[0]} for group in ordered), scale, stride)
 
     @property
     def records(self) -> list[Signals]:
@@ -94,7 +94,7 @@ class Samples:
         def means(signal: Array) -> Array:
             return signal[: len(signal) // stride * stride].reshape(-1, stride).mean(axis=1)
 
-        return self.of(({j: means(s) for j, s in record.items()} for record in self.records), self.spread, stride)
+        return self.of(({j: means(s) for j, s in record.items()} for record in self.records), self.scale, stride)
 
     def excerpt(self, most: int, sensor: int) -> Samples:
         """Return about `most` samples, in the stretches over which `sensor` moves most."""
@@ -108,7 +108,7 @@ class Samples:
         ]
         pieces.sort(key=lambda piece: -float(np.var(piece[sensor])) * _length(piece))
         enough = np.searchsorted(np.cumsum([_length(piece) for piece in pieces]), most) + 1
-        return self.of(pieces[:enough], self.spread, self.stride)
+        return self.of(pieces[:enough], self.scale, self.stride)
 
     def cut(self, share: float, overlap: int) -> tuple[Samples, Samples]:
         """Return the first `share` of every record, and the rest with `overlap` samples before it."""
@@ -117,7 +117,7 @@ class Samples:
             at = round(share * _length(record))
             early.append({j: signal[:at] for j, signal in record.items()})
             late.append({j: signal[max(at - overlap, 0) :] for j, signal in record.items()})
-        return self.of(early, self.spread, self.stride), self.of(late, self.spread, self.stride)
+        return self.of(early, self.scale, self.stride), self.of(late, self.scale, self.stride)
 
     def variogram(self, column: int, lag: int) -> float:
         """Return the mean square change of a signal over `lag` samples."""
@@ -173,7 +173,7 @@ def natural_stride(samples: Samples, sensor: int, inputs: Sequence[int]) -> int:
     held, stride = samples.count() / max(changes, 1) / 2, 1
     while can_average(samples, 2 * stride, inputs):
         moved = samples.variogram(sensor, 2 * stride) - noise
-        if moved >= _STRIDE_SHARE * (2 * samples.spread[sensor] ** 2 - noise) or (moved >= noise and 2 * stride > held):
+        if moved >= _STRIDE_SHARE * (2 * samples.scale[sensor] ** 2 - noise) or (moved >= noise and 2 * stride > held):
             break
         stride *= 2
     return stride if stride >= _LEAST_STRIDE else 1
@@ -185,4 +185,4 @@ def can_average(samples: Samples, stride: int, inputs: Sequence[int]) -> bool:
     An input that moves faster is either excitation, which averaging would waste, or feedback, which would bias it.
     """
     enough = samples.count() >= _LEAST_AVERAGES * stride and samples.longest >= _LEAST_AVERAGES // 4 * stride
-    return enough and all(samples.variogram(j, stride) < _INPUT_SHARE * 2 * samples.spread[j] ** 2 for j in inputs)
+    return enough and all(samples.variogram(j, stride) < _INPUT_SHARE * 2 * samples.scale[j] ** 2 for j in inputs)

@@ -48,7 +48,7 @@ class Realisation:
         """The size of each realised signal in the log. A hidden state is scaled like its sensor."""
         sizes = np.zeros(self.size + len(self.model.inputs))
         for column, place in self.place.items():
-            sizes[self._blocks.get(column, place)] = self.model.spread[column]
+            sizes[self._blocks.get(column, place)] = self.model.scale[column]
         return sizes
 
     def matrices(self, coefficients: Coefficients) -> Array:
@@ -67,7 +67,8 @@ class Realisation:
                 sources = [self.place[term.source] for term in equation.orders.terms]
                 # The first state becomes the sensor itself: y = x₁ + D s, where each s is an earlier sensor.
                 whole[:, np.c_[block], block] = a
-                whole[:, np.c_[block], sources] = b - a[:, :, :1] * feedthrough[:, None]
+                for source, entry, gain in zip(sources, np.moveaxis(b, 2, 0), feedthrough.T, strict=True):
+                    whole[:, block, source] += entry - a[:, :, 0] * gain[:, None]
                 for source, gain in zip(sources, feedthrough.T, strict=True):
                     if gain.any():
                         whole[:, block[0]] += gain[:, None] * whole[:, source]

@@ -9,6 +9,7 @@ import numpy as np
 from cascadekit.findings import Finding
 from cascadekit.identification.nominal import NominalPlant
 from cascadekit.identification.sensor_summary import SensorFit
+from cascadekit.identification.sensors.known_stages import contradicted, wrong_model
 from cascadekit.identification.sensors.model import SensorModel, best, drawn
 from cascadekit.identification.sensors.plants import responses
 from cascadekit.identification.states import caveats
@@ -28,8 +29,6 @@ _AT_REST = 1e-9
 # A sensor integrates where its steady gain is so many times its gain over half the log, and of either sign
 # among plants drawn with errors so many times too large.
 _STILL_RISING, _WIDER = 2, 1.5
-# A known stage contradicts its log where its response is off by more than this share.
-_WRONG_SHARE = 0.25
 # The inputs' power is taken in so many bands.
 _BANDS = 24
 
@@ -61,7 +60,7 @@ def findings(model: SensorModel, nominal: NominalPlant, fits: tuple[SensorFit, .
     if not model.estimates:
         return []
     found = (
-        _wrong_model(model, *_input_spectrum(model)),
+        wrong_model(contradicted(model)),
         no_effect(model, lost),
         caveats.narrow_excitation(nominal),
         _poor_prediction(model, fits),
@@ -154,25 +153,6 @@ def no_effect(model: SensorModel, sensors: list[str]) -> Finding | None:
         "noise and disturbances, or rests on one event, or the inputs are pure feedback. Check the order of the "
         f"stages{' and the given `order` and `delay`' * given}, and add larger steps of varied length to each input.",
     )
-
-
-def _wrong_model(model: SensorModel, angles: Array, power: Array) -> Finding | None:
-    """Return the caveat for known stages whose response fails the equation that fits their own log."""
-    gain = responses(model, model.equations, best(model.equations), angles).gain[0]
-    signals = dict(zip(model.sensors, gain.transpose(1, 0, 2), strict=True))
-    signals |= dict(zip(model.inputs, np.eye(len(model.inputs)), strict=True))
-    wrong = {}
-    for column in model.estimates.keys() - model.equations.keys():
-        equation = model.estimates[column].equation
-        own, numerators = equation.response(angles, equation.draws(np.random.default_rng(0), _DRAWS // 4))
-        driven = zip(equation.orders.terms, numerators, strict=True)
-        implied = sum((numerator / own)[..., None] * signals[term.source] for term, numerator in driven)
-        missed = np.median(np.abs(implied - signals[column]), axis=0)
-        doubt = np.median(np.abs(implied - np.median(implied.real, 0) - 1j * np.median(implied.imag, 0)), axis=0)
-        beyond = np.maximum(missed - _CLEAR_EFFECT * doubt, 0)
-        if (beyond**2 * power).sum() > _WRONG_SHARE**2 * (np.abs(signals[column]) ** 2 * power).sum():
-            wrong[column] = next(stage.name for stage in model.plant.stages if column in stage.own)
-    return caveats.wrong_model_text(list(dict.fromkeys(wrong[column] for column in sorted(wrong))))
 
 
 def _poor_prediction(model: SensorModel, fits: tuple[SensorFit, ...]) -> Finding | None:

@@ -11,9 +11,10 @@ import numpy as np
 from scipy import optimize, signal
 
 from cascadekit.identification.sensor_summary import TRAINING_SHARE
-from cascadekit.identification.sensors.equation import Equation, Orders, Term
+from cascadekit.identification.sensors.equation import Equation, Orders
 from cascadekit.identification.sensors.estimation import Estimate
 from cascadekit.identification.sensors.preparation import Samples, can_average, natural_stride
+from cascadekit.identification.sensors.rows import Row
 from cascadekit.identification.sensors.search import Search
 from cascadekit.identification.sensors.tasks import SAMPLES_PER_PARAMETER, Task
 from cascadekit.numerics.arrays import Array
@@ -34,7 +35,7 @@ _CLEARLY_BETTER = 6.0
 _HORIZONS = 20
 # Prediction looks ahead no farther than it takes an unstable mode to grow by this factor.
 _MOST_GROWTH = 4.0
-# No sensor is trusted to more than this share of its spread.
+# No sensor is trusted to more than this share of its standard deviation.
 _LEAST_NOISE = 1e-5
 
 
@@ -103,20 +104,23 @@ class SensorEstimate:
         """The equation with its uncertainty."""
         return self.estimate.equation()
 
-    def richer(self, extra: int = 1) -> Estimate:
-        """Return the fit with `extra` more coefficients in each numerator, and every direct source let in.
+    def row(self, log: Samples, inputs: list[int]) -> Row:
+        """Return the wider equation that grows from this one, and may take any of `inputs` from the whole `log`.
 
-        Its uncertainty allows for what the chosen form leaves out, such as a short lag or a little more dead time.
+        It allows for what the chosen form leaves out, such as a short lag or a little more dead time. The lags of a
+        stage's own sensors, and of a whole state upstream, follow from each other, so these get no more.
         """
-        orders = self.estimate.orders
-        lag = min(term.lag for term in orders.terms)
-        absent = set(self.task.direct) - {term.source for term in orders.terms}
-        terms = [term._replace(size=term.size + extra) for term in orders.terms]
-        terms += [Term(source, max(lag, self.task.earliest[source]), extra) for source in absent]
-        wider = replace(orders, terms=tuple(sorted(terms)))
-        if self.estimate.samples.count(wider.memory + 1) < 2 * wider.parameters:
-            return self.estimate
-        return _refit(self.estimate, self.estimate.samples, wider)
+        task, estimate, logged = self.task, self.estimate, self.logged
+        for column in inputs:
+            logged = logged.replaced(column, [batch[column] for batch in log.batches])
+        sensors = [j for j in task.earliest if j not in task.siblings and j not in task.inputs]
+        earliest = {j: task.earliest[j] for j in sensors if not task.whole_state or len(sensors) == 1}
+        earliest |= dict.fromkeys(inputs, 1)
+        if self.stride > 1:
+            earliest = dict.fromkeys(earliest, 0)
+        samples = logged.averaged(self.stride).excerpt(estimate.samples.count(), task.sensor)
+        again = Estimate.of(samples, task.sensor, estimate.orders, estimate.first, estimate.noise)
+        return Row.grown(again, earliest, wanted=task.direct)
 
     @cached_property
     def _spectra(self) -> tuple[Array, Array]:
@@ -132,7 +136,7 @@ class SensorEstimate:
         variance = float(noise.sum() / own.sum()) * self.stride
         if self.stride > 1:
             variance = max(variance, self.logged.variogram(self.task.sensor, 1) / 2)
-        return max(math.sqrt(variance), _LEAST_NOISE * self.logged.spread[self.task.sensor])
+        return max(math.sqrt(variance), _LEAST_NOISE * self.logged.scale[self.task.sensor])
 
     def filtered(self) -> list[Array] | None:
         """Return, for each batch of the log, the Kalman filter's estimate of this sensor.
@@ -151,14 +155,14 @@ class SensorEstimate:
 
     @cached_property
     def horizon(self) -> int:
-        """How many logged samples ahead to predict: as many as it takes the sensor to move by its own spread."""
+        """How many logged samples ahead to predict: as many as the sensor takes to move by its standard deviation."""
         sensor, horizon = self.task.sensor, self.stride
         radius = float(np.abs(np.roots(self.equation.denominator)).max(initial=0.0))
         most = min(
             self.logged.longest / _HORIZONS, self.stride * math.log(_MOST_GROWTH) / math.log(max(radius, 1 + 1e-9))
         )
         noise = self.logged.variogram(sensor, 1) * (self.stride > 1)
-        while 2 * horizon <= most and self.logged.variogram(sensor, horizon) - noise < self.logged.spread[sensor] ** 2:
+        while 2 * horizon <= most and self.logged.variogram(sensor, horizon) - noise < self.logged.scale[sensor] ** 2:
             horizon *= 2
         return horizon
 

@@ -116,7 +116,7 @@ def _delay(stage: Stage, dt: float | None) -> int | None:
 def shortfall(plant: Interconnection, stage: Stage, task: Task, samples: Samples, centre: Array) -> Finding | None:
     """Return why the log cannot give this stage's equations, if it cannot."""
     names = plant.signals.names
-    still = [j for j in (*task.direct, *stage.sensor_columns) if samples.spread[j] <= _STILL * abs(centre[j])]
+    still = [j for j in (*task.direct, *stage.sensor_columns) if samples.scale[j] <= _STILL * abs(centre[j])]
     if still and still[0] in plant.signals.inputs:
         text = (
             f"The input {names[still[0]]!r} never moves, so it excites nothing and the data cannot tell its effect on "

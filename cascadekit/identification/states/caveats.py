@@ -9,18 +9,20 @@ import numpy as np
 
 from cascadekit.findings import Finding
 from cascadekit.identification.nominal import NominalPlant
+from cascadekit.identification.sensors.known_stages import MATERIAL
 from cascadekit.identification.states.least_squares import residuals, stage_factor
 from cascadekit.model.names import listing
+from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import TINY, Array
 from cascadekit.numerics.regression import autocorrelation, column_norms, least_squares
 
-# A state is mostly noise where its one-step error is more than this share of its spread.
+# A state is mostly noise where its one-step error is more than this share of its standard deviation.
 _MOSTLY_NOISE = 0.8
 # An input is pure feedback where the states' noise accounts for this share of the variance that they leave in it.
 _FEEDBACK_NOISE = 0.5
 # A known stage is checked given this many spare samples. It is wrong where its error is this many times that of
-# the best fit, and is also beyond a share of the change in one sample plus a multiple of the rounding error.
-_SPARE_TO_CHECK, _WORSE_THAN_FIT, _WRONG_SHARE, _ROUNDINGS = 5, 4, 0.05, 1e3
+# the best fit, and is also beyond this multiple of the rounding error.
+_SPARE_TO_CHECK, _WORSE_THAN_FIT, _ROUNDINGS = 5, 4, 1e3
 # Errors are too smooth for noise above this correlation with the last one, which takes this many samples to judge.
 _PERSISTENT, _SPARE_TO_CORRELATE = 0.8, 30
 # In a log of at least this many samples, an input is narrow with this share of its power in a quarter of the log,
@@ -89,32 +91,22 @@ def _pure_feedback(fit: NominalPlant) -> Finding | None:
     return None
 
 
-def wrong_model(fit: NominalPlant) -> Finding | None:
-    """Return the caveat for known stages whose own log follows other dynamics."""
-    wrong, log = [], fit.excerpt
+def contradicted(fit: NominalPlant) -> dict[Stage, float]:
+    """Return each known stage whose one-step errors dwarf those of a fit, with their share of the change in a sample.
+
+    This serves a log that is exact or too short for the sensors' equations, whose test is finer.
+    """
+    wrong, log = {}, fit.excerpt
     for stage, own in zip(fit.plant.stages, fit.stages, strict=True):
         width = len(stage.columns)
         if stage.subsystem.known and log.samples > width + _SPARE_TO_CHECK and log.holds(stage.columns):
             best = least_squares(stage_factor(stage, log), width, log.samples, fit.offset)
-            states = stage.own
             missed = column_norms(residuals(stage, own, log).T)
-            change = column_norms((log.after(states) - log.before(states)).T)
+            change = column_norms((log.after(stage.own) - log.before(stage.own)).T)
             worse = missed > _WORSE_THAN_FIT * best.deviation * math.sqrt(log.samples)
-            if (worse & (missed > _WRONG_SHARE * change + _ROUNDINGS * best.rounding)).any():
-                wrong.append(stage.name)
-    return wrong_model_text(wrong)
-
-
-def wrong_model_text(wrong: list[str]) -> Finding | None:
-    """Return the caveat that these known stages contradict their log, if there are any."""
-    if not wrong:
-        return None
-    return Finding.of(
-        "wrong-model",
-        f"The log of the known stage {listing(wrong, 4)} does not follow the matrices that were given, and the design "
-        "rests on those. Check them and their sample time, or declare the stage unknown.",
-        wrong[0],
-    )
+            if (share := ((missed - _ROUNDINGS * best.rounding) * worse / (change + TINY)).max()) > MATERIAL:
+                wrong[stage] = float(share)
+    return wrong
 
 
 def missing_dynamics(fit: NominalPlant) -> Finding | None:

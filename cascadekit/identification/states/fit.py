@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -12,11 +13,14 @@ from cascadekit.errors import DataError
 from cascadekit.findings import Finding, first
 from cascadekit.identification.fit import Fit
 from cascadekit.identification.nominal import NominalPlant
+from cascadekit.identification.sensors.known_stages import contradicted, wrong_model
 from cascadekit.identification.states import caveats, informativity, structure
 from cascadekit.identification.states.least_squares import fit_states
 from cascadekit.identification.states.refitting import refit
-from cascadekit.identification.states.richer import REMEDY, RicherFit
+from cascadekit.identification.states.richer import MOST_STATES, REMEDY, RicherFit
+from cascadekit.identification.states.rows import is_short
 from cascadekit.model.plants import Plants, StateSpacePlants
+from cascadekit.model.stage import Stage
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,7 +70,7 @@ class StateFit(Fit):
         found = (
             informativity.too_little_data(nominal) if nominal.undetermined else None,
             structure.contradiction(nominal, self.couplings),
-            caveats.wrong_model(nominal),
+            wrong_model(self._contradicted()),
             caveats.poor_excitation(nominal),
             caveats.narrow_excitation(nominal),
             caveats.missing_dynamics(nominal),
@@ -74,6 +78,17 @@ class StateFit(Fit):
             caveats.unchecked_noise(nominal, real_log=bool(self.data and self.data.offset)),
         )
         return [finding for finding in found if finding]
+
+    def _contradicted(self) -> dict[Stage, float]:
+        """Return the known stages that the log contradicts: grossly, or else by the test that a certificate makes."""
+        plant, log = self.plant, self.log
+        if (gross := caveats.contradicted(self.nominal)) or log is None or self.merged:
+            return gross
+        logged = any(stage.subsystem.known and log.holds(stage.sensor_columns) for stage in plant.physical.stages)
+        if logged and len(plant.states) <= MOST_STATES and not is_short(plant, log):
+            with contextlib.suppress(DataError):
+                return contradicted(self.equations)
+        return {}
 
     @property
     def misleading(self) -> bool:

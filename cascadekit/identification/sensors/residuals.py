@@ -12,26 +12,16 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 
 from cascadekit.identification.sensors.equation import Term
-from cascadekit.identification.sensors.estimation import Estimate, flat
+from cascadekit.identification.sensors.estimation import BLOCKS, COLLINEAR, LEAST_SHARE, Estimate, flat
 from cascadekit.numerics.arrays import Array
 
 # A test fails where its p-value is below this.
 LEVEL = 0.002
-# No error is taken to be smaller than this share of the sensor's spread, so that rounding fails no test.
-_LEAST_ERROR = 1e-6
-# A regressor that others explain to within this share of its power adds nothing.
-_COLLINEAR = 1e-10
 # Whiteness is tested up to this lag.
 _WHITE_LAGS = 20
 # A source is tried at lags up to the first of these, or at as few as the second beyond the equation's own where the
 # table of candidates would have more entries than the third.
 _MOST_LAG, _LEAST_BEYOND, _MOST_ENTRIES = 256, 12, 2_000_000
-# A sum's variance is also measured over so many blocks, which sees errors that are coloured or uneven.
-_BLOCKS = 32
-# The jackknife's blocks have at least so many samples.
-_LEAST_BLOCK = 12
-# What is left of a log without a part counts for at least this share of what the whole says of any coefficient.
-_LEAST_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,21 +35,6 @@ class Residuals:
         """The errors of each batch, as records × samples."""
         return [errors[:, self.estimate.orders.noise_order :] for errors in self.estimate.errors]
 
-    @property
-    def spare(self) -> int:
-        """The degrees of freedom that the fit leaves."""
-        return max(self.estimate.count - self.estimate.orders.parameters, 1)
-
-    @cached_property
-    def floor(self) -> float:
-        """The least variance of an error."""
-        return (_LEAST_ERROR * self.estimate.samples.spread[self.estimate.sensor]) ** 2
-
-    @cached_property
-    def variance(self) -> float:
-        """The variance of an error."""
-        return self.estimate.variance * self.estimate.count / self.spare + self.floor
-
     @cached_property
     def whiteness(self) -> float:
         """Box and Pierce's test, with each lag's variance taken from the errors, whose size may vary."""
@@ -67,7 +42,7 @@ class Residuals:
         total = 0.0
         for lag in lags:
             products = np.concatenate([(e[:, lag:] * e[:, :-lag]).ravel() for e in self.innovations])
-            total += products.sum() ** 2 / (products @ products + len(products) * self.floor**2)
+            total += products.sum() ** 2 / (products @ products + len(products) * self.estimate.floor**2)
         return float(special.chdtrc(len(lags), total)) if lags else 1.0
 
     @cached_property
@@ -75,36 +50,14 @@ class Residuals:
         """The correlation of each error with the next, and its standard error."""
         products = np.concatenate([(errors[:, 1:] * errors[:, :-1]).ravel() for errors in self.innovations])
         count = max(len(products), 1)
-        return float(products.sum()) / count / self.variance, 1 / math.sqrt(count)
+        return float(products.sum()) / count / self.estimate.error_variance, 1 / math.sqrt(count)
 
     @cached_property
     def tails(self) -> float:
         """The test of the kurtosis against that of a normal distribution."""
         squares = np.concatenate([errors.ravel() for errors in self.innovations]) ** 2
-        excess = np.mean(squares**2) / (squares.mean() + self.floor) ** 2 - 3
+        excess = np.mean(squares**2) / (squares.mean() + self.estimate.floor) ** 2 - 3
         return float(special.ndtr(-excess / math.sqrt(24 / len(squares))))
-
-    @cached_property
-    def spread(self) -> Array:
-        """A square root of the covariance of the coefficients of A and B.
-
-        In each direction it is the larger of the textbook's and a block jackknife's. Chance then errs on the wide side,
-        which suits a certificate, and a direction that the log leaves open is huge however small the noise is.
-        """
-        size = np.linalg.norm(self.estimate.jacobian, axis=1) + 1e-150
-        left, values, basis = np.linalg.svd(self.estimate.jacobian / size[:, None], full_matrices=False)
-        errors, shifts = self.estimate.flat_errors / math.sqrt(self.variance), []
-        for block in np.array_split(np.arange(len(errors)), np.clip(len(errors) // _LEAST_BLOCK, 2, _BLOCKS)):
-            rest = (1 + _LEAST_SHARE) * np.eye(len(basis)) - basis[:, block] @ basis[:, block].T
-            shifts.append(np.linalg.solve(rest, basis[:, block] @ errors[block]))
-        ratios, directions = np.linalg.eigh(np.transpose(shifts) @ shifts)
-        root = np.sqrt(self.variance * np.maximum(ratios, 1))[:, None] * directions.T / np.maximum(values, _COLLINEAR)
-        # In nearly exact data, the ridge of the normal equations can leave more error than the noise does.
-        count = len(self.estimate.coefficients)
-        unsolved = np.linalg.lstsq((self.estimate.jacobian[:count] / size[:count, None]).T, self.estimate.flat_errors)[
-            0
-        ]
-        return np.vstack([(root @ left.T)[:, :count], unsolved])[:, :-1] / size[: count - 1]
 
     @cached_property
     def _explained(self) -> Array:
@@ -116,23 +69,23 @@ class Residuals:
         errors = estimate.flat_errors - estimate.flat_errors @ basis.T @ basis
         most = min(_MOST_LAG, max(_MOST_ENTRIES // len(errors), estimate.orders.memory + _LEAST_BEYOND))
         most = min(most, max(estimate.samples.longest // 4, estimate.orders.memory + 1))
-        starts = np.linspace(0, len(errors), min(_BLOCKS, len(errors)), endpoint=False).astype(int)
+        starts = np.linspace(0, len(errors), min(BLOCKS, len(errors)), endpoint=False).astype(int)
         largest, term, tried = 0.0, None, 0
         for source, first in earliest.items():
             rows = self._lagged(source, first, max(most, first))
             whole = np.einsum("lt,lt->l", rows, rows)
             rows -= rows @ basis.T @ basis
             power = np.einsum("lt,lt->l", rows, rows)
-            fresh = np.flatnonzero(power > _COLLINEAR * whole)
+            fresh = np.flatnonzero(power > COLLINEAR * whole)
             rows = rows[fresh] / np.sqrt(power[fresh])[:, None]
             effects = rows @ errors
             blocks = np.add.reduceat(rows * (errors - effects[:, None] * rows), starts, axis=1)
-            left = np.maximum(self.variance - effects**2 / self.spare, self.floor)
+            left = np.maximum(self.estimate.error_variance - effects**2 / self.estimate.spare, self.estimate.floor)
             scores = np.abs(effects) / np.sqrt(np.maximum((blocks**2).sum(axis=1), left))
             tried += len(scores)
             if scores.max(initial=0.0) > largest:
                 largest, term = float(scores.max()), Term(source, first + int(fresh[scores.argmax()]), 1)
-        return min(2 * max(tried, 1) * float(special.stdtr(self.spare, -largest)), 1.0), term
+        return min(2 * max(tried, 1) * float(special.stdtr(self.estimate.spare, -largest)), 1.0), term
 
     def _lagged(self, source: int, first: int, last: int) -> Array:
         """Return `source` at these lags, whitened and lined up with the errors. Before a record it stands still."""
@@ -155,12 +108,12 @@ class Residuals:
         errors = errors - errors @ others.T @ others - errors @ basis.T @ basis
         shares, directions = np.linalg.eigh(basis[:, early] @ basis[:, early].T)
         shares, pull = np.clip(shares, 0, 1), directions.T @ basis[:, early] @ errors[early]
-        explained = float((pull**2 / (shares * (1 - shares) + _COLLINEAR)).sum())
-        spare, tested = max(self.spare - len(pull) - 1, 1), max(len(pull), 1)
-        left = max(float(errors @ errors) - explained, 0.0) / spare + self.floor
-        shifts = np.array([pull / np.maximum(shares, _LEAST_SHARE), -pull / np.maximum(1 - shares, _LEAST_SHARE)])
-        chance = float(special.fdtrc(tested, spare, explained / tested / left))
-        return chance, shifts @ directions.T @ transform
+        explained = float((pull**2 / (shares * (1 - shares) + COLLINEAR)).sum())
+        spare, tested = max(self.estimate.spare - len(pull) - 1, 1), max(len(pull), 1)
+        left = max(float(errors @ errors) - explained, 0.0) / spare + self.estimate.floor
+        shifts = np.array([pull / np.maximum(shares, LEAST_SHARE), -pull / np.maximum(1 - shares, LEAST_SHARE)])
+        p_value = float(special.fdtrc(tested, spare, explained / tested / left))
+        return p_value, shifts @ directions.T @ transform
 
 
 def largest_correlation(found: Iterable[Residuals]) -> float:
@@ -177,7 +130,9 @@ def largest_correlation(found: Iterable[Residuals]) -> float:
         batches = list(zip(*(residuals.innovations for residuals in group), strict=False))
         shared = [min(errors.shape[1] for errors in batch) for batch in batches]
         rows = np.hstack([[e[:, -n:].ravel() for e in batch] for batch, n in zip(batches, shared, strict=True)])
-        rows /= np.sqrt((rows**2).sum(axis=1) + [rows.shape[1] * residuals.floor for residuals in group])[:, None]
+        rows /= np.sqrt((rows**2).sum(axis=1) + [rows.shape[1] * residuals.estimate.floor for residuals in group])[
+            :, None
+        ]
         largest = max(largest, float(np.linalg.eigvalsh(rows @ rows.T)[-1]))
     return largest
 
@@ -186,7 +141,7 @@ def _whitening(rows: Array) -> Array:
     """Return the matrix that turns `rows` into an orthonormal basis of what they span."""
     size = np.linalg.norm(rows, axis=1) + 1e-150
     values, vectors = np.linalg.eigh(rows @ rows.T / size / size[:, None])
-    kept = values > _COLLINEAR
+    kept = values > COLLINEAR
     return (vectors[:, kept] / np.sqrt(values[kept])).T / size
 
 

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from cascadekit.certificates.statistical.residuals import LEVEL, Residuals
 from cascadekit.identification.sensors.equation import Equation, Orders, Term
 from cascadekit.identification.sensors.estimation import Estimate
+from cascadekit.identification.sensors.residuals import LEVEL, Residuals
 from cascadekit.numerics.arrays import Array
 
 # Each numerator gets so many later coefficients than the search chose, and an earlier one.
@@ -91,17 +90,22 @@ class Row:
 
     @cached_property
     def equation(self) -> Equation:
-        """The equation, whose spread includes the allowances for bias and for halves that differ."""
-        equation, (chance, shifts) = self.residuals.estimate.equation(), self.residuals.halves
-        allowed = [direction / _ALLOWANCE for direction in (*self.bias, *(shifts if chance < LEVEL else ()))]
+        """The equation, whose covariance includes the allowances for bias and for halves that differ."""
+        equation, (p_value, shifts) = self.residuals.estimate.equation(), self.residuals.halves
+        allowed = [direction / _ALLOWANCE for direction in (*self.bias, *(shifts if p_value < LEVEL else ()))]
         # The constant has no bearing on the dynamics, and is taken as exact.
-        root = np.pad(np.linalg.qr(np.vstack([self.residuals.spread, *allowed]), mode="r"), [(0, 0), (0, 1)])
-        return replace(equation, spread=root, deviation=math.sqrt(self.residuals.variance))
+        root = np.linalg.qr(np.vstack([equation.covariance_root[:, :-1], *allowed]), mode="r")
+        return replace(equation, covariance_root=np.pad(root, [(0, 0), (0, 1)]))
+
+    @property
+    def stride(self) -> int:
+        """The number of logged samples in one of the equation's."""
+        return self.equation.stride
 
     @property
     def directions(self) -> int:
         """The number of independent ways in which the row may be wrong."""
-        return len(self.equation.spread) + bool(self.timing) + (self.equation.stride > 1)
+        return len(self.equation.covariance_root) + bool(self.timing) + (self.equation.stride > 1)
 
     @property
     def signals(self) -> list[int]:
@@ -112,7 +116,7 @@ class Row:
         """Return the row and then its error in each direction, as frequencies × (1 + directions) × `signals`."""
         equation = self.equation
         leading, bases = equation.basis(angles)
-        parts = equation.split(np.vstack([equation.coefficients, equation.spread]))
+        parts = equation.split(np.vstack([equation.coefficients, equation.covariance_root]))
         entries = -np.stack([(part @ basis).T for part, basis in zip(parts, bases, strict=False)], axis=2)
         entries[:, :, 0] *= -1
         entries[:, 0, 0] += leading

@@ -12,12 +12,12 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from cascadekit.certificates.statistical.residuals import Residuals, orthonormal
-from cascadekit.certificates.statistical.rows import Row
 from cascadekit.identification.sensors.equation import Orders
 from cascadekit.identification.sensors.estimation import Estimate, flat, regress, regressors
 from cascadekit.identification.sensors.noise import NoiseModel
 from cascadekit.identification.sensors.preparation import Samples
+from cascadekit.identification.sensors.residuals import Residuals, orthonormal
+from cascadekit.identification.sensors.rows import Row
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import TINY, Array, spectral_radius
 
@@ -62,7 +62,7 @@ class Instrumented(Estimate):
 
 def instrumented_rows(plant: Interconnection, samples: Samples, start: dict[int, Row]) -> dict[int, Row]:
     """Return rows of the same form as the least-squares ones in `start`."""
-    inputs = list(range(len(plant.states), len(plant.states) + len(plant.inputs)))
+    inputs = plant.signals.inputs
     estimates = {sensor: row.residuals.estimate for sensor, row in start.items()}
     loop = _LoggedLoop(plant, samples, inputs)
     for _ in range(_PASSES):
@@ -82,7 +82,7 @@ def instrumented_rows(plant: Interconnection, samples: Samples, start: dict[int,
 def _noise_model(estimate: Estimate) -> tuple[NoiseModel, Orders]:
     """Return the ARMA model of the equation's errors, and the equation's form with it."""
     errors = ({0: np.tensordot(np.append(1, -estimate.coefficients), rows, 1)} for rows in estimate.rows)
-    samples = Samples(tuple(errors), {0: estimate.samples.spread[estimate.sensor]})
+    samples = Samples(tuple(errors), {0: estimate.samples.scale[estimate.sensor]})
     forms = (Orders(0, (), drifts, _COLOUR) for drifts in (False, True))
     best = min((Estimate.of(samples, 0, form, 1, None).refined() for form in forms), key=lambda found: found.score)
     return best.noise, replace(estimate.orders, drifts=best.orders.drifts, colour=_COLOUR - estimate.orders.order)

@@ -1,4 +1,9 @@
-"""Rows by least squares, for a log of the whole state that has white errors or is too short for a noise model."""
+"""Rows by least squares, for a log of the whole state that has white errors or is too short for a noise model.
+
+A stage of several logged states is not fitted sensor by sensor: the noise in one state would bias the equation of each
+other, and a region about that fit would miss the truth. The trajectory estimator has no such bias, but its covariance
+takes the declared states on trust, which a certificate may not.
+"""
 
 from __future__ import annotations
 
@@ -7,14 +12,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from cascadekit.certificates.statistical.residuals import Residuals
-from cascadekit.certificates.statistical.rows import Row
 from cascadekit.errors import DataError
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.identification.sensors.equation import Orders, Term
 from cascadekit.identification.sensors.estimation import Estimate, flat
 from cascadekit.identification.sensors.noise import NoiseModel
 from cascadekit.identification.sensors.preparation import Samples
+from cascadekit.identification.sensors.residuals import LEVEL, Residuals
+from cascadekit.identification.sensors.rows import Row
+from cascadekit.identification.states.instruments import instrumented_rows
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import Array
 
@@ -43,7 +49,7 @@ def centred(plant: Interconnection, log: PlantLog) -> Samples:
     whole = {j: np.concatenate([record[j] for record in records]) for j in records[0]}
     for column in (j for stage in plant.stages if not stage.subsystem.known for j in stage.columns.tolist()):
         if np.ptp(whole[column]) <= _STILL * abs(whole[column][0]):
-            name = (*plant.states, *plant.inputs)[column]
+            name = plant.signals.names[column]
             raise DataError(f"The signal {name!r} never moves. Repeat the experiment with every input varied.")
     centre = {j: signal.mean() for j, signal in whole.items()}
     padded = ({j: np.append(x[0], x) - centre[j] for j, x in record.items()} for record in records)
@@ -53,7 +59,7 @@ def centred(plant: Interconnection, log: PlantLog) -> Samples:
 def least_squares_rows(plant: Interconnection, samples: Samples, grow: bool = True) -> dict[int, Row]:
     """Return the row of each state of an unknown stage. To `grow` is to take in past inputs that its errors show."""
     rows, white = {}, NoiseModel(np.array([1.0, 0.0]), 0.0, 0.0)
-    inputs = dict.fromkeys(range(len(plant.states), len(plant.states) + len(plant.inputs)), 1)
+    inputs = dict.fromkeys(plant.signals.inputs, 1)
     for stage in (stage for stage in plant.stages if not stage.subsystem.known):
         for sensor in stage.own:
             orders = Orders(1, tuple(Term(j, 1, 1) for j in stage.columns.tolist() if j != sensor), drifts=False)
@@ -67,7 +73,7 @@ def least_squares_rows(plant: Interconnection, samples: Samples, grow: bool = Tr
     return {sensor: replace(row, bias=(_bias(row.residuals.estimate, noise),)) for sensor, row in rows.items()}
 
 
-def looks_white(row: Row) -> bool:
+def _looks_white(row: Row) -> bool:
     """Return whether the errors show nothing against least squares: no sensor noise, colour or further state."""
     correlation, error = row.residuals.autocorrelation
     return min(row.p_values) >= _DOUBT and abs(correlation) < _CLEARLY * error
@@ -84,7 +90,7 @@ def _sensor_noise(residuals: Residuals) -> float:
     pole = 1 - float(residuals.estimate.coefficients[0])
     correlation, error = residuals.autocorrelation
     shown = max(_STANDARD_ERRORS * error - correlation * math.copysign(1, pole), 0.0) / max(abs(pole), _STILL)
-    return residuals.variance * min(shown, 1 / (1 + pole**2))
+    return residuals.estimate.error_variance * min(shown, 1 / (1 + pole**2))
 
 
 def _bias(estimate: Estimate, noise: dict[int, float]) -> Array:
@@ -100,3 +106,11 @@ def _bias(estimate: Estimate, noise: dict[int, float]) -> Array:
     size = np.linalg.norm(rows, axis=1)
     gram = rows @ rows.T / size / size[:, None]
     return (np.linalg.lstsq(gram, estimate.count * variances * pull / size)[0] / size)[:-1]
+
+
+def state_rows(plant: Interconnection, samples: Samples) -> dict[int, Row] | None:
+    """Return rows in the declared states alone, or None if the log shows that there are more."""
+    rows = least_squares_rows(plant, samples, grow=False)
+    if not all(map(_looks_white, rows.values())):
+        rows = instrumented_rows(plant, samples, rows)
+    return rows if all(row.independence >= LEVEL for row in rows.values()) else None
