@@ -10,7 +10,7 @@ from cascadekit.text import paragraphs, table
 
 
 @dataclass(frozen=True)
-class _Verdict:
+class _SmallGainTest:
     holds: bool
     confidence: float | None = field(default=None, kw_only=True)
 
@@ -44,7 +44,7 @@ class _Verdict:
 
 
 @dataclass(frozen=True)
-class SmallGain(_Verdict):
+class SmallGain(_SmallGainTest):
     """The outcome of the small-gain test on two elements, which is sufficient for stability and not necessary.
 
     Attributes:
@@ -67,7 +67,7 @@ class SmallGain(_Verdict):
 
 
 @dataclass(frozen=True)
-class GraphSmallGain(_Verdict):
+class GraphSmallGain(_SmallGainTest):
     """The outcome of the small-gain test on a graph. `holds` and `confidence` are as in `SmallGain`.
 
     Attributes:

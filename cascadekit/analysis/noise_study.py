@@ -12,17 +12,15 @@ from numpy.typing import ArrayLike
 from cascadekit.analysis.input_to_state import InputToState
 from cascadekit.analysis.stage_loop import StageLoop, StageSmallGain, small_gain_text
 from cascadekit.analysis.stage_noise import Experiment, StageAnalysis, StageNoise, gain_is_recorded
-from cascadekit.data.dataset import DataSet
 from cascadekit.design.design import Design, check_design
-from cascadekit.design.matching import aligned_matrices
 from cascadekit.design.parts import recorded_structure
-from cascadekit.errors import ArgumentError, DataError, SolveError
+from cascadekit.errors import ArgumentError, DataError, ModelError, SolveError
+from cascadekit.identification.identify import Data, logged
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.identification.states.least_squares import fit_states
-from cascadekit.model.interconnection import Interconnection
+from cascadekit.model.interconnection import Interconnection, check_plant
 from cascadekit.numerics.arrays import Array, StaysReadOnly, frozen, real_matrix
 from cascadekit.numerics.regression import column_norms
-from cascadekit.numerics.stability import is_stable
 from cascadekit.numerics.threads import single_threaded
 from cascadekit.text import paragraphs, table
 
@@ -107,7 +105,7 @@ class NoiseStudy(StaysReadOnly):
 
 
 @single_threaded()
-def noise_study(design: Design, model: Interconnection, data: DataSet) -> NoiseStudy:
+def noise_study(design: Design, model: Interconnection, data: Data) -> NoiseStudy:
     """Analyse how the noise in `data` moved `design`, which was made from them, given the true `model`.
 
     The noise sequences are not needed: all that matters of them is what the model leaves unexplained in the
@@ -116,7 +114,7 @@ def noise_study(design: Design, model: Interconnection, data: DataSet) -> NoiseS
     Args:
         design: a gain on the whole state, with no observer.
         model: the true plant, which is matched as in `verify`.
-        data: the log that the design was made from.
+        data: the log that the design was made from, or a fit of it.
 
     Returns:
         What the noise did to each of the `stages`, and to the closed `loop`.
@@ -126,22 +124,29 @@ def noise_study(design: Design, model: Interconnection, data: DataSet) -> NoiseS
             "noise_study is the paper's analysis of a gain on the measured whole state, and this design has an "
             "observer or no gain. Use `verify` to try it on the true model, or `certify` with a confidence."
         )
-    a, b = aligned_matrices(design.plant, model)
+    true, states = design.loop(check_plant(model, "model")), design.plant.signals.physical
+    if not true.state_feedback:
+        raise ModelError(
+            f"The design has {len(states)} states but the model has {len(true.states)}. Give a model with the same "
+            "states; `verify` takes one with more."
+        )
     plant = recorded_structure(design.plant, len(design.stages))
-    log = PlantLog.of(design.plant, data)
+    log = PlantLog.of(design.plant, logged(data))
     _check_source(design, plant, log)
-    experiment, loop = _experiment(np.hstack([a, b]), log, design.offset), StageLoop.of(design, a, b)
+    experiment, loop = (
+        _experiment(np.hstack([true.A, true.B]), log, design.offset),
+        StageLoop.of(design, true.A, true.B),
+    )
     pairs = tuple(zip(plant.stages, design.stages, strict=True))
     forwarded = loop.forwarded or len(pairs) == 1
     stages = tuple(
         StageAnalysis(experiment, *pair, pairs[:index]).analysed(forwarded) for index, pair in enumerate(pairs)
     )
-    gain = design.loop().gain
-    edited = not gain_is_recorded(gain, design.stages)
+    edited = not gain_is_recorded(true.gain, design.stages)
     if edited:
         stages = tuple(replace(stage, alpha=None) for stage in stages)
-    physical = frozen(a[: len(plant.physical_states), : len(plant.physical_states)])
-    return NoiseStudy(is_stable(a, b, gain), stages, loop, _notes(design, stages, forwarded, edited), physical)
+    physical = frozen(true.A[np.ix_(states, states)])
+    return NoiseStudy(true.stable, stages, loop, _notes(design, stages, forwarded, edited), physical)
 
 
 def _check_source(design: Design, plant: Interconnection, log: PlantLog) -> None:
@@ -158,13 +163,13 @@ def _check_source(design: Design, plant: Interconnection, log: PlantLog) -> None
 
 def _experiment(whole: Array, log: PlantLog, offset: bool) -> Experiment:
     """Lay the record out over all of [x; u]. As in the synthesis, centring removes an offset."""
-    logged = np.array([log.holds([column]) for column in range(whole.shape[1])])
-    before, after = np.zeros((len(logged), log.samples)), np.zeros((len(whole), log.samples))
-    states = np.flatnonzero(logged[: len(whole)]).tolist()
-    before[logged], after[states] = log.before(np.flatnonzero(logged).tolist()), log.after(states)
+    held = np.array([log.holds([column]) for column in range(whole.shape[1])])
+    before, after = np.zeros((len(held), log.samples)), np.zeros((len(whole), log.samples))
+    states = np.flatnonzero(held[: len(whole)]).tolist()
+    before[held], after[states] = log.before(np.flatnonzero(held).tolist()), log.after(states)
     if offset:
         before, after = (rows - rows.mean(axis=1, keepdims=True) for rows in (before, after))
-    return Experiment(whole, before, after, logged)
+    return Experiment(whole, before, after, held)
 
 
 def _notes(design: Design, stages: tuple[StageNoise, ...], forwarded: bool, edited: bool) -> tuple[str, ...]:

@@ -122,7 +122,7 @@ class StageLoop(ReadOnlyArrays):
         blocks = tuple((name, slice(stop - len(rows), stop)) for (name, rows), stop in zip(parts, stops, strict=True))
         loop = transformed_loop(change, a, b, design.loop().gain)[np.ix_(order, order)]
         forwarded = any(rows for _, rows in kept) or any(stage.transform.any() for stage in design.stages)
-        entry = -change[order, : len(design.plant.physical_states)]
+        entry = -change[np.ix_(order, design.plant.signals.physical)]
         return cls(loop, entry, change[order], blocks, forwarded and len(blocks) > 1)
 
     def small_gain(self) -> StageSmallGain | None:

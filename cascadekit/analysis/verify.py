@@ -48,7 +48,7 @@ class Verification(StaysReadOnly):
     @property
     def radius(self) -> float:
         """The largest modulus of a pole."""
-        return float(abs(self.poles[0]))
+        return self._loop.radius
 
     @property
     def meets_decay(self) -> bool:
@@ -68,10 +68,10 @@ class Verification(StaysReadOnly):
     @cached_property
     def disturbance_gain(self) -> float:
         """The H∞ norm from a disturbance at the plant's inputs to its sensors."""
-        sensors = self._loop.C
+        loop = self._loop
         if self._large and self.stable:
-            return searched_peak(FrequencyResponse(self._loop.closed, self._loop.B, sensors), self.poles)
-        return self._norm(sensors, None)
+            return searched_peak(FrequencyResponse(loop.closed, loop.B, loop.C), self.poles)
+        return self._norm(loop.C, None)
 
     @cached_property
     def sensitivity_peak(self) -> float:
@@ -122,8 +122,8 @@ class Verification(StaysReadOnly):
             ["slowest poles", ", ".join(map(pole_text, self.poles[self.poles.imag >= 0][:4]))],
         ]
         if self.stable:
-            measured = "states" if self._same_states else "sensors"
-            rows.append([f"gain from input disturbance to {measured}", f"{self.disturbance_gain:.4g}"])
+            outputs = "states" if self._same_states else "sensors"
+            rows.append([f"gain from input disturbance to {outputs}", f"{self.disturbance_gain:.4g}"])
             rows.append(["sensitivity peak at the inputs", f"{self.sensitivity_peak:.4g}"])
             rows += self.margins.rows()[1:]
             rows += [["small-gain test", small_gain_text(self.small_gain)]] if self._same_states else []

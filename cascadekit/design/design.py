@@ -83,7 +83,8 @@ class Design(ReadOnlyArrays):
         if parts not in ([True, bool(self.observer), False, False], [False, False, True, True]):
             raise ArgumentError("Give a design either a gain and any observer, or a law and its model, but not both.")
         if self.observer is not None:
-            self.observer.check(self.plant, self.gain)
+            self.observer.check(self.plant)
+            feedback.checked_gain(self.gain, self.observer.model)
         if self.given_law is not None:
             feedback.check_law(self.given_law, self.plant, self.realisation)
         findings = _reconciled(tuple(self.findings), self._worded, self.warnings, self.notes)

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from cascadekit.design.law import ControlLaw, distinct_names
-from cascadekit.design.parts import Observer, OperatingPoint, check_model
-from cascadekit.errors import ArgumentError, ModelError
+from cascadekit.design.parts import Observer, OperatingPoint, check_model, check_shapes
+from cascadekit.errors import ModelError
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.internal_model import InternalModel
 from cascadekit.model.names import listing, numbered
@@ -41,25 +41,32 @@ def check_law(law: ControlLaw, plant: Interconnection, model: Interconnection) -
                 f"The law's {role} are {listing(map(str, found))}, but the plant's are {listing(map(str, wanted))}. "
                 "Give the plant's, in its order; an InternalModel declares the references."
             )
-    size, count, width = len(law.states), len(law.sensors), len(law.inputs)
-    heard = count + len(law.references)
-    shapes = {"A": (size, size), "B": (size, heard), "C": (width, size), "D": (width, heard), "E": (size, width)}
-    for name, shape in (shapes | {"sensor0": (count,), "input0": (width,)}).items():
-        if np.shape(array := getattr(law, name)) != shape or not np.isfinite(array).all():
-            raise ModelError(f"The law's {name} has shape {np.shape(array)}. Give {shape}, with finite entries.")
+    matrices, takeover = law_shapes(plant, len(law.states))
+    check_shapes(law, matrices | {"sensor0": (len(law.sensors),), "input0": (len(law.inputs),)}, "law")
+    check_shapes(law.takeover, takeover if law.takeover else {}, "takeover")
+
+
+def law_shapes(plant: Interconnection, size: int) -> tuple[dict[str, tuple[int, ...]], dict[str, tuple[int, ...]]]:
+    """Return the shapes of the matrices of a law with `size` states, and of those of its takeover."""
+    count, width = len(plant.sensors), len(plant.inputs)
+    heard = count + sum(len(part.outputs) for part in plant.internal_models)
+    return (
+        {"A": (size, size), "B": (size, heard), "C": (width, size), "D": (width, heard), "E": (size, width)},
+        {"start": (size, count + width), "entry": (size, width)},
+    )
 
 
 def checked_gain(gain: Array | None, model: Interconnection) -> Array:
     """Return `gain`, which must suit the states and inputs of `model`."""
-    gain, shape = real_matrix(gain, "The design's gain"), (len(model.inputs), len(model.states))
+    gain, shape = real_matrix(gain, "The design's gain"), (len(model.inputs), len(model.signals.states))
     if gain.shape != shape:
-        raise ArgumentError(f"The design's gain has shape {gain.shape}. Give {shape}, for its inputs and states.")
+        raise ModelError(f"The design's gain has shape {gain.shape}. Give {shape}, for its inputs and states.")
     return gain
 
 
 def state_feedback(plant: Interconnection, gain: Array, point: OperatingPoint) -> ControlLaw:
     """Return the law u = gain · [x; η], for a plant whose whole state x is measured."""
-    size = len(plant.physical_states)
+    size = len(plant.signals.physical)
     law = _internal_law(plant, plant.physical_states, plant.internal_models, gain[:, size:], point)
     return replace(law, D=np.pad(gain[:, :size], [(0, 0), (0, len(law.references))]))
 
@@ -69,7 +76,7 @@ def output_feedback(plant: Interconnection, gain: Array, point: OperatingPoint, 
 
     The observer's rows of E are the model's B, which makes it predict from the clipped input.
     """
-    model, size = observer.model, len(observer.model.physical_states)
+    model, size = observer.model, len(observer.model.signals.physical)
     inner = _internal_law(plant, plant.sensors, model.internal_models, gain[:, size:], point)
     a, b, c = observer.matrices()
     feedback = np.hstack([gain[:, :size], observer.load_feedback])

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from cascadekit.design.feedback import check_law, linear_law
+from cascadekit.design.feedback import check_law, law_shapes, linear_law
 from cascadekit.design.law import ControlLaw, Takeover
 from cascadekit.design.matrix_json import plain, read_array, row_count, signed
 from cascadekit.design.parts import Observer, OperatingPoint, Robustness, StageRecord, recorded_structure
@@ -128,8 +128,6 @@ def _fields(content: dict[str, Any]) -> dict[str, Any]:
         raise ValueError("it does not have one record for each stage")
     if law is None:
         gain = read_array(content, "gain", width, len(realised.states))
-    if observer is not None:
-        observer.check(plant, gain)
     peak = _optional(robustness["peak"]) if later else None
     radius = math.inf if robustness["radius"] is None else float(robustness["radius"])
     return {
@@ -155,11 +153,8 @@ def _fields(content: dict[str, Any]) -> dict[str, Any]:
 
 def _findings(content: dict[str, Any]) -> tuple[Finding, ...]:
     """Return the warnings and the notes, with their codes where the file has one for each that this version knows."""
-    found = [
-        Finding.of("saved", str(text), critical=key == "warnings")
-        for key in ("warnings", "notes")
-        for text in content[key]
-    ]
+    found = [Finding.of("saved", str(text), critical=True) for text in content["warnings"]]
+    found += [Finding.of("saved", str(text)) for text in content["notes"]]
     if len(codes := content.get("findings", ())) != len(found):
         return tuple(found)
     return tuple(
@@ -182,29 +177,23 @@ def _limits(rows: Any, width: int) -> Array:
 
 def _observer(entry: dict[str, Any], plant: Interconnection) -> Observer:
     model = read_plant(entry["model"], plant.inputs, plant.dt)
-    size, loads, width, sensors = len(model.physical_states), int(entry["loads"]), len(plant.inputs), len(plant.sensors)
-    shapes = {
-        "load_entry": (size, loads),
-        "gain": (size + loads, sensors),
-        "load_feedback": (width, loads),
-        "feedforward": (width, sum(len(part.outputs) for part in plant.internal_models)),
-        "noise": (sensors,),
-    }
-    return Observer(model, **{key: read_array(entry, key, *shape) for key, shape in shapes.items()})
+    observer = Observer(model, **_arrays(entry, Observer.shapes(plant, model, int(entry["loads"]))))
+    observer.check(plant)
+    return observer
 
 
 def _law(entry: dict[str, Any], plant: Interconnection) -> ControlLaw:
-    states, takeover = tuple(map(str, entry["states"])), entry["takeover"]
-    size, count, width = len(states), len(plant.sensors), len(plant.inputs)
-    heard = count + sum(len(part.outputs) for part in plant.internal_models)
-    shapes = {"A": (size, size), "B": (size, heard), "C": (width, size), "D": (width, heard)}
-    law = linear_law(plant, *(read_array(entry, key, *shape) for key, shape in shapes.items()))
-    start, told = read_array(takeover, "start", size, count + width), read_array(takeover, "entry", size, width)
-    if not (0 <= takeover["fade"] < 1 and entry["estimates"] in range(size + 1)):
+    states, stored = tuple(map(str, entry["states"])), entry["takeover"]
+    if not (0 <= stored["fade"] < 1 and entry["estimates"] in range(len(states) + 1)):
         raise ValueError("its law's 'fade' or 'estimates' is out of range")
-    takeover = Takeover(start, told, float(takeover["fade"]), bool(takeover["on_reset"]))
-    windup = read_array(entry, "E", size, width)
-    return replace(law, states=states, E=windup, estimates=int(entry["estimates"]), takeover=takeover)
+    matrices, start = (_arrays(*pair) for pair in zip((entry, stored), law_shapes(plant, len(states)), strict=True))
+    takeover = Takeover(**start, fade=float(stored["fade"]), on_reset=bool(stored["on_reset"]))
+    law = linear_law(plant, *(matrices[key] for key in "ABCD"))
+    return replace(law, states=states, E=matrices["E"], estimates=int(entry["estimates"]), takeover=takeover)
+
+
+def _arrays(entry: dict[str, Any], shapes: dict[str, tuple[int, ...]]) -> dict[str, Array]:
+    return {key: read_array(entry, key, *shape) for key, shape in shapes.items()}
 
 
 def _fit(entry: dict[str, Any], plant: Interconnection) -> SensorFit:

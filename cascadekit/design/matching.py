@@ -9,27 +9,9 @@ import numpy as np
 
 from cascadekit.design.system_matching import Aligned, aligned_system
 from cascadekit.errors import ModelError
-from cascadekit.model.interconnection import Interconnection, check_plant
+from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.names import listing, numbered
 from cascadekit.model.plants import StateSpacePlants
-from cascadekit.numerics.arrays import Array
-
-
-def aligned_matrices(plant: Interconnection, model: Interconnection) -> tuple[Array, Array]:
-    """Return A and B of `model` for the stacked state of `plant`, with the internal models of `plant`."""
-    signals = plant.signals
-    known, states, _ = aligned_plant(plant, plant.physical_states, check_plant(model, "model"))
-    if len(states) != len(signals.physical):
-        raise ModelError(
-            f"The design has {len(signals.physical)} states but the model has {len(states)}. Give a model with the "
-            "same states; `verify` takes one with more."
-        )
-    whole = np.zeros((len(signals.states), len(signals)))
-    whole[np.ix_(signals.physical, signals.physical + signals.inputs)] = np.hstack([known.A[0], known.B[0]])
-    for stage in plant.stages:
-        if stage.internal:
-            whole[stage.rows, stage.columns] = stage.dynamics(plant.dt)
-    return whole[:, signals.states], whole[:, signals.inputs]
 
 
 def aligned_plant(plant: Interconnection, sensors: tuple[str, ...], model: object) -> Aligned:

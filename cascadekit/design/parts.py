@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -28,6 +28,13 @@ def check_model(model: Interconnection, plant: Interconnection, what: str) -> No
     declared, running = ({name for part in p.internal_models for name in part.outputs} for p in (plant, model))
     if not running <= declared <= set(plant.sensors):
         raise ModelError("A tracked signal is not a sensor, or has no reference. Track only sensors of the plant.")
+
+
+def check_shapes(owner: object, shapes: Mapping[str, tuple[int, ...]], what: str) -> None:
+    """Raise unless each array of `owner` that is named in `shapes` has that shape, and is finite."""
+    for name, shape in shapes.items():
+        if np.shape(array := getattr(owner, name)) != shape or not np.isfinite(array).all():
+            raise ModelError(f"The {what}'s {name} has shape {np.shape(array)}. Give {shape}, with finite entries.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,25 +126,22 @@ class Observer(ReadOnlyArrays):
         a, _, c = self.matrices()
         return a - a @ self.gain @ c
 
-    def check(self, plant: Interconnection, gain: Any) -> None:
-        """Raise unless this observer suits the declared `plant`, and `gain` suits its model."""
-        model = self.model
-        check_model(model, plant, "The observer's model")
-        size, loads, width = len(model.physical_states), np.shape(self.load_entry)[-1], len(plant.inputs)
-        for what, array, shape in (
-            ("observer's load_entry", self.load_entry, (size, loads)),
-            ("observer's gain", self.gain, (size + loads, len(plant.sensors))),
-            ("observer's load_feedback", self.load_feedback, (width, loads)),
-            (
-                "observer's feedforward",
-                self.feedforward,
-                (width, sum(len(part.outputs) for part in plant.internal_models)),
-            ),
-            ("observer's noise", self.noise, (len(plant.sensors),)),
-            ("gain", gain, (width, len(model.states))),
-        ):
-            if np.shape(array) != shape:
-                raise ModelError(f"The {what} has shape {np.shape(array)}. Give {shape}.")
+    @staticmethod
+    def shapes(plant: Interconnection, model: Interconnection, loads: int) -> dict[str, tuple[int, ...]]:
+        """Return the shape of each array, for the declared `plant`."""
+        size, count, width = len(model.signals.physical), len(plant.sensors), len(plant.inputs)
+        return {
+            "load_entry": (size, loads),
+            "gain": (size + loads, count),
+            "load_feedback": (width, loads),
+            "feedforward": (width, sum(len(part.outputs) for part in plant.internal_models)),
+            "noise": (count,),
+        }
+
+    def check(self, plant: Interconnection) -> None:
+        """Raise unless this observer suits the declared `plant`."""
+        check_model(self.model, plant, "The observer's model")
+        check_shapes(self, self.shapes(plant, self.model, np.shape(self.load_entry)[-1]), "observer")
 
     def __repr__(self) -> str:
         size, loads = self.load_entry.shape

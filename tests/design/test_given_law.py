@@ -12,6 +12,7 @@ import cascadekit as ck
 from cascadekit.design.design import design_of
 from cascadekit.design.feedback import linear_law
 from cascadekit.findings import Finding
+from cascadekit.report import write_report
 
 DESIGN = by_hand()
 Z = control.tf([1, 0], 1, 2.0)
@@ -97,3 +98,19 @@ def test_findings_and_their_texts_follow_an_edit_of_either():
     edited = replace(design, warnings=("Mine.", *design.warnings), notes=())
     assert [(found.code, found.severity) for found in edited.findings] == [("saved", "warning"), ("fragile", "warning")]
     assert replace(edited, findings=(spikes,)).warnings == ()
+
+
+@pytest.fixture(scope="module")
+def fit():
+    log = tanks().simulate(ck.excitation(tanks(), 1200, hold=10, seed=0), measurement_noise=0.01, seed=0).records[0]
+    return ck.identify(
+        DESIGN.plant,
+        ck.DataSet(log.inputs, outputs={"upper": log.states["upper"][-1], "lower": log.states["lower"]}, dt=2.0),
+    )
+
+
+def test_it_is_reported(fit, tmp_path):
+    write_report(tmp_path / "report.html", DESIGN, fit)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "No check speaks against this design" in page
+    assert f"{DESIGN.margins.sensitivity_peak:.3g}" in page
