@@ -27,6 +27,9 @@ Severity = Literal["note", "warning", "refusal"]
 FRAGILE_SHARE = 0.02
 # From this share on it is all but certain to fail, and is refused.
 HOPELESS_SHARE = 0.9
+# The one exception is the second, richer fit of a plant that was declared by its states. Its uncertainty is wide on
+# purpose: on the simulated rigs, loops that held were unstable on up to 5% of its plants, and the others on over 40%.
+RICHER_FIT_SHARE = 1 / 3
 
 
 class Rule(NamedTuple):
@@ -114,9 +117,9 @@ class Finding:
         return self.text
 
 
-def unstable_share(unstable: int, trials: int) -> Severity:
+def unstable_share(unstable: int, trials: int, tolerated: float = FRAGILE_SHARE) -> Severity:
     """Return what it means that a loop is unstable on so many of the plants that fit."""
-    if unstable <= FRAGILE_SHARE * trials:
+    if unstable <= tolerated * trials:
         return "note"
     return "refusal" if unstable >= HOPELESS_SHARE * trials else "warning"
 

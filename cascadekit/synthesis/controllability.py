@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from cascadekit.errors import ModelError, SolveError
+from cascadekit.errors import ModelError
+from cascadekit.findings import Finding
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.internal_model import InternalModel
 from cascadekit.model.names import listing
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array
-from cascadekit.synthesis.fragility import plausible_plants
-from cascadekit.synthesis.problem import Problem
+from cascadekit.synthesis.problem import Problem, scaled
 from cascadekit.text import pole_text
 
 # Each test is a singular value decomposition of all that is upstream, so the search stops at this many states.
@@ -41,12 +41,12 @@ def check_trackable(plant: Interconnection) -> None:
 def check_controllable(problem: Problem, limit: float) -> None:
     """Raise if the input cannot reach a mode of modulus `limit` or more.
 
-    A mode λ is uncontrollable where [A − λI, B] loses rank (the Hautus test). With an uncertain fit, that is where
+    A mode λ is uncontrollable where [A − λI, B] loses rank (Hautus, 1969). With an uncertain fit, that is where
     the least singular value is so small that the uncertainty alone changes it by a large share.
     """
     noisy = problem.fit.noisy
     cause = "noise" if noisy else "rounding"
-    nearby = list(zip(*plausible_plants(problem, _DRAWS[cause]), strict=True))
+    nearby = list(zip(*scaled(problem.fit.draws(_DRAWS[cause]), problem.scale), strict=True))
     for stage in problem.plant.stages:
         if stage.rows.stop > _MOST_STATES:
             return
@@ -59,7 +59,8 @@ def check_controllable(problem: Problem, limit: float) -> None:
                 uncertainty[pole] = max(float(np.median(np.abs(others - least))), _FLOOR) / max(least, _FLOOR)
         worst = max(uncertainty.values(), default=0.0)
         if worst > _UNCONTROLLABLE:
-            raise SolveError(_explanation(stage, max(uncertainty, key=uncertainty.__getitem__), limit, problem))
+            text = _explanation(stage, max(uncertainty, key=uncertainty.__getitem__), limit, problem)
+            raise Finding.of("uncontrollable", text, stage.name).error()
         if worst > _BUILT_UP[cause]:
             return
 

@@ -3,11 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import ClassVar, Literal
 
-from cascadekit.identification.fit import Fit
-from cascadekit.identification.identify import Data, fit_of
-from cascadekit.model.interconnection import Interconnection
 from cascadekit.synthesis.forwarding import Forwarding
 from cascadekit.synthesis.strategies import LMI, Strategy
 
@@ -26,5 +23,4 @@ class Monolithic(Forwarding):
     modes: Literal["needed", "all"] = "all"
     estimator: Literal["auto", "least-squares", "trajectory"] = "least-squares"
 
-    def _fit(self, plant: Interconnection, data: Data | None) -> Fit:
-        return fit_of(plant, data, self.estimator, merged=True)
+    _merged: ClassVar[bool] = True

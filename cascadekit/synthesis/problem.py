@@ -13,11 +13,13 @@ from cascadekit.identification.nominal import NominalPlant
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array, moduli, spectral_radius
+from cascadekit.numerics.gramian import gramian_root
 
 # By default, a state that no sensor measures weighs this much against one that is measured.
 _HIDDEN_WEIGHT = 1e-3
-# By default every pole is brought inside the unit circle by this fraction of the plant's pace, within these bounds.
-_MARGIN_PER_PACE, _USUAL_MARGINS = 0.25, (1e-4, 0.04)
+# By default every pole is brought inside the unit circle by this share of the slowest stage's rate of change, within
+# these bounds, so that a slow plant is not forced to be fast.
+_MARGIN_PER_RATE, _USUAL_MARGINS = 0.25, (1e-4, 0.04)
 # The last resort asks for no more margin than this.
 _LEAST_MARGIN = 1e-6
 # A radius may give way by this fraction of its margin, to one of so many candidates.
@@ -80,15 +82,14 @@ class Problem:
 
     def unscaled(self) -> Problem:
         """Return the same problem in the user's units."""
-        states, inputs = np.split(self.scale, [len(self.A)])
+        states, inputs = self.scale[self.plant.signals.states], self.scale[self.plant.signals.inputs]
         a, b = np.hsplit(self.fit.whole, [len(self.A)])
         q, r = self.Q / states / states[:, None], self.R / inputs / inputs[:, None]
         return replace(self, scale=np.ones_like(self.scale), A=a, B=b, Q=q, R=r)
 
     def in_user_units(self, gain: Array) -> Array:
         """Return the gain that acts on the signals as they were logged."""
-        size = len(self.A)
-        return self.scale[size:, None] * gain / self.scale[:size]
+        return self.scale[self.plant.signals.inputs, None] * gain / self.scale[self.plant.signals.states]
 
 
 @dataclass(frozen=True)
@@ -137,9 +138,9 @@ def scaled(whole: Array, scale: Array) -> tuple[Array, Array]:
 
 
 def signal_sizes(fit: NominalPlant) -> Array:
-    """Return the size of each signal: its spread in the log, or for a known stage that of its response."""
-    _, spread = fit.statistics
-    scale = np.where(spread > 0, spread, 1.0)
+    """Return the size of each signal: its standard deviation in the log, or for a known stage that of its response."""
+    _, deviation = fit.statistics
+    scale = np.where(deviation > 0, deviation, 1.0)
     for stage, stage_fit in zip(fit.plant.stages, fit.stages, strict=True):
         if stage_fit.estimator == "known" and stage.hears:
             a, coupling = np.hsplit(stage_fit.dynamics, [stage.size])
@@ -150,21 +151,20 @@ def signal_sizes(fit: NominalPlant) -> Array:
 def _response(a: Array, b: Array) -> Array:
     """Return how large each state gets in 16 steps of white input, leaving exponential growth aside."""
     peak = float(np.abs(b).max()) or 1.0
-    a, gramian = a / max(1.0, spectral_radius(a)), (b / peak) @ (b / peak).T
-    for _ in range(max(4, len(a).bit_length())):
-        a, gramian = a @ a, gramian + a @ gramian @ a.T
-    sizes = np.sqrt(np.abs(gramian.diagonal()))
+    root = gramian_root(a / max(1.0, spectral_radius(a)), b / peak, max(4, len(a).bit_length()))
+    sizes = np.linalg.norm(root, axis=0)
     return np.clip(peak * np.where(sizes > 0, sizes, 1.0), _LEAST_UNIT, 1 / _LEAST_UNIT)
 
 
 def problems(
-    fit: NominalPlant, sizes: Array, decay: float | None, weights: tuple[Array, Array] | None, usual: float
+    fit: NominalPlant, decay: float | None, weights: tuple[Array, Array] | None, usual: float
 ) -> Iterator[Problem]:
     """Yield the problem to solve, and then others for when its gain fails or is fragile.
 
     Without `weights`, a state costs `usual` times what an input of the same size does.
     """
-    pace, scale = _pace(fit.plant, *scaled(fit.whole, sizes)), _balanced(fit, sizes)
+    sizes = signal_sizes(fit)
+    rate, scale = _slowest_rate(fit.plant, *scaled(fit.whole, sizes)), _balanced(fit, sizes)
     a, b = scaled(fit.whole, scale)
     size, limit = len(a), 1.0 if decay is None else decay
     poles = np.concatenate([moduli(a[stage.rows, stage.rows]) for stage in fit.plant.stages])
@@ -178,7 +178,7 @@ def problems(
         usual * np.diag(np.where(_hidden(fit.plant), _HIDDEN_WEIGHT, 1) * (scale / sizes)[:size] ** 2),
         np.eye(b.shape[1]),
     )
-    usual_margin = float(np.clip(_MARGIN_PER_PACE * pace, *_USUAL_MARGINS))
+    usual_margin = float(np.clip(_MARGIN_PER_RATE * rate, *_USUAL_MARGINS))
     for tuning in (_USUAL, _FIRMER, _MILDER) if fit.noisy else (_USUAL, _MILDER):
         margin = tuning.margin * usual_margin
         radius = _clear_radius(min(1 - margin, limit * (1 - _SLACK * margin)), _SLACK * margin, poles)
@@ -200,7 +200,7 @@ def _balanced(fit: NominalPlant, sizes: Array) -> Array:
     return scale
 
 
-def _pace(plant: Interconnection, a: Array, b: Array) -> float:
+def _slowest_rate(plant: Interconnection, a: Array, b: Array) -> float:
     """Return the fraction of their own size by which the states of the slowest stage change in one sample."""
     change = ((a - np.eye(len(a))) ** 2).sum(axis=1) + (b**2).sum(axis=1)
     starts, shown = [stage.rows.start for stage in plant.stages], 1.0 * ~_hidden(plant)
@@ -209,8 +209,7 @@ def _pace(plant: Interconnection, a: Array, b: Array) -> float:
 
 def _hidden(plant: Interconnection) -> Array:
     """Return, for each state, whether it is a physical one that no sensor measures."""
-    hidden = set(plant.physical_states) - set(plant.sensors)
-    return np.array([state in hidden for state in plant.states])
+    return np.array([plant.signals.roles[place] == "hidden" for place in plant.signals.states])
 
 
 def _clear_radius(radius: float, slack: float, poles: Array) -> float:

@@ -10,12 +10,12 @@ from cascadekit.certificates.set_membership.bounded_log import BoundedLog
 from cascadekit.certificates.set_membership.noise_bound import NoiseBound, check_bound
 from cascadekit.certificates.set_membership.premises import broken_premise, require_whole_state
 from cascadekit.certificates.set_membership.stability_proof import StabilityProof
-from cascadekit.data.dataset import DataSet
-from cascadekit.errors import CascadeWarning, DataError, FragileWarning
+from cascadekit.findings import Finding
 from cascadekit.identification.fit import Fit
-from cascadekit.identification.plant_log import PlantLog
+from cascadekit.identification.identify import Data, logged
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import Array
+from cascadekit.synthesis.pipeline import Candidate
 from cascadekit.synthesis.problem import Problem, scaled
 from cascadekit.synthesis.robust.least_risk import least_risk
 from cascadekit.synthesis.robust.widest_margin import widest_margin
@@ -71,22 +71,24 @@ class RobustLQR(StructuredLQR):
         # The margin does not mind an internal model that never settles, so a plant with one keeps the usual decay.
         return widest_margin(problem, plants, gain, problem.radius if self.decay or fit.plant.internal_models else 1.0)
 
-    def _check_request(self, plant: Interconnection, data: DataSet | None) -> None:
+    def _fit(self, plant: Interconnection, data: Data | None) -> Fit:
         if self.noise is not None:
             require_whole_state(plant)
             self.noise.per_state(plant)
-            if data is not None and (obstacle := broken_premise(plant, data, self.noise)):
-                raise DataError(obstacle)
-        super()._check_request(plant, data)
+            if data is not None and (obstacle := broken_premise(plant, logged(data), self.noise)):
+                raise Finding.of("no-proof", obstacle, critical=True).error()
+        return super()._fit(plant, data)
 
-    def _own_alarms(self, identified: Fit, data: DataSet | None, gain: Array) -> list[CascadeWarning]:
-        """With `noise`, try the proof."""
-        if self.noise is None or data is None:
-            return []
-        plant = identified.plant
-        proof = StabilityProof(BoundedLog(plant, PlantLog.of(plant, data), identified.nominal.offset, self.noise), gain)
+    def _weigh(self, candidate: Candidate) -> list[Finding]:
+        """With `noise`, also try the proof."""
+        found, fit = super()._weigh(candidate), candidate.fit
+        if self.noise is None or fit.log is None or candidate.robustness.hopeless:
+            return found
+        proof = StabilityProof(
+            BoundedLog(fit.plant, fit.log, fit.nominal.offset, self.noise), candidate.parts()["gain"]
+        )
         with np.errstate(all="ignore"):
             if proof.holds:
-                return []
-            reason = proof.verdict[1]
-        return [FragileWarning(f"No gain was found that can be proved stable under {self.noise}. {reason}")]
+                return found
+            text = f"No gain was found that can be proved stable under {self.noise}. {proof.verdict[1]}"
+        return [*found, Finding.of("no-proof", text)]

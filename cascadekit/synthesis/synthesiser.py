@@ -1,48 +1,34 @@
-"""What every synthesiser does around its own way of finding a gain: identify, solve, check, assemble."""
+"""What every visitor does around its own way of finding a gain: pose problems, check the answers, add an observer."""
 
 from __future__ import annotations
 
-import warnings
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal
 
-from cascadekit.data.dataset import DataSet
 from cascadekit.design.design import Design
-from cascadekit.design.parts import Observer, OperatingPoint, Robustness
-from cascadekit.errors import ArgumentError, CascadeWarning, SolveError, StructureWarning
-from cascadekit.findings import first
+from cascadekit.errors import ArgumentError, SolveError
 from cascadekit.identification.fit import Fit
-from cascadekit.identification.identify import Data, fit_of, logged
+from cascadekit.identification.identify import Data, fit_of
 from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.identification.states import informativity
-from cascadekit.model.interconnection import Interconnection, check_plant
+from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.stage import Stage
 from cascadekit.model.visitor import Visitor
 from cascadekit.numerics.arrays import Array, check_choice, positive_number, real_matrix
 from cascadekit.numerics.threads import single_threaded
-from cascadekit.synthesis import checks, controllability, fragility, result
-from cascadekit.synthesis.observers.completion import observe
-from cascadekit.synthesis.problem import GainTerm, Problem, problems, signal_sizes, total_gain
+from cascadekit.synthesis import controllability, fragility
+from cascadekit.synthesis.assessment import assess
+from cascadekit.synthesis.observer_design import observed_loop
+from cascadekit.synthesis.pipeline import Pipeline
+from cascadekit.synthesis.problem import GainTerm, Problem, problems, total_gain
+from cascadekit.synthesis.solution import Solution, operating_point
 from cascadekit.synthesis.weights import Weight, weight_matrices
 
 
-class _Solution(NamedTuple):
-    problem: Problem
-    terms: Sequence[GainTerm]
-    gain: Array
-    robustness: Robustness
-    observer: Observer | None = None
-
-    @property
-    def peak(self) -> float:
-        """The sensitivity peak, which is worked out only for a loop with an observer."""
-        return self.robustness.peak or 0.0
-
-
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Synthesiser(Visitor):
+class Synthesiser(Visitor, Pipeline):
     """Base of the visitors that design a controller. A subclass need only write `solve`.
 
     Args:
@@ -64,6 +50,8 @@ class Synthesiser(Visitor):
 
     # The default cost of a state, against an input of the same size.
     _usual_weight: ClassVar[float] = 1.0
+    # Whether the stages are fitted as one.
+    _merged: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if self.decay is not None and positive_number(self.decay, "decay") > 1:
@@ -78,36 +66,13 @@ class Synthesiser(Visitor):
         """
 
     @single_threaded()
-    def synthesise(self, plant: Interconnection, data: DataSet | None = None) -> Design:
-        """Return a controller for `plant`. `data` may be left out where every subsystem is known.
+    def synthesise(self, plant: Interconnection, data: Data | None = None) -> Design:
+        """Return a controller for `plant`. `data` is a log or its fit, and may be left out where all stages are known.
 
         Raises a CascadeError rather than return a gain that fails on the fitted plant, and gives a
         CascadeWarning where the data leave doubt that it holds on the true one.
         """
-        plant = check_plant(plant).with_dt(None if data is None else logged(data).dt)
-        self._check_request(plant, data and logged(data))
-        weights = weight_matrices(plant, self.state_weight, self.input_weight)
-        identified = self._fit(plant, data)
-        if identified.nominal.undetermined and not self._accepts_short_data:
-            raise informativity.too_little_data(identified.nominal).error()
-        if weights is not None and isinstance(identified, SensorsFit):
-            weights = identified.padded(weights[0]), weights[1]
-        try:
-            solution = self._choose(identified, weights)
-        except SolveError as failure:
-            if contradiction := first(identified.findings, "wrong-structure"):
-                warnings.warn(contradiction.text, StructureWarning, stacklevel=3)
-            raise identified.explained(failure) from None
-        alarms, remarks = checks.weigh(identified, solution.problem, solution.gain, solution.robustness)
-        alarms += self._own_alarms(identified, identified.data, solution.problem.in_user_units(solution.gain))
-        for alarm in alarms:
-            warnings.warn(alarm, stacklevel=3)
-        return self._assemble(identified, solution, alarms, remarks)
-
-    @property
-    def label(self) -> str:
-        """What a design calls its method."""
-        return type(self).__name__
+        return self._design(plant, data)
 
     def visit_plant(self, plant: Interconnection, argument: Any = None) -> Design:
         """Answer `plant.accept(synthesiser, data)`, which is `synthesise` by another name."""
@@ -121,43 +86,43 @@ class Synthesiser(Visitor):
     def _accepts_short_data(self) -> bool:
         return False
 
-    def _check_request(self, plant: Interconnection, data: DataSet | None) -> None:
-        controllability.check_trackable(plant)
-
-    def _own_alarms(self, identified: Fit, data: DataSet | None, gain: Array) -> list[CascadeWarning]:
-        """Return what this method alone holds against its `gain`, which is in the user's units."""
-        return []
-
     def _posed(self, problem: Problem) -> Problem:
         return problem
 
     def _fit(self, plant: Interconnection, data: Data | None) -> Fit:
-        return fit_of(plant, data, self.estimator)
+        controllability.check_trackable(plant)
+        weight_matrices(plant, self.state_weight, self.input_weight)
+        return fit_of(plant, data, self.estimator, self._merged)
 
-    def _choose(self, identified: Fit, weights: tuple[Array, Array] | None) -> _Solution:
+    def _choose(self, fit: Fit) -> Solution:
         """Return the first gain that is not fragile, or else the one that is least so."""
-        fit = identified.nominal
-        found: list[_Solution] = []
+        nominal, weights = fit.nominal, weight_matrices(fit.plant, self.state_weight, self.input_weight)
+        if nominal.undetermined and not self._accepts_short_data:
+            raise informativity.too_little_data(nominal).error()
+        if weights is not None and isinstance(fit, SensorsFit):
+            weights = fit.padded(weights[0]), weights[1]
+        found: list[Solution] = []
         failures: list[SolveError] = []
-        for problem in problems(fit, signal_sizes(fit), self.decay, weights, self._usual_weight):
+        for problem in problems(nominal, self.decay, weights, self._usual_weight):
             try:
-                found.append(self._attempt(identified, self._posed(problem)))
+                found.append(self._attempt(fit, self._posed(problem)))
             except SolveError as failure:
                 failures.append(failure)
-            if found and not found[-1].robustness.fragile and found[-1].peak <= checks.HIGH_PEAK:
+            if found and found[-1].sound:
                 break
         best = min(found, key=lambda solution: (solution.robustness.unstable, solution.peak), default=None)
-        if best is None and fit.undetermined:
-            raise informativity.too_little_data(fit).error()
-        if (best is None or best.robustness.fragile) and not identified.misleading:
+        if best is None and nominal.undetermined:
+            raise informativity.too_little_data(nominal).error()
+        if (best is None or best.robustness.fragile) and not fit.misleading:
             controllability.check_controllable(problem, self.decay or 1.0)
         if best is None:
-            raise SolveError(f"{str(failures[0]).rstrip('.')}. {self._remedy(weights is not None)}")
-        if best.robustness.hopeless:
-            raise SolveError(fragility.explanation(best.problem, best.gain, best.robustness))
+            options = ["Record a cleaner or longer log, or shorten the chain"]
+            options += ["ask for less decay"] if self.decay else []
+            options += ["put weight on every mode that lies on the unit circle"] if weights else []
+            raise SolveError(f"{str(failures[0]).rstrip('.')}. {'; or '.join(options)}.")
         return best
 
-    def _attempt(self, identified: Fit, problem: Problem) -> _Solution:
+    def _attempt(self, fit: Fit, problem: Problem) -> Solution:
         answer: Any = self.solve(problem)
         if not (isinstance(answer, Sequence) and answer and isinstance(answer[0], GainTerm)):
             joint = real_matrix(answer, f"The gain of {self.label}", SolveError)
@@ -168,45 +133,10 @@ class Synthesiser(Visitor):
             answer = [GainTerm.of_joint(stage, joint) for stage in problem.plant.stages]
         gain = total_gain(answer)
         informativity.check_determined(problem.fit, problem.scale, gain)
-        if not isinstance(identified, SensorsFit):
-            return _Solution(problem, answer, gain, fragility.assess(problem, gain, self.decay))
-        fragility.check_fitted(problem, gain, self.decay)
-        observer, robustness = observe(problem, identified, gain)
-        return _Solution(problem, answer, gain, robustness, observer)
-
-    def _assemble(
-        self, identified: Fit, solution: _Solution, alarms: list[CascadeWarning], remarks: list[str]
-    ) -> Design:
-        fit, problem = identified.nominal, solution.problem
-        gain = problem.in_user_units(solution.gain)
-        if isinstance(identified, SensorsFit):
-            point, demand = OperatingPoint(*identified.equilibrium()), None
-        else:
-            point = result.operating_point(problem)
-            demand = checks.input_demand(fit, gain, point)
-        return Design(
-            identified.plant,
-            gain,
-            result.stage_records(problem, solution.terms),
-            point,
-            offset=fit.offset,
-            method=self.label,
-            decay=None if self.decay is None else float(self.decay),
-            samples=0 if fit.log is None else fit.log.samples,
-            robustness=solution.robustness,
-            warnings=tuple(map(str, alarms)),
-            notes=tuple(
-                filter(
-                    None,
-                    [*(f.text for f in identified.findings if f.weighed(True).severity == "note"), *remarks, demand],
-                )
-            ),
-            observer=solution.observer,
-            sensor_fits=identified.sensor_fits,
-        )
-
-    def _remedy(self, weighted: bool) -> str:
-        options = ["Record a cleaner or longer log, or shorten the chain"]
-        options += ["ask for less decay"] if self.decay else []
-        options += ["put weight on every mode that lies on the unit circle"] if weighted else []
-        return "; or ".join(options) + "."
+        if isinstance(fit, SensorsFit):
+            fragility.check_fitted(fragility.regulator_loop(problem, gain), self.decay)
+            loop, observer = observed_loop(problem, fit, gain)
+            robustness = assess(fit, loop, problem.scale[problem.plant.signals.inputs])
+            return Solution(fit, loop.law, robustness, problem, answer, gain, observer)
+        loop = fragility.regulator_loop(problem, gain, operating_point(problem))
+        return Solution(fit, loop.law, fragility.assess_poles(problem, loop, self.decay), problem, answer, gain, None)

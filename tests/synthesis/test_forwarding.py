@@ -2,6 +2,7 @@ import control
 import numpy as np
 import pytest
 from chain import chain, paper_chain, stabilises
+from codes import codes, refuses
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -164,7 +165,7 @@ def test_a_strategy_of_ones_own_is_used():
 @pytest.mark.parametrize("visitor", [ck.Forwarding(stage=Idle()), IdleVisitor()])
 def test_a_gain_that_does_not_stabilise_is_never_returned(visitor):
     plant, model = paper_chain(2)
-    with pytest.raises(ck.CascadeError, match=r"leaves a pole of modulus 1\.0"):
+    with refuses("no-controller", match=r"modulus 1\.0"):
         visitor.synthesise(plant, model.simulate(8, seed=0))
 
 
@@ -172,4 +173,4 @@ def test_a_gain_that_does_not_stabilise_is_never_returned(visitor):
 def test_an_integrator_with_no_weight_is_still_moved_clear_of_the_circle(visitor):
     design = visitor(state_weight=0).synthesise(chain([STAGES["integrators"]])[1])
     assert 1 + 0.1 * design.gain[0, 0] < 1 - 1e-7
-    assert "milder" in design.notes[0]
+    assert codes(design, "note") == ["retuned"]

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from chain import chain, paper_chain, stabilises
+from codes import refuses
 from numpy.testing import assert_allclose
 from plants import REACTOR, log, radius
 
@@ -69,7 +70,7 @@ def test_monolithic_needs_the_papers_number_of_samples():
     plant, model = paper_chain(5)
     assert ck.samples_needed(plant, monolithic=True) == 24
     assert ck.verify(ck.Monolithic().synthesise(plant, model.simulate(24, seed=0)), model).stable
-    with pytest.raises(ck.CascadeError, match="have 12 and at least 24"):
+    with refuses("too-few-samples", match="have 12 and at least 24"):
         ck.Monolithic().synthesise(plant, model.simulate(12, seed=0))
 
 
@@ -79,7 +80,7 @@ def test_informative_data_that_are_too_short_to_identify_the_plant(seed):
     first = (np.array([[1.2, 0.5], [0.0, 0.7]]), rng.normal(size=(2, 4)))
     plant, model = chain([first, ([[1.1]], [[1.0, 0.5]]), ([[1.0]], [[0.4]])])
     data = model.simulate(4, seed=seed)
-    with pytest.raises(ck.CascadeError, match="at least 6"):
+    with refuses("too-few-samples"):
         ck.Forwarding().synthesise(plant, data)
     design = LMI.synthesise(plant, data)
     assert design.stages[0].ranks == (4, 6)
@@ -91,7 +92,7 @@ def test_data_from_pure_feedback_vouch_for_that_gain_only_if_it_is_stable():
     good, bad = ([[-0.5, -1.0]], [[0.1, 0.1]])
     runs = [model.simulate(np.zeros((1, 4)), initial=[1, 1], feedback=gain) for gain in (good, bad)]
     assert_allclose(LMI.synthesise(plant, runs[0]).gain, good)
-    with pytest.raises(ck.CascadeError, match="pure feedback"):
+    with refuses("no-excitation"):
         LMI.synthesise(plant, runs[1])
 
 
@@ -101,7 +102,7 @@ def test_the_solvers_own_exception_does_not_escape(monkeypatch):
 
     monkeypatch.setattr(lmi.picos.Problem, "solve", broken)
     plant, model = paper_chain(2)
-    with pytest.raises(ck.CascadeError, match="stage 's1': the LMI solver found no solution"):
+    with refuses("no-controller", match="stage 's1'"):
         LMI.synthesise(plant, model.simulate(8, seed=0))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import whole_state
 from chain import chain
+from codes import codes, warns
 from rigs import HELD_BACK, RIGS
 
 import cascadekit as ck
@@ -50,7 +51,7 @@ def heater():
 
 
 def test_a_sensor_lag_and_a_dead_time_are_named_where_they_make_the_gain_fail(heater):
-    with pytest.warns(FragileWarning, match="likely to fail.*a state that the log lacks.*dead time.*`tune`"):
+    with warns("fails-on-richer-fit", FragileWarning, match="a state that the log lacks.*dead time.*`tune`"):
         design, radius = designed(heater, 1.0, [["temp"]], ["temp"], decay=0.9)
     assert radius > 1
     assert float(design.warnings[0].split("modulus ")[1].split(". ")[0]) == pytest.approx(radius, abs=0.02)
@@ -60,7 +61,7 @@ def test_they_are_only_a_note_where_the_gain_holds(heater):
     design, radius = designed(heater, 1.0, [["temp"]], ["temp"], decay=0.997)
     assert radius < 1
     assert not design.warnings
-    assert any("more dynamics than were declared" in note for note in design.notes)
+    assert "extra-states" in codes(design, "note")
 
 
 def test_a_position_without_its_speed():
@@ -68,7 +69,7 @@ def test_a_position_without_its_speed():
     with pytest.warns(ck.CascadeWarning) as caught:
         _, radius = designed(log, 0.002, [["pos"]], ["pos"], decay=0.98)
     assert radius > 1
-    assert "likely to fail" in str(caught[0].message)
+    assert caught[0].message.code == "fails-on-richer-fit"
 
 
 @pytest.mark.parametrize("track", [[], ["gap"]])
@@ -79,7 +80,7 @@ def test_a_levitator_is_never_left_to_fall_in_silence(track):
     with pytest.warns(ck.CascadeWarning) as caught:
         _, radius = designed(log, 0.003, [["current"], ["gap"]], track)
     assert radius > 1
-    assert "fail on the real plant" in str(caught[0].message)
+    assert caught[0].message.code == "fails-on-richer-fit"
 
 
 def test_an_oversampled_spiky_log_is_not_said_to_show_a_zero():
@@ -126,12 +127,12 @@ def test_a_log_of_the_whole_state_gets_no_second_fit(samples, noise, monkeypatch
 def test_real_logs_on_which_a_fast_loop_fails(logs, name, inputs, sensors, timing, decay):
     data = ck.DataSet.from_file(logs / name, inputs, {"rig": sensors}, **timing)
     plant = ck.Interconnection.series([ck.Subsystem("rig", sensors), ck.InternalModel("track", sensors)], inputs)
-    with pytest.warns(FragileWarning, match="likely to fail"):
+    with warns("fails-on-richer-fit", FragileWarning):
         ck.Forwarding(decay=decay).synthesise(plant, data)
 
 
 def test_a_coupling_is_a_warning_where_it_is_real_and_a_note_where_a_lag_poses_as_one():
     assert whole_state.outcomes(RIGS["tanks"](1), 1, 0.25, (None,))[0] == "stable, silent"
     two_way = control.ss([[-0.3, 0.2], [0.2, -0.3]], [[0.2], [0]], np.eye(2), 0)
-    with pytest.warns(ck.CascadeWarning, match="'near' also depends on 'far'"):
+    with warns("wrong-structure", match="'near' also depends on 'far'"):
         designed(record(two_way, 1.0, steps(600, 10, 1), 0.01), 1.0, [["near"], ["far"]])

@@ -5,6 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from chain import paper_chain, stabilises
+from codes import warns
 from numpy.testing import assert_allclose
 from plants import PLATOON, REACTOR, SHIP, held, log, radius, random_chain
 from scipy import signal
@@ -113,8 +114,8 @@ def test_a_long_log_is_not_copied():
 
 
 def contradiction(plant, data):
-    findings = [text for text in ck.diagnose(plant, data).findings if "contradict" in text]
-    return findings[0] if findings else ""
+    found = ck.diagnose(plant, data)
+    return dict(zip(found.codes, found.findings, strict=True)).get("wrong-structure", "")
 
 
 @pytest.mark.filterwarnings("ignore::cascadekit.errors.FragileWarning")
@@ -159,7 +160,7 @@ def test_the_diagnosis_measures_rank_residual_and_held_out_fit():
         assert stage.held_out_fit.min() > 0.8
     short = ck.diagnose(plant, data[:3])
     assert (short.stages[0].ranks, short.stages[0].held_out_fit) == ((3, 4), None)
-    assert "at least 4" in str(short)
+    assert "too-few-samples" in short.codes
 
 
 def test_the_planned_input_keeps_its_limits_and_suffices():
@@ -201,5 +202,5 @@ def test_a_known_stage_gets_its_offset_from_its_log():
 
 
 def test_a_known_stage_that_its_log_contradicts_is_warned_of():
-    with pytest.warns(ck.CascadeWarning, match="known stage 's1' does not follow the matrices"):
+    with warns("wrong-model"):
         ck.Forwarding().synthesise(*with_known_upper_tank(0.9))

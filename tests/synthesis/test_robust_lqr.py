@@ -4,6 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from chain import chain, paper_chain, stabilises
+from codes import refuses, warns
 from numpy.testing import assert_allclose
 from observers import tanks
 from robust_lqr import BALL, DEAN_WEIGHTS, chain_case, dean_case, dean_cost, trials, van_waarde_case
@@ -86,11 +87,11 @@ def test_decay_and_tracking_are_kept_in_any_units(noise):
 @pytest.mark.parametrize(("declared", "reason"), [(1e-3, "contradict"), (0.5, "too much"), (30, "vary too little")])
 def test_a_gain_that_cannot_be_proved_comes_with_a_warning(declared, reason):
     plant, model = chain(TANKS)
-    with pytest.warns(FragileWarning, match=reason):
+    with warns("no-proof", FragileWarning, match=reason):
         design = RobustLQR(noise=ck.NoiseBound(declared)).synthesise(
             plant, model.simulate(40, measurement_noise=0.01, seed=0)
         )
-    assert reason in design.warnings[-1]
+    assert design.findings[0].code == "no-proof"
     assert stabilises(model, design.gain)
 
 
@@ -110,5 +111,5 @@ def test_bad_arguments_are_refused():
         RobustLQR(noise=0.1)
     with pytest.raises(ck.CascadeError, match="has 3 entries"):
         RobustLQR(noise=ck.NoiseBound([1, 2, 3])).synthesise(plant, model.simulate(20, seed=0))
-    with pytest.raises(ck.CascadeError, match="decimated by 2"):
+    with refuses("no-proof"):
         RobustLQR(noise=ck.NoiseBound(0.1)).synthesise(plant, model.simulate(np.ones((1, 20))).decimate(2))

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import real_logs
 import tuning_scale
+from codes import codes, refuses, warns
 from lags import ONE, beside, lag, log, noisy, respond, steps
 from rigs import RIGS
 from tuning import declared
@@ -60,14 +61,14 @@ def test_a_poorer_log_gives_a_slower_controller_and_advice():
     errors = [np.abs(follow(design, TRUTH, np.full(300, 0.2), load=0.1) - 0.2).sum() for design in (good, poor)]
     assert errors[1] > 1.1 * errors[0]
     assert ck.verify(poor, TRUTH).sensitivity_peak < 1.6 * 1.25
-    assert any("Record larger steps" in note for note in poor.notes)
+    assert codes(poor, "note") == ["held-back"]
     assert good.notes == ()
 
 
 def test_a_peak_that_the_plant_forbids_gives_the_best_and_says_so():
     truth = lag(1.2, delay=3, gain=-1)
     plant = ck.Interconnection.series([ck.Subsystem.from_system(truth, name="s", outputs=["y"])])
-    with pytest.warns(FragileWarning, match="peak within 2.*longer log would not help"):
+    with warns("high-peak", FragileWarning, match="longer log would not help"):
         design = ck.tune(plant, limits=(-1, 1), noise=1.0)
     # No controller does better than the unstable pole to the power of the relative degree.
     assert 1.2**4 < ck.verify(design, truth).sensitivity_peak < 1.4 * 1.2**4
@@ -96,12 +97,6 @@ def test_kinds_of_stage_mix_and_the_set_point_is_met_on_a_changed_plant(parts):
     assert follow(design, changed, np.full(600, 0.4), load=0.2)[1, -1] == pytest.approx(0.4, abs=1e-6)
 
 
-def test_a_known_stage_that_its_log_contradicts_is_pointed_out():
-    parts = [ck.Subsystem.from_system(lag(0.7, gain=0.4), name="a", outputs=["p"]), ck.Subsystem("b", outputs=["q"])]
-    with pytest.warns(DataWarning, match="known stage 'a' does not follow"):
-        ck.tune(ck.Interconnection.series(parts), PAIR_DATA)
-
-
 @pytest.mark.parametrize(
     "visitor",
     [
@@ -125,9 +120,27 @@ def test_every_visitor_designs_from_sensors(visitor, tmp_path):
 
 def test_a_visitor_warns_of_a_high_sensitivity_peak():
     plant = ck.Interconnection.series([ONE, ck.InternalModel("track", ["y"])])
-    with pytest.warns(FragileWarning, match="sensitivity peak is"):
+    with warns("high-peak", FragileWarning):
         design = ck.StructuredLQR(decay=0.52).synthesise(plant, DATA)
     assert ck.verify(design, TRUTH).sensitivity_peak > 3
+
+
+@pytest.mark.parametrize("method", [ck.tune, ck.StructuredLQR().synthesise], ids=["tune", "visitor"])
+def test_a_fit_gives_the_design_of_its_log_and_is_not_fitted_again(method, monkeypatch):
+    fit, from_log = ck.identify(ONE, DATA), method(ONE, DATA)
+    monkeypatch.delattr("cascadekit.identification.fit.fit_model")
+    assert np.array_equal(method(ONE, fit).law.D, from_log.law.D)
+
+
+@pytest.mark.parametrize("method", [ck.tune, ck.StructuredLQR().synthesise], ids=["tune", "visitor"])
+def test_a_known_stage_that_its_log_contradicts_is_pointed_out_to_the_caller(method):
+    parts = [ck.Subsystem.from_system(lag(0.7, gain=0.4), name="a", outputs=["p"]), ck.Subsystem("b", outputs=["q"])]
+    with pytest.warns(DataWarning) as caught:
+        design = method(ck.Interconnection.series(parts), PAIR_DATA)
+    assert [(warning.filename, warning.message.code) for warning in caught] == [(__file__, "wrong-model")]
+    assert [(found.code, found.stage) for found in design.findings if found.severity != "note"] == [
+        ("wrong-model", "a")
+    ]
 
 
 def test_an_observer_starts_from_the_first_readings():
@@ -148,20 +161,21 @@ def pure_feedback():
 
 @pytest.mark.parametrize("data", [pure_feedback(), log(U, noisy(0 * U)), log(U, np.cumsum(noisy(0 * U)))])
 def test_a_log_that_shows_no_effect_is_refused(data):
-    with pytest.raises(DataError, match="does not show clearly how the inputs move 'y'"):
+    with refuses("poor-excitation", DataError):
         ck.tune(ONE, data)
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_plant_with_no_steady_gain_is_refused_or_warned_of(seed):
     inputs = steps(400, seed=seed)
-    with pytest.raises((SolveError, FragileWarning)):
+    with pytest.raises((SolveError, FragileWarning)) as caught:
         ck.tune(ONE, log(inputs, noisy(respond(TRUTH - TRUTH * lag(0.95), inputs), seed=seed + 9)))
+    assert caught.value.code in {"unbounded-peak", "fragile", "no-steady-gain"}
 
 
 def test_an_input_at_one_frequency_is_warned_of():
     inputs = np.sin(0.05 * np.arange(600))
-    with pytest.warns(DataWarning, match="one frequency"):
+    with warns("narrow-excitation", DataWarning):
         ck.tune(ONE, log(inputs, noisy(respond(lag(0.9), inputs))))
 
 

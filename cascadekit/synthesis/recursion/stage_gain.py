@@ -36,7 +36,7 @@ class Zeta:
         if not problem.logged(states):
             return np.eye(size, size + width), np.eye(width, size + width, size), np.hstack([self.a, self.b])
         to_zeta, before = np.hstack([-self.transform, self.modes]), problem.series(states)
-        inputs = problem.series(list(range(len(problem.A), len(problem.scale))))
+        inputs = problem.series(problem.plant.signals.inputs)
         inputs = inputs - self.upstream_gain @ before[: self.stage.rows.start]
         return to_zeta @ before, inputs, to_zeta @ problem.series(states, after=True)
 

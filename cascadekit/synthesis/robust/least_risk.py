@@ -15,8 +15,7 @@ from scipy import special
 
 from cascadekit.identification.nominal import noise_trials
 from cascadekit.numerics.arrays import Array, spectral_radius
-from cascadekit.synthesis.fragility import Plants, plausible_plants
-from cascadekit.synthesis.problem import Problem
+from cascadekit.synthesis.problem import Problem, scaled
 from cascadekit.synthesis.robust.descent import descend, fitted_cost, inverse_root
 
 _PRICE = 4.0  # At first, each 1% of unstable plants is worth this many percent of cost.
@@ -24,7 +23,7 @@ _ESCALATION = 6.0  # The price rises by this factor for each further round,
 _ROUNDS = 3  # of which there are at most so many,
 _TOLERATED = 0.03  # as long as more than this share of the plants is unstable.
 _NEGLIGIBLE = 1e-4  # A risk that is not worth a descent, and a plant's part of it that is not worth a gradient.
-_BLUR = 0.35  # The width over which stable turns into unstable, as a share of the scatter of the growth rates.
+_SMOOTHING = 0.35  # The width over which stable turns into unstable, as a share of the scatter of the growth rates.
 _FIRST_WIDTH = 0.25  # Before that scatter is known, it is this share of the fitted loop's distance from instability.
 _EVALUATIONS = 25  # Of the risk, in each round.
 _RESOLUTION = 16.0  # The horizon is this over that width, so that a transient is not taken for growth.
@@ -40,13 +39,13 @@ def least_risk(problem: Problem, gain: Array) -> Array:
     doublings = _doublings(_FIRST_WIDTH * (1 - spectral_radius(problem.A + problem.B @ gain)))
     for count in range(_ROUNDS):
         rates = _growth_rates(plants, gain, doublings)[0]
-        blur = _BLUR * max(float(rates.std()), 2.0**-_MOST_DOUBLINGS)
+        width = _SMOOTHING * max(float(rates.std()), 2.0**-_MOST_DOUBLINGS)
         if count and not (rates > 0).mean() > _TOLERATED:
             break
-        if not special.expit(rates / blur).mean() > _NEGLIGIBLE:
+        if not special.expit(rates / width).mean() > _NEGLIGIBLE:
             break
-        gain = _descend(problem, plants, gain, _PRICE * _ESCALATION**count, blur)
-        doublings = _doublings(blur)
+        gain = _descend(problem, plants, gain, _PRICE * _ESCALATION**count, width)
+        doublings = _doublings(width)
     return gain
 
 
@@ -56,13 +55,13 @@ def _doublings(width: float) -> int:
     return min(max(wanted, _LEAST_DOUBLINGS), _MOST_DOUBLINGS)
 
 
-def _training_plants(problem: Problem) -> Plants:
+def _training_plants(problem: Problem) -> tuple[Array, Array]:
     """Return random mixtures of the plausible plants' errors, each with both signs.
 
     They have the same covariance, but are other plants than those on which the finished design is tried.
     """
     fitted = np.hstack([problem.A, problem.B])
-    errors = np.concatenate(plausible_plants(problem, noise_trials(problem.plant)), axis=2) - fitted
+    errors = np.concatenate(scaled(problem.fit.draws(noise_trials(problem.plant)), problem.scale), axis=2) - fitted
     count = int(np.clip(_WORK / len(fitted) ** 3, _LEAST_PLANTS, _MOST_PLANTS)) // 2
     mixtures = np.random.default_rng(0).standard_normal((count, len(errors)))
     errors = np.tensordot(mixtures / np.linalg.norm(mixtures, axis=1, keepdims=True), errors, axes=1)
@@ -70,7 +69,7 @@ def _training_plants(problem: Problem) -> Plants:
     return whole[..., : len(fitted)].copy(), whole[..., len(fitted) :].copy()
 
 
-def _growth_rates(plants: Plants, gain: Array, doublings: int) -> tuple[Array, Callable[[Array], Array]]:
+def _growth_rates(plants: tuple[Array, Array], gain: Array, doublings: int) -> tuple[Array, Callable[[Array], Array]]:
     """Return log ‖Mᴴ‖ / H of each loop M for H = 2^doublings, which tends to the logarithm of its spectral radius.
 
     The function that comes with them gives the gradient in K of their sum under given weights.
@@ -97,9 +96,9 @@ def _growth_rates(plants: Plants, gain: Array, doublings: int) -> tuple[Array, C
     return 0.5 ** np.arange(doublings + 1) @ np.log(np.array(sizes)[..., 0, 0]), gradient
 
 
-def _descend(problem: Problem, plants: Plants, start: Array, price: float, blur: float) -> Array:
+def _descend(problem: Problem, plants: tuple[Array, Array], start: Array, price: float, width: float) -> Array:
     """Return a better gain at this price. Steps are measured by what they do to the cost."""
-    first, doublings = fitted_cost(problem, start, problem.radius), _doublings(blur)
+    first, doublings = fitted_cost(problem, start, problem.radius), _doublings(width)
     left, right = inverse_root(first.inputs), inverse_root(first.states).T
 
     def moved(step: Array) -> Array:
@@ -110,8 +109,8 @@ def _descend(problem: Problem, plants: Plants, start: Array, price: float, blur:
         if not math.isfinite(cost.log):
             return math.inf, step
         rates, gradient = _growth_rates(plants, moved(step), doublings)
-        unstable = special.expit(rates / blur)
-        slope = cost.gradient + price * gradient(unstable * (1 - unstable) / (blur * len(rates)))
+        unstable = special.expit(rates / width)
+        slope = cost.gradient + price * gradient(unstable * (1 - unstable) / (width * len(rates)))
         return cost.log + price * float(unstable.mean()), (left.T @ slope @ right.T).ravel()
 
     return moved(descend(objective, start.size, _EVALUATIONS))

@@ -1,4 +1,4 @@
-"""Search the family for the fastest controller that keeps the bounds on the plants that fit the data."""
+"""LQGSearch for the fastest LQG controller that keeps the bounds on the plants that fit the data."""
 
 from __future__ import annotations
 
@@ -7,216 +7,191 @@ import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
+from cascadekit.design.loop_response import PEAK_QUANTILE, ControllerResponse, LoopResponse, PlantResponses
 from cascadekit.errors import SolveError
 from cascadekit.numerics.arrays import Array
 from cascadekit.progress import progress
-from cascadekit.synthesis.observers.loops import PEAK_QUANTILE, Controller, PlausibleLoops, Verdict
-from cascadekit.synthesis.tuning.regulator import Family, Regulator
+from cascadekit.synthesis.tuning.bounds import Bounds
+from cascadekit.synthesis.tuning.lqg import OffsetFreeLQG, Regulator
 
-# Exceeding a bound by a factor f costs as much as errors f to this power times larger.
+# Exceeding a bound by a factor f costs as much as errors f to this power times larger, which no gain in speed repays.
 _PENALTY = 12.0
 # How much the errors count: after a set-point step, a load at an input, and a load inside the plant, which stands for
 # an error in the model.
 _SETPOINT_WEIGHT, _LOAD_WEIGHT, _INNER_WEIGHT = 0.6, 0.4, 0.06
-# The set-point steps that are tried, in standard deviations of the sensor in the log. None is so large that holding it
-# takes more than this share of an input's room.
-_MOVES, HOLDING_SHARE = np.array([0.3, 1, 3, 8]), 0.7
+# Set-point steps from those that never clip to those that do, in standard deviations of the sensor in the log.
+_MOVES = np.array([0.3, 1, 3, 8])
 # A step after which the clipped loop does not settle counts as errors this many times the least of any gain.
 _UNSETTLED = 1e3
-# They are tried for so many efforts between each two of the grid.
-_BETWEEN = 3
-# Efforts are tried up to this many e-folds beyond the grid.
-_BEYOND = 3.0
-# A peak counts as no worse than this, and each unstable share of the plants as so many times that share more excess.
-_WORST_PEAK, _UNSTABLE = 50.0, 10.0
+# Clipped steps are slow to simulate, so their errors are interpolated: from so many input weights between each two of
+# the grid, and up to this many e-folds beyond it.
+_BETWEEN, _BEYOND = 3, 3.0
 # The model is trusted up to the frequency at which the plants that fit differ from it by this share.
 _TRUSTED = 0.5
 # A plant of more states than this gets half the trials, as each trial takes far longer.
 _LARGE = 60
-# The first grid has so many bandwidths of the regulator and of the filter.
-_GRID = 6
-# On it, the loads wander at these shares of the filter's bandwidth.
-_DRIFTS = (0.15, 1.0)
-# The simplex search starts with this step in the knobs, and ends after so many trials or once it has settled.
-_SIMPLEX_STEP, _TRIALS, _SETTLED_COST, _SETTLED_KNOB = 0.9, 70, 0.01, 0.2
-# The cost of knobs that give no controller, or lie beyond the efforts that were tried on set-points.
+# The first grid has so many bandwidths of regulator and filter, and loads that drift at these shares of the latter.
+_GRID, _DRIFTS = 6, (0.15, 1.0)
+# The simplex starts at about the grid's spacing, and ends after so many trials or once the cost has settled to 1%.
+_SIMPLEX_STEP, _TRIALS, _SETTLED_COST, _SETTLED_PARAMETER = 0.9, 70, 0.01, 0.2
+# The cost where there is no controller: above any real one, but finite, as the simplex method needs.
 _FAILED = 1e3
 
 
-class Bounds(NamedTuple):
-    """The largest sensitivity peak and noise in an input, and how far the inputs can move, in the plant's units."""
-
-    peak: float
-    noise: float
-    room: Array
-
-
 @dataclass(frozen=True, eq=False)
-class Candidate:
+class Evaluation:
     """One controller, and how it did.
 
     Attributes:
-        knobs: the logarithms of the effort, the jitter, the drift over the jitter, and the inner drift.
-        excess: the largest factor by which it exceeds a bound; 1 or less where it keeps all.
-        slowness: the weighted mean logarithm of its summed errors after set-point steps and load steps.
+        parameters: the logarithms of the input weight, the process noise, the loads' drift over that noise, and the
+            drift of loads inside the plant.
+        violation: see `Bounds.violation`.
+        log_iae: the weighted mean logarithm of its summed errors after set-point steps and load steps.
     """
 
-    knobs: tuple[float, ...]
+    parameters: tuple[float, ...]
     regulator: Regulator
-    gain: Array
-    verdict: Verdict
-    excess: float
-    slowness: float
+    kalman: Array
+    response: LoopResponse
+    violation: float
+    log_iae: float
 
     @property
     def cost(self) -> float:
         """What the search minimises."""
-        return self.slowness + _PENALTY * math.log(max(self.excess, 1))
+        return self.log_iae + _PENALTY * math.log(max(self.violation, 1))
 
 
-class Search:
-    """A coarse grid, and then a simplex search from its best point."""
+class LQGSearch:
+    """A coarse grid, and then the simplex method (Nelder and Mead, 1965) from its best point."""
 
-    def __init__(self, family: Family, loops: PlausibleLoops, bounds: Bounds) -> None:
-        self.family, self.loops, self.bounds = family, loops, bounds
-        self.tried: list[Candidate] = []
+    def __init__(self, lqg: OffsetFreeLQG, plants: PlantResponses, bounds: Bounds) -> None:
+        self.lqg, self.plants, self.bounds = lqg, plants, bounds
+        self.tried: list[Evaluation] = []
         self._regulator = lru_cache(None)(self._new_regulator)
         self._filter = lru_cache(2)(self._new_filter)
 
-    def _new_regulator(self, effort: float) -> tuple[Regulator, Array | float]:
-        regulator = self.family.regulator(math.exp(effort))
-        return regulator, self.family.oscillation(regulator, self.loops.angles)
+    def _new_regulator(self, weight: float) -> tuple[Regulator, Array | float]:
+        regulator = self.lqg.regulator(math.exp(weight))
+        return regulator, self.lqg.oscillation(regulator, self.plants.angles)
 
     @cached_property
     def _setpoint_errors(self) -> tuple[Array, Array]:
-        """Return efforts, and for each the mean logarithm of the error after set-point steps of several sizes.
+        """Return input weights, and for each the mean logarithm of the error after set-point steps of several sizes.
 
         A firm gain is quick after a small step, but overshoots or is lost after one that clips the input.
         """
-        efforts = np.unique([knobs[0] for knobs in self.grid])
-        efforts = np.concatenate([[efforts[0] - _BEYOND], efforts, [efforts[-1] + _BEYOND]])
-        between = np.interp(np.arange(_BETWEEN * (len(efforts) - 1) + 1) / _BETWEEN, range(len(efforts)), efforts)
+        weights = np.unique([parameters[0] for parameters in self.grid])
+        weights = np.concatenate([[weights[0] - _BEYOND], weights, [weights[-1] + _BEYOND]])
+        between = np.interp(np.arange(_BETWEEN * (len(weights) - 1) + 1) / _BETWEEN, range(len(weights)), weights)
         regulators = {}
-        for effort in between.tolist():
+        for weight in between.tolist():
             with contextlib.suppress(SolveError):
-                regulators[effort] = self._regulator(effort)[0]
+                regulators[weight] = self._regulator(weight)[0]
         if not regulators:
             raise SolveError("no gain stabilises the fitted model")
-        room = self.bounds.room
-        moves = np.minimum(_MOVES[:, None], HOLDING_SHARE * self.family.largest_move(room))
-        errors = self.family.setpoint_errors(list(regulators.values()), moves, room)
+        errors = self.lqg.setpoint_errors(list(regulators.values()), _MOVES, self.bounds.headroom)[1]
         errors = np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
         errors = np.where(np.isfinite(errors).any(axis=0), np.minimum(errors, _UNSETTLED * errors.min(axis=0)), 1.0)
         return np.array(list(regulators)), np.log(errors).mean(axis=(1, 2))
 
-    def _new_filter(self, jitter: float, drift: float, inner: float) -> tuple[Array, Array]:
-        gain = self.family.kalman_gain(math.exp(jitter), math.exp(jitter + drift), math.exp(inner))
-        return gain, self.loops.estimates(gain)
+    def _new_filter(self, noise: float, drift: float, inner: float) -> tuple[Array, Array]:
+        gain = self.lqg.kalman_gain(math.exp(noise), math.exp(noise + drift), math.exp(inner))
+        return gain, self.lqg.estimates(gain, self.plants.angles)
 
     @cached_property
-    def least_effort(self) -> float:
-        """The logarithm of the effort at which the regulator would be as fast as the model can be trusted to be.
+    def least_weight(self) -> float:
+        """The logarithm of the input weight at which the regulator would be as fast as the model can be trusted to be.
 
         Feedforward inverts the model up to the regulator's bandwidth, and no bound on the feedback loop would see it.
         """
-        loops, plant = self.loops, self.family.plant
-        gains = loops.gain[:, plant.tracked].reshape(len(loops.angles), len(plant.tracked), -1, plant.B.shape[1])
-        size = np.linalg.norm(gains[:, :, 0], axis=(1, 2))
-        doubt = np.quantile(np.linalg.norm(gains - gains[:, :, :1], axis=(1, 3)), PEAK_QUANTILE, axis=1) / size
-        beyond = np.flatnonzero((doubt > _TRUSTED) & (np.arange(len(doubt)) > doubt.argmin()))
+        gains = self.plants.gain[:, :, self.lqg.plant.tracked]
+        size = np.linalg.norm(gains[0], axis=(1, 2))
+        error = np.quantile(np.linalg.norm(gains - gains[0], axis=(2, 3)), PEAK_QUANTILE, axis=0) / size
+        beyond = np.flatnonzero((error > _TRUSTED) & (np.arange(len(error)) > error.argmin()))
         return math.log(size[beyond[0] :].max()) if len(beyond) else -math.inf
 
-    def controller(self, candidate: Candidate) -> Controller:
-        """Return the frequency response of a controller that was tried."""
-        internal = self.family.oscillation(candidate.regulator, self.loops.angles)
-        return self.loops.controller(self.loops.estimates(candidate.gain), candidate.regulator.feedback, internal)
-
-    def cost(self, knobs: tuple[float, ...]) -> float:
+    def cost(self, parameters: tuple[float, ...]) -> float:
         """Try one controller, and return its cost."""
-        knobs = (max(knobs[0], self.least_effort), *knobs[1:])
+        parameters = (max(parameters[0], self.least_weight), *parameters[1:])
         try:
             with np.errstate(all="ignore"):
-                (regulator, internal), (gain, estimates) = self._regulator(knobs[0]), self._filter(*knobs[1:])
-                verdict = self.loops.judge(self.loops.controller(estimates, regulator.feedback, internal))
-                excess = self._excess(verdict)
-                slowness = self._slowness(
-                    float(np.interp(knobs[0], *self._setpoint_errors, _FAILED, _FAILED)),
-                    self.family.load_errors(regulator, gain),
+                (regulator, internal), (gain, estimates) = self._regulator(parameters[0]), self._filter(*parameters[1:])
+                by_input, by_sensor = np.split(regulator.feedback @ estimates, [len(regulator.feedback)], axis=2)
+                controller = ControllerResponse(np.eye(len(regulator.feedback)) - by_input, by_sensor + internal)
+                response = self.plants.close(controller)
+                violation = self.bounds.violation(response)
+                log_iae = self._log_iae(
+                    float(np.interp(parameters[0], *self._setpoint_errors, _FAILED, _FAILED)),
+                    self.lqg.load_errors(regulator, gain),
                 )
         except (SolveError, np.linalg.LinAlgError, OverflowError, ValueError):
             return math.inf
-        if not math.isfinite(excess + slowness):
+        if not math.isfinite(violation + log_iae):
             return math.inf
-        self.tried.append(Candidate(knobs, regulator, gain, verdict, excess, slowness))
+        self.tried.append(Evaluation(parameters, regulator, gain, response, violation, log_iae))
         return self.tried[-1].cost
 
-    def _excess(self, verdict: Verdict) -> float:
-        """Return the excess. It stays finite where loops are unstable, so that the search can tell bad from worse."""
-        peak = min(verdict.peak, _WORST_PEAK) / self.bounds.peak
-        lost = verdict.unstable / len(verdict.stable)
-        return max(peak, verdict.noise / self.bounds.noise, 1.0 if lost else 0.0) * (1 + _UNSTABLE * lost)
-
-    def _slowness(self, setpoint: float, loads: Array) -> float:
-        at_input = self.family.plant.at_input >= 0
+    def _log_iae(self, setpoint: float, loads: Array) -> float:
+        at_input = self.lqg.plant.at_input >= 0
         inner = _INNER_WEIGHT * np.log(loads[~at_input]).mean() if not at_input.all() else 0.0
         outer = np.log(loads[at_input].sum()) if at_input.any() else 0.0
         return float(_SETPOINT_WEIGHT * setpoint + _LOAD_WEIGHT * outer + inner)
 
     @cached_property
     def grid(self) -> list[tuple[float, ...]]:
-        """Return knobs that put each bandwidth near each of a range of frequencies."""
-        loops, plant = self.loops, self.family.plant
-        fitted = np.abs(loops.gain[:, :, : plant.B.shape[1]])
-        # An LQR gain crosses over about where the plant's gain equals the effort, and a Kalman filter likewise.
+        """Return parameters that put each bandwidth near each of a range of frequencies."""
+        plants, plant = self.plants, self.lqg.plant
+        fitted = np.abs(plants.gain[0])
+        # An LQR gain crosses over about where the plant's gain equals the input weight, and a Kalman filter likewise.
         tracked, seen = (
             np.maximum.accumulate(gain.max(axis=(1, 2))[::-1])[::-1]
             for gain in (fitted[:, plant.tracked], fitted / plant.noise[:, None])
         )
-        horizon = self.family.pace
-        paces = np.geomspace(0.1 / horizon, 1.0, _GRID)
-        # Below the plant's own bandwidth its gain is flat, and the knobs must go on beyond that.
+        horizon = self.lqg.horizon
+        bandwidths = np.geomspace(0.1 / horizon, 1.0, _GRID)
+        # Below the plant's own bandwidth its gain is flat, and the parameters must go on beyond that.
         stretch = np.geomspace(4, 0.5, _GRID)
-        efforts = np.log(np.interp(paces, loops.angles, tracked) * stretch)
-        efforts = np.unique(np.maximum(efforts, self.least_effort))
-        jitters = -np.log(np.interp(paces, loops.angles, seen) * stretch)
+        weights = np.log(np.interp(bandwidths, plants.angles, tracked) * stretch)
+        weights = np.unique(np.maximum(weights, self.least_weight))
+        noises = -np.log(np.interp(bandwidths, plants.angles, seen) * stretch)
         filters = [
             (j, math.log(share * p), math.log(p / horizon))
-            for j, p in zip(jitters, paces, strict=True)
+            for j, p in zip(noises, bandwidths, strict=True)
             for share in _DRIFTS
         ]
-        return [(effort, *knobs) for knobs, effort in itertools.product(filters, efforts)]
+        return [(weight, *parameters) for parameters, weight in itertools.product(filters, weights)]
 
-    def run(self, start: tuple[float, ...] | None = None) -> Candidate:
+    def run(self, start: tuple[float, ...] | None = None) -> Evaluation:
         """Return the fastest controller that keeps the bounds, or else the one that comes nearest.
 
         Given a `start`, it only looks briefly around that.
         """
-        for knobs in progress([start] if start else self.grid, "Trying controllers"):
-            self.cost(knobs)
+        for parameters in progress([start] if start else self.grid, "Trying controllers"):
+            self.cost(parameters)
         if not self.tried:
             raise SolveError(
                 "No controller stabilises the fitted model: it has an unstable mode that the inputs cannot move or the "
                 "sensors cannot see. Check the order of the stages and their connections, or give `order`."
             )
-        self._refine(_TRIALS // 2 if start or self.family.plant.size > _LARGE else _TRIALS)
-        kept = [candidate for candidate in self.tried if candidate.excess <= 1]
-        return min(kept or self.tried, key=lambda candidate: candidate.cost)
+        self._refine(_TRIALS // 2 if start or self.lqg.plant.size > _LARGE else _TRIALS)
+        kept = [tried for tried in self.tried if tried.violation <= 1]
+        return min(kept or self.tried, key=lambda tried: tried.cost)
 
     def _refine(self, trials: int) -> None:
-        first = np.array(min(self.tried, key=lambda candidate: candidate.cost).knobs)
-        free = len(first) - int((self.family.plant.at_input >= 0).all())
+        first = np.array(min(self.tried, key=lambda tried: tried.cost).parameters)
+        free = len(first) - int((self.lqg.plant.at_input >= 0).all())
         ticks = iter(progress(range(trials), "Refining the best"))
 
-        def cost(knobs: Array) -> float:
+        def cost(parameters: Array) -> float:
             next(ticks, None)
-            return min(self.cost((*knobs, *first[free:])), _FAILED)
+            return min(self.cost((*parameters, *first[free:])), _FAILED)
 
         simplex = first[:free] + _SIMPLEX_STEP * np.eye(free + 1, free, k=-1)
-        options = {"initial_simplex": simplex, "maxfev": trials, "fatol": _SETTLED_COST, "xatol": _SETTLED_KNOB}
+        options = {"initial_simplex": simplex, "maxfev": trials, "fatol": _SETTLED_COST, "xatol": _SETTLED_PARAMETER}
         optimize.minimize(cost, first[:free], method="Nelder-Mead", options=options)
         list(ticks)  # This ends the bar.

@@ -2,59 +2,49 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 
-from cascadekit.data.dataset import DataSet
 from cascadekit.design.design import Design
-from cascadekit.design.feedback import output_feedback
 from cascadekit.design.parts import OperatingPoint
 from cascadekit.design.saturation import checked_limits
-from cascadekit.errors import ArgumentError, ModelError, SolveError
+from cascadekit.errors import ArgumentError, ModelError
 from cascadekit.findings import first
 from cascadekit.identification.fit import Fit
-from cascadekit.identification.identify import fit_of, logged
+from cascadekit.identification.identify import Data, fit_of
 from cascadekit.identification.sensors.fit import SensorsFit
-from cascadekit.model.interconnection import Interconnection, check_plant
+from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.internal_model import InternalModel
 from cascadekit.numerics.arrays import Array, positive_number
 from cascadekit.numerics.threads import single_threaded
-from cascadekit.synthesis import controllability
-from cascadekit.synthesis.observers import trial
-from cascadekit.synthesis.observers.kalman import ObservedPlant
-from cascadekit.synthesis.observers.loops import PlausibleLoops
-from cascadekit.synthesis.problem import signal_sizes
-from cascadekit.synthesis.tuning import advice
-from cascadekit.synthesis.tuning.regulator import Family
-from cascadekit.synthesis.tuning.search import Bounds, Search
+from cascadekit.synthesis.controllability import check_trackable
+from cascadekit.synthesis.pipeline import Candidate, Pipeline
+from cascadekit.synthesis.tuning.bounds import Bounds
+from cascadekit.synthesis.tuning.tuned_lqg import TunedLQG
 
-# The search judges each controller on so many plants, or on fewer where three or more inputs make that slow.
-_PLANTS, _PLANTS_MANY_INPUTS = 80, 20
-# An input is taken to have at least this share of its range to move in.
-_LEAST_ROOM = 0.1
+Limits = Mapping[str, tuple[float, float]] | tuple[float, float] | None
 
 
 @single_threaded()
 def tune(
     plant: Interconnection,
-    data: DataSet | None = None,
+    data: Data | None = None,
     *,
-    limits: Mapping[str, tuple[float, float]] | tuple[float, float] | None = None,
+    limits: Limits = None,
     peak: float = 2.0,
     noise: float = 0.03,
 ) -> Design:
     """Return the fastest set-point controller that the data justify, with its observer inside.
 
-    It finds each stage's order and dead time, and then the LQG controller with integral action that has the least
+    It finds each stage's order and dead time, and then the offset-free LQG controller that has the least
     error after a step in the set-point and a step in the load. A poorer log gives a slower controller, and a note on
     what experiment would earn a faster one.
 
     Args:
         plant: its `InternalModel` says what to track. Without one, the last stage's sensors are tracked.
-        data: the log. It may be left out where every stage is known and `limits` are finite.
+        data: the log, or its fit. It may be left out where every stage is known and `limits` are finite.
         limits: (lower, upper) for all inputs, or a mapping from their names to such pairs, in absolute units.
         peak: the largest sensitivity peak at the inputs, on the fitted plant and on 90% of those that fit the data.
             2 leaves a gain margin of 2 and a phase margin of 29 degrees at least; 1.4 is cautious.
@@ -77,66 +67,35 @@ def tune(
     """
     if positive_number(peak, "peak") <= 1:
         raise ArgumentError(f"peak is {peak!r}. No feedback has a sensitivity peak of 1 or less: give 1.2 to 2.")
-    positive_number(noise, "noise")
-    plant = _tracking(check_plant(plant).with_dt(None if data is None else logged(data).dt))
-    controllability.check_trackable(plant)
-    rest = OperatingPoint(np.zeros(0), np.zeros(len(plant.inputs)))
-    clipping = None if limits is None else checked_limits(plant, rest, limits)
-    identified = fit_of(plant, data, "prediction-error")
-    try:
-        design, alarms = _tuned(identified, clipping, float(peak), float(noise))
-    except SolveError as failure:
-        raise identified.explained(failure) from None
-    for alarm in alarms:
-        warnings.warn(alarm, stacklevel=3)
-    return design
+    return _Tuner(limits, float(peak), positive_number(noise, "noise"))._design(plant, data)
 
 
-def _tuned(identified: Fit, limits: Array | None, peak: float, noise: float) -> tuple[Design, list[Warning]]:
-    fit = identified
-    assert isinstance(fit, SensorsFit)
-    tracked = {output for part in fit.plant.internal_models for output in part.outputs}
-    if (poor := first(fit.findings, "poor-excitation")) and tracked.intersection(fit.unmoved):
-        raise poor.error()
-    point, scale = OperatingPoint(*fit.equilibrium()), signal_sizes(fit.nominal)
-    ranges = _ranges(fit, limits)
-    span = scale[fit.nominal.plant.signals.inputs] = ranges[:, 1] - ranges[:, 0]
-    room = np.maximum(np.minimum(point.input - ranges[:, 0], ranges[:, 1] - point.input) / span, _LEAST_ROOM)
-    family = Family(observed := ObservedPlant.of(fit, scale, loads=True))
-    loops = PlausibleLoops.draw(observed, _PLANTS if len(span) < 3 else _PLANTS_MANY_INPUTS, seed=0)
-    search = Search(family, loops, Bounds(peak, noise, room))
-    found = search.run()
-    regulator, size = found.regulator, observed.size
-    verdict = trial.final_verdict(observed, found.gain, regulator.feedback, partial(family.oscillation, regulator))
-    model = fit.realised(family.oscillators)
-    observer = observed.observer(model, found.gain, regulator.feedback[:, size:], regulator.feedforward)
-    gain = np.hstack(
-        [regulator.feedback[:, :size] / observed.state_unit, regulator.oscillation / family.oscillator_unit]
-    )
-    gain *= span[:, None]
-    robustness = trial.robustness(fit, output_feedback(identified.plant, gain, point, observer), verdict)
-    alarms, remarks = advice.weigh(identified, search, found, robustness)
-    if limits is not None and (remark := advice.largest_step(search, found)):
-        remarks.append(remark)
-    design = Design(
-        identified.plant,
-        gain,
-        (),
-        point,
-        offset=fit.nominal.offset,
-        method="tune",
-        decay=None,
-        samples=0 if fit.log is None else fit.log.samples,
-        robustness=robustness,
-        warnings=tuple(map(str, alarms)),
-        notes=(*(f.text for f in identified.findings if f.weighed(True).severity == "note"), *remarks),
-        limits=limits,
-        observer=observer,
-        sensor_fits=identified.sensor_fits,
-    )
-    if not abs(design.poles[0]) < 1:
-        raise SolveError("The controller fails its own check on the fitted model. Give each stage's `order`.")
-    return design, list(alarms)
+@dataclass(frozen=True)
+class _Tuner(Pipeline):
+    limits: Limits
+    peak: float
+    noise: float
+
+    @property
+    def label(self) -> str:
+        return "tune"
+
+    def _checked_limits(self, plant: Interconnection) -> Array | None:
+        rest = OperatingPoint(np.zeros(0), np.zeros(len(plant.inputs)))
+        return None if self.limits is None else checked_limits(plant, rest, self.limits)
+
+    def _fit(self, plant: Interconnection, data: Data | None) -> Fit:
+        plant = _tracking(plant)
+        check_trackable(plant)
+        self._checked_limits(plant)
+        return fit_of(plant, data, "prediction-error")
+
+    def _choose(self, fit: Fit) -> Candidate:
+        assert isinstance(fit, SensorsFit)
+        tracked = {output for part in fit.plant.internal_models for output in part.outputs}
+        if (poor := first(fit.findings, "poor-excitation")) and tracked.intersection(fit.unmoved):
+            raise poor.error()
+        return TunedLQG.of(fit, Bounds.of(fit, self._checked_limits(fit.plant), self.peak, self.noise))
 
 
 def _tracking(plant: Interconnection) -> Interconnection:
@@ -151,15 +110,3 @@ def _tracking(plant: Interconnection) -> Interconnection:
         name += "_"
     parts: list[Interconnection | InternalModel] = [plant, InternalModel(name, plant.subsystems[-1].sensors)]
     return Interconnection.series(parts, sampled=plant.sampled, dt=plant.dt, name=plant.name)
-
-
-def _ranges(fit: SensorsFit, limits: Array | None) -> Array:
-    """Return each input's lowest and highest value: its limits where both are finite, or else those in the log."""
-    ranges = np.full((len(fit.plant.inputs), 2), np.inf) if limits is None else np.array(limits)
-    for row, column in enumerate(fit.equations.inputs):
-        if not np.isfinite(ranges[row]).all():
-            values = np.concatenate([np.zeros(0), *(batch[column].ravel() for batch in fit.equations.samples.batches)])
-            if not values.any():
-                raise ArgumentError(f"No log shows the range of {fit.equations.name(column)!r}. Give it finite limits.")
-            ranges[row] = fit.equations.centre[column] + np.array([values.min(), values.max()])
-    return ranges

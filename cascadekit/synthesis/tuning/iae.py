@@ -1,4 +1,4 @@
-"""The summed error of a loop after a step, with and without limits on its inputs."""
+"""The integrated absolute error (IAE) of a loop after a step, with and without limits on its inputs."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _LOST = 10.0
 _RUN, _MOST_RUNS = 64, 24
 
 
-class Step(NamedTuple):
+class StepCases(NamedTuple):
     """x(k+1) = A x + B u with error C x. Each column of `start` and `held` is one case of a step.
 
     Both are counted from the new equilibrium: `start` is the first state, and the input at rest there is `held`.
@@ -29,7 +29,7 @@ class Step(NamedTuple):
     held: Array
 
 
-def summed_error(loop: Array, start: Array, output: Array) -> Array:
+def free_iae(loop: Array, start: Array, output: Array) -> Array:
     """Return Σₖ |output · loopᵏ · start| for each column of `start`. Later samples are visited ever more sparsely."""
     states, power, width = start, loop, start.shape[1]
     while states.shape[1] < _POINTS * width:
@@ -47,16 +47,16 @@ def summed_error(loop: Array, start: Array, output: Array) -> Array:
     return total
 
 
-def clipped_errors(step: Step, gains: Array, room: Array, pace: int) -> Array:
-    """Return the summed |error| for each gain and each case, with inputs kept within ± `room` of the old equilibrium.
+def clipped_iae(step: StepCases, gains: Array, headroom: Array, horizon: int) -> Array:
+    """Return the summed |error| for each gain and each case, with inputs kept within ± `headroom` of where they began.
 
-    It is a share of the first error, and inf where the loop is lost or does not stop clipping. `pace` is the number of
-    samples that the plant takes to move.
+    It is a share of the first error, and inf where the loop is lost or does not stop clipping. `horizon` is the number
+    of samples that the plant takes to move. All gains and cases are stepped together, as a search needs many.
     """
     a, b, c, start, held = step
     states, first = np.tile(start, (len(gains), 1, 1)), np.abs(c @ start).sum(axis=0)
-    total, lower, upper = np.zeros((len(gains), start.shape[1])), -room[:, None] - held, room[:, None] - held
-    length = max(_RUN, pace)
+    total, lower, upper = np.zeros((len(gains), start.shape[1])), -headroom[:, None] - held, headroom[:, None] - held
+    length = max(_RUN, horizon)
     wanted, errors = np.empty((length, len(gains), *held.shape)), np.empty((length, len(gains), len(c), start.shape[1]))
     for _ in range(_MOST_RUNS):
         for k in range(length):
@@ -69,4 +69,4 @@ def clipped_errors(step: Step, gains: Array, room: Array, pace: int) -> Array:
         if not clipping.any():
             break
     total[clipping] = np.inf
-    return (total + [summed_error(a + b @ gain, rest, c) for gain, rest in zip(gains, states, strict=True)]) / first
+    return (total + [free_iae(a + b @ gain, rest, c) for gain, rest in zip(gains, states, strict=True)]) / first

@@ -1,7 +1,8 @@
-"""The family of controllers that `tune` chooses from, and how fast each one is.
+"""Offset-free LQG control, and the errors that it leaves after steps.
 
-It is offset-free LQG. A Kalman filter estimates the state and one constant load for each sensor. An LQR gain steers the
-state to the equilibrium at which, under those loads, the tracked sensors meet their references.
+A Kalman filter estimates the state and one constant load for each sensor. An LQR gain steers the state to the target
+at which, under those loads, the tracked sensors meet their references. See Muske and Badgwell (Journal of Process
+Control, 2002), and Pannocchia and Rawlings (AIChE Journal, 2003).
 """
 
 from __future__ import annotations
@@ -13,17 +14,20 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from cascadekit.errors import SolveError
+from cascadekit.design.parts import Observer
+from cascadekit.findings import Finding
 from cascadekit.model.internal_model import InternalModel
 from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import TINY, Array
 from cascadekit.numerics.frequency import resolvent
 from cascadekit.numerics.riccati import square_root_riccati
-from cascadekit.synthesis.observers.kalman import TRACE, ObservedPlant
-from cascadekit.synthesis.tuning.steps import Step, clipped_errors, summed_error
+from cascadekit.synthesis.kalman import REGULARISATION, AugmentedPlant
+from cascadekit.synthesis.tuning.iae import StepCases, clipped_iae, free_iae
 
 # An equilibrium is found if its equations hold to within this.
 _BALANCED = 1e-6
+# To hold a set-point step may take this share of an input's headroom, which leaves some to get there with.
+_HOLDING_SHARE = 0.7
 # An oscillator's state weighs as much as the error that it would gather in so many radians of its period.
 _OSCILLATOR_RADIANS = 6.0
 
@@ -38,10 +42,10 @@ class Regulator:
 
 
 @dataclass(frozen=True, eq=False)
-class Family:
+class OffsetFreeLQG:
     """Builds the two halves of a controller for `plant`, in its units."""
 
-    plant: ObservedPlant
+    plant: AugmentedPlant
 
     @cached_property
     def oscillators(self) -> tuple[InternalModel, ...]:
@@ -54,7 +58,7 @@ class Family:
         )
 
     @cached_property
-    def pace(self) -> int:
+    def horizon(self) -> int:
         """The number of samples that the slowest sensor takes to move, or else the plant's longest possible delay."""
         return max(self.plant.size, self.plant.fit.horizon)
 
@@ -68,13 +72,6 @@ class Family:
         return generator, entry @ np.eye(len(realised.sensors))[outputs]
 
     @cached_property
-    def oscillator_unit(self) -> Array:
-        """What each of η was divided by: the unit of the sensor that drives it."""
-        sensors, unit = self.plant.fit.plant.sensors, self.plant.sensor_unit
-        names = [name for m in self.oscillators for name in m.outputs for _ in range(2 * len(m.frequencies))]
-        return np.array([unit[sensors.index(name)] for name in names])
-
-    @cached_property
     def _system(self) -> tuple[Array, Array, Array]:
         """Return A, B and the tracked sensors' C, for the state [x; η]."""
         plant, size, (generator, entry) = self.plant, self.plant.size, self._generator
@@ -84,7 +81,7 @@ class Family:
         return a, np.pad(plant.B[:size], more), np.pad(plant.C[plant.tracked, :size], more[::-1])
 
     @cached_property
-    def equilibria(self) -> tuple[Array, Array]:
+    def targets(self) -> tuple[Array, Array]:
         """The state and the least input at rest, for each unit load and then each unit reference."""
         plant, size = self.plant, self.plant.size
         tracked = plant.C[plant.tracked, :size]
@@ -96,55 +93,74 @@ class Family:
         found = np.linalg.lstsq(balance / unit, wanted / unit)[0]
         if np.abs(balance @ found - wanted).max() > _BALANCED * max(np.abs(wanted).max(), 1):
             names = listing(plant.fit.plant.sensors[j] for j in plant.tracked)
-            raise SolveError(
+            text = (
                 f"In the fitted model, no constant input holds {names} at a chosen value. Check that each input moves "
                 "the sensors in the log, or track other sensors."
             )
+            raise Finding.of("uncontrollable", text).error()
         return found[:size], found[size:]
 
-    def regulator(self, effort: float) -> Regulator:
+    def regulator(self, weight: float) -> Regulator:
         """Return the LQR gain for the cost Σ |error|² + effort² |u|²."""
         (a, b, tracked), size = self._system, self.plant.size
         rates = np.arccos(np.diagonal(a)[size:])  # Each oscillator is a rotation by its frequency.
-        weights = np.diag(np.concatenate([np.full(size, TRACE), rates / _OSCILLATOR_RADIANS]))
-        gain = square_root_riccati(a, b / effort, np.vstack([tracked, weights]))[0] / effort
-        states, inputs = self.equilibria
+        weights = np.diag(np.concatenate([np.full(size, REGULARISATION), rates / _OSCILLATOR_RADIANS]))
+        gain = square_root_riccati(a, b / weight, np.vstack([tracked, weights]))[0] / weight
+        states, inputs = self.targets
         on_loads, feedforward = np.hsplit(inputs - gain[:, :size] @ states, [len(self.plant.at_input)])
         return Regulator(np.hstack([gain[:, :size], on_loads]), gain[:, size:], feedforward)
 
-    def kalman_gain(self, jitter: float, drift: float, inner_drift: float) -> Array:
-        """Return the filter's gain for white noise `jitter` at the inputs, and loads that wander at these rates."""
+    def kalman_gain(self, process_noise: float, drift: float, inner_drift: float) -> Array:
+        """Return the filter's gain for white `process_noise` at the inputs, and loads that drift at these rates."""
         plant, size = self.plant, self.plant.size
         rates = np.where(plant.at_input >= 0, drift, inner_drift * self._load_units)
-        trace = np.full(size, TRACE * plant.noise.min())
-        return plant.kalman_gain(np.hstack([jitter * plant.B, np.diag(np.concatenate([trace, rates]))]))
+        floor = np.full(size, REGULARISATION * plant.noise.min())
+        return plant.kalman_gain(np.hstack([process_noise * plant.B, np.diag(np.concatenate([floor, rates]))]))
 
     @cached_property
     def _load_units(self) -> Array:
         """The size of each load that moves some sensor by its noise, over the time that the sensors take to move."""
         plant, size = self.plant, self.plant.size
-        states = resolvent(plant.A[:size, :size], plant.A[:size, size:], np.array([1 / self.pace]))[0]
+        states = resolvent(plant.A[:size, :size], plant.A[:size, size:], np.array([1 / self.horizon]))[0]
         return 1 / np.maximum(np.abs(plant.C[:, :size] @ states / plant.noise[:, None]).max(axis=0), TINY)
 
     def oscillation(self, regulator: Regulator, angles: Array) -> Array | float:
         """Return the response of the oscillators' term of u to the sensors."""
         return regulator.oscillation @ resolvent(*self._generator, angles) if self.oscillators else 0.0
 
-    def largest_move(self, room: Array) -> Array:
-        """Return the step in each reference whose new equilibrium would take up all of some input's `room`."""
-        held = self.equilibria[1][:, -len(self.plant.tracked) :]
-        return 1 / np.maximum(np.abs(held / room[:, None]).max(axis=0), TINY)
+    def estimates(self, gain: Array, angles: Array) -> Array:
+        """Return the response of the estimate ξ̂ to [u; y], for the Kalman gain `gain`."""
+        plant = self.plant
+        keep = np.eye(len(gain)) - gain @ plant.C
+        found = resolvent(keep @ plant.A, np.hstack([keep @ plant.B, gain]), angles)
+        found[:, :, plant.B.shape[1] :] *= np.exp(1j * angles)[:, None, None]
+        return found
 
-    def setpoint_errors(self, regulators: Sequence[Regulator], moves: Array, room: Array) -> Array:
-        """Return the summed |error| of each regulator after each step, as a share of it, with the inputs clipped.
+    def assembled(self, regulator: Regulator, kalman: Array) -> tuple[Array, Observer]:
+        """Return the gain and the observer in the user's units. Each of η has that of the sensor that drives it."""
+        plant, sensors = self.plant, self.plant.fit.plant.sensors
+        driving = [sensors.index(y) for m in self.oscillators for y in m.outputs for _ in range(2 * len(m.frequencies))]
+        on_states, on_loads = np.hsplit(regulator.feedback, [plant.size])
+        gain = np.hstack([on_states / plant.state_unit, regulator.oscillation / plant.sensor_unit[driving]])
+        observer = plant.observer(plant.fit.realised(self.oscillators), kalman, on_loads, regulator.feedforward)
+        return gain * plant.input_unit[:, None], observer
 
-        `moves` is sizes × references, and the result regulators × sizes × references.
+    def largest_move(self, headroom: Array) -> Array:
+        """Return the step in each reference whose new equilibrium would take up all of some input's `headroom`."""
+        held = self.targets[1][:, -len(self.plant.tracked) :]
+        return 1 / np.maximum(np.abs(held / headroom[:, None]).max(axis=0), TINY)
+
+    def setpoint_errors(self, regulators: Sequence[Regulator], sizes: Array, headroom: Array) -> tuple[Array, Array]:
+        """Step each reference by each of `sizes`, or as far as the inputs can hold it, with the inputs clipped.
+
+        Return those steps, sizes × references, and each regulator's summed |error| as a share of each step.
         """
+        moves = np.minimum(sizes[:, None], _HOLDING_SHARE * self.largest_move(headroom))
         (a, b, tracked), size = self._system, self.plant.size
-        states, inputs = (np.hstack([rest[:, -len(tracked) :] * move for move in moves]) for rest in self.equilibria)
-        step = Step(a, b, tracked, -np.pad(states, [(0, len(a) - size), (0, 0)]), inputs)
+        states, inputs = (np.hstack([rest[:, -len(tracked) :] * move for move in moves]) for rest in self.targets)
+        step = StepCases(a, b, tracked, -np.pad(states, [(0, len(a) - size), (0, 0)]), inputs)
         gains = np.array([np.hstack([regulator.feedback[:, :size], regulator.oscillation]) for regulator in regulators])
-        return clipped_errors(step, gains, room, self.pace).reshape(len(gains), *moves.shape)
+        return moves, clipped_iae(step, gains, headroom, self.horizon).reshape(len(gains), *moves.shape)
 
     def load_errors(self, regulator: Regulator, gain: Array) -> Array:
         """Return the summed |error| after a unit step in each load."""
@@ -155,5 +171,5 @@ class Family:
             a + b @ np.hstack([regulator.feedback[:, :size], regulator.oscillation]), keep @ plant.A
         )
         loop[: len(a), len(a) :] = -b @ regulator.feedback
-        start = np.vstack([-self.equilibria[0][:, :loads], np.zeros((len(a) - size, loads)), keep[:, size:]])
-        return summed_error(loop, start, np.pad(tracked, [(0, 0), (0, len(gain))]))
+        start = np.vstack([-self.targets[0][:, :loads], np.zeros((len(a) - size, loads)), keep[:, size:]])
+        return free_iae(loop, start, np.pad(tracked, [(0, 0), (0, len(gain))]))

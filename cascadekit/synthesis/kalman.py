@@ -8,21 +8,26 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from cascadekit.design.parts import Observer
+from cascadekit.design.feedback import output_feedback
+from cascadekit.design.loop import Loop
+from cascadekit.design.parts import Observer, OperatingPoint
+from cascadekit.errors import SolveError
 from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import TINY, Array
 from cascadekit.numerics.riccati import square_root_riccati
+from cascadekit.numerics.stability import loop_poles
+from cascadekit.synthesis.assessment import MARGINAL
 from cascadekit.synthesis.problem import scaled
 
 # Every state is given this much weight and noise, so that no mode on the unit circle is left there.
-TRACE = 1e-6
+REGULARISATION = 1e-6
 # A load at an input is the usual kind, so it is chosen unless one elsewhere is this many times easier to see.
 _INPUT_PREFERENCE = 1e6
 
 
 @dataclass(frozen=True, eq=False)
-class ObservedPlant:
+class AugmentedPlant:
     """ξ(k+1) = A ξ + B u and y = C ξ, where ξ is the physical state and then any constant loads.
 
     Attributes:
@@ -41,24 +46,21 @@ class ObservedPlant:
     at_input: Array
 
     @classmethod
-    def of(cls, fit: SensorsFit, scale: Array, loads: bool) -> ObservedPlant:
+    def of(cls, fit: SensorsFit, scale: Array, loads: bool) -> AugmentedPlant:
         """Return the plant in the units `scale` of the fit's [x; u].
 
         With `loads` there is one for each sensor. At rest the filter then agrees with every sensor, however wrong the
-        model is, which gives integral action.
+        model is, which gives integral action (Pannocchia and Rawlings, AIChE Journal, 2003).
         """
-        size, first_input = len(fit.nominal.plant.physical_states), len(fit.nominal.plant.states)
-        a, b = scaled(fit.nominal.whole, scale)
-        a, b, c = a[:size, :size], b[:size], np.eye(size)[fit.nominal.plant.signals.sensors]
+        signals, (a, b) = fit.nominal.plant.signals, scaled(fit.nominal.whole, scale)
+        size = len(signals.physical)
+        a, b, c = a[:size, :size], b[:size], np.eye(size)[signals.sensors]
         chosen = _visible_loads(a, b, c) if loads else np.zeros(0, int)
         entry, count = np.hstack([b, np.eye(size)])[:, chosen], len(chosen)
         a = np.block([[a, entry], [np.zeros((count, size)), np.eye(count)]])
         matrices = a, np.pad(b, [(0, count), (0, 0)]), np.pad(c, [(0, 0), (0, count)])
-        noise, at_input = (
-            fit.noise(scale) / scale[fit.nominal.plant.signals.sensors],
-            np.where(chosen < b.shape[1], chosen, -1),
-        )
-        return cls(fit, *matrices, scale[:size], scale[first_input:], noise, at_input)
+        noise, at_input = fit.noise(scale) / scale[signals.sensors], np.where(chosen < b.shape[1], chosen, -1)
+        return cls(fit, *matrices, scale[signals.physical], scale[signals.inputs], noise, at_input)
 
     @property
     def size(self) -> int:
@@ -80,8 +82,8 @@ class ObservedPlant:
         """Return the L of ξ̂ = ξ + L (y − C ξ), for process noise `process` · w. Its poles lie within `radius`."""
         seen = self.C / self.noise[:, None]
         root = square_root_riccati(self.A.T / radius, seen.T, process.T)[1]
-        spread = root @ seen.T
-        return np.linalg.solve(np.eye(len(seen)) + spread.T @ spread, spread.T @ root).T / self.noise
+        innovation = root @ seen.T
+        return np.linalg.solve(np.eye(len(seen)) + innovation.T @ innovation, innovation.T @ root).T / self.noise
 
     def observer(self, model: Interconnection, gain: Array, load_feedback: Array, feedforward: Array) -> Observer:
         """Return the observer with these gains in the user's units. The loads keep theirs."""
@@ -95,6 +97,18 @@ class ObservedPlant:
             feedforward=inputs * feedforward / sensors[self.tracked],
             noise=self.noise * sensors,
         )
+
+
+def certainty_equivalent(fit: SensorsFit, gain: Array, observer: Observer) -> Loop:
+    """Return the loop in which `gain` acts on the observer's estimate. Its poles are those of the two, found apart."""
+    a, b = observer.model.matrices()
+    regulated, estimated = loop_poles(a + b @ gain), loop_poles(observer.error_dynamics())
+    if not abs(estimated[0]) < MARGINAL:
+        raise SolveError("No stable observer was found: the sensors do not show an unstable mode of the fitted model")
+    if not abs(regulated[0]) < 1:
+        raise SolveError("The controller fails its own check on the fitted model. Give each stage's `order`.")
+    law = output_feedback(fit.plant, gain, OperatingPoint(*fit.equilibrium()), observer)
+    return Loop(law, fit.best, known_poles=np.concatenate([regulated, estimated]))
 
 
 def _visible_loads(a: Array, b: Array, c: Array) -> Array:

@@ -1,0 +1,51 @@
+"""Judge any control law on the plants that fit the data, in the manner of Stengel and Ray (IEEE TAC, 1991)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cascadekit.design.loop import Loop
+from cascadekit.design.loop_response import PlantResponses, frequency_grid
+from cascadekit.design.parts import Robustness
+from cascadekit.identification.sensors.fit import SensorsFit
+from cascadekit.model.plants import Plants, StateSpacePlants
+from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.stability import eigenvalues
+
+# A pole this near the circle is stable in name only.
+MARGINAL = 1 - 1e-9
+# The last check takes enough plants to see 2% of them fail, and another seed than any search, which has seed 0.
+_PLANTS, _SEED = 200, 1
+# Poles cost the cube of a loop's order, so a large loop gets fewer plants: this over that cube.
+_POLE_WORK = 2e7
+
+
+def usual_radius(radii: Array) -> float:
+    """Return the pole radius that `Robustness` reports: the one that 95% of the loops keep."""
+    return float(np.quantile(radii, 0.95, method="higher"))
+
+
+def affordable(loop: Loop, least: int, most: int) -> int:
+    """Return on how many plants to find the poles of a loop like this."""
+    return int(np.clip(_POLE_WORK / len(loop.A) ** 3, least, most))
+
+
+def _grid(fit: SensorsFit, fineness: int) -> Array:
+    poles = eigenvalues(StateSpacePlants.of(fit.nominal.plant, fit.nominal.whole[None]).A)[0]
+    return frequency_grid(poles, fit.memory, fit.log.samples if fit.log else 0, fineness)
+
+
+def responses(fit: SensorsFit, others: Plants, noise: Array | float = 0.0) -> PlantResponses:
+    """Return the fitted plant and then `others`, which a known plant does without, for a search to try laws on."""
+    angles, sets = _grid(fit, 1), [fit.best, others] if fit.nominal.noisy else [fit.best]
+    return PlantResponses.of(angles, *(plants.response(angles) for plants in sets), noise=noise)
+
+
+def assess(fit: SensorsFit, loop: Loop, input_unit: Array) -> Robustness:
+    """Return how a `loop` around the fitted plant fares on a finer grid, and on plants that no search has seen."""
+    others = fit.plants(_PLANTS - 1, _SEED)
+    response = loop.response(others, _grid(fit, 2), input_unit=input_unit)
+    radii = loop.around(others).radii(affordable(loop, 2, _PLANTS))
+    cause, trials = ("noise", len(response.stable)) if fit.nominal.noisy else ("rounding", 1)
+    unstable = min(max(response.unstable, int((radii >= 1).sum())), trials)
+    return Robustness(cause, trials, unstable, usual_radius(radii), response.peak)

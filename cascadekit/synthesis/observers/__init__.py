@@ -1,1 +1,0 @@
-"""Output feedback: the observer, and how its loop fares on the plants that fit the data."""

@@ -1,0 +1,51 @@
+"""What a tuned loop must keep to, whatever the form of its controller."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cascadekit.design.loop_response import LoopResponse
+from cascadekit.errors import ArgumentError
+from cascadekit.identification.sensors.fit import SensorsFit
+from cascadekit.numerics.arrays import Array
+
+# An operating point at a limit would allow no step at all, so an input has at least this share of its range to move in.
+_LEAST_HEADROOM = 0.1
+# A search must tell bad from worse: a peak counts as at most this, and a tenth of unstable plants doubles a violation.
+_WORST_PEAK, _UNSTABLE = 50.0, 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """The largest sensitivity `peak`, and the largest `noise` in an input as a share of its `span`.
+
+    `span` is each input's range: that of its `limits` where both are finite, or else that of the log. `headroom` is the
+    share of it by which the input can move either way from the operating point.
+    """
+
+    peak: float
+    noise: float
+    limits: Array | None
+    span: Array
+    headroom: Array
+
+    @classmethod
+    def of(cls, fit: SensorsFit, limits: Array | None, peak: float, noise: float) -> Bounds:
+        """Return the bounds about the fit's equilibrium."""
+        ranges, held = fit.input_ranges, fit.equilibrium()[1]
+        if limits is not None:
+            ranges = np.where(np.isfinite(limits).all(axis=1, keepdims=True), limits, ranges)
+        lower, upper = ranges.T
+        if not np.isfinite(span := upper - lower).all():
+            raise ArgumentError(
+                f"No log shows the range of {fit.plant.inputs[span.argmax()]!r}. Give it finite limits."
+            )
+        headroom = np.maximum(np.minimum(held - lower, upper - held) / span, _LEAST_HEADROOM)
+        return cls(peak, noise, limits, span, headroom)
+
+    def violation(self, response: LoopResponse) -> float:
+        """Return the largest factor by which a loop exceeds a bound. It is finite, and 1 or less where all are kept."""
+        peak, lost = min(response.peak, _WORST_PEAK) / self.peak, response.unstable / len(response.stable)
+        return max(peak, response.noise / self.noise, 1.0 if lost else 0.0) * (1 + _UNSTABLE * lost)
