@@ -149,10 +149,11 @@ def test_a_fit_gives_the_page_of_its_log_and_is_not_fitted_again(signals, tmp_pa
 
 def test_a_law_with_no_gain_or_observer_is_reported(tmp_path, monkeypatch):
     monkeypatch.setattr(FigureCanvasAgg, "print_png", drawn_numbers)
-    design = by_hand()
-    write_report(tmp_path / "report.html", design, tanks().simulate(200, measurement_noise=0.01, seed=0))
+    design, data = by_hand(), tanks().simulate(200, measurement_noise=0.01, seed=0)
+    fit = ck.identify(design.plant, data)
+    write_report(tmp_path / "report.html", design, fit, ck.certify(design, fit))
     page = Page(tmp_path / "report.html")
-    assert len(page.images) == 5
+    assert len(page.images) == 6
     assert all(cell in page.text for row in design.margins.rows() for cell in row)
 
 

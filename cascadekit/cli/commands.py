@@ -76,9 +76,9 @@ def _fit(options: Namespace, stages: list[ck.Subsystem], tracked: list[str] | No
 
 def _finish(options: Namespace, result: ck.Design, fit: Fit, noise: ck.NoiseBound | None = None) -> None:
     """Certify the result as was asked for, write the files, and print it all."""
-    certificates: list[Any] = [] if noise is None else [ck.certify(result, fit.data, noise)]
+    certificates: list[Any] = [] if noise is None else [ck.certify(result, fit, noise)]
     if options.confidence is not None:
-        certificates.append(ck.certify(result, fit.data, confidence=options.confidence))
+        certificates.append(ck.certify(result, fit, confidence=options.confidence))
     print(result, *certificates, write_outputs(options, result, fit, next(iter(certificates), None)), sep="\n\n")
 
 

@@ -25,9 +25,10 @@ def check_certificate(certificate: object, design: Design) -> None:
         return
     if not isinstance(certificate, AnyCertificate):
         raise ArgumentError(f"The certificate is a {type(certificate).__name__}. Give what `certify` returned.")
-    same = np.array_equal(certificate.gain, np.asarray(design.gain))
     if isinstance(certificate, ConfidenceCertificate):
-        same &= all(np.array_equal(getattr(certificate.law, name), getattr(design.law, name)) for name in "ABCD")
+        same = all(np.array_equal(getattr(certificate.law, name), getattr(design.law, name)) for name in "ABCD")
+    else:
+        same = design.whole_state and np.array_equal(certificate.gain, np.asarray(design.gain))
     if not same:
         raise ArgumentError("The certificate is for another gain or observer. Call `certify` on this design.")
 

@@ -1,18 +1,24 @@
 import io
 import json
+import re
 import shlex
 import subprocess
 import sys
+from pathlib import Path
+from unittest.mock import Mock
 
 import control
 import numpy as np
 import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from plants import radius
 from scipy.io import loadmat
 
 import cascadekit as ck
-from cascadekit.cli import main
+from cascadekit.cli import main, tanks
 from cascadekit.cli.options import parser
+from cascadekit.identification.sensors.sensor import SensorEstimate
+from cascadekit.identification.states.fit import StateFit
 
 TANK_FLAGS = "--input pump --stage h1 --stage h2 --time t"
 
@@ -177,6 +183,29 @@ def test_tune_finds_the_example_rig_and_its_controller_holds_on_it(run, tmp_path
     rows = [control.c2d(part, 2) * control.tf(1, [1, 0, 0, 0], 2) for part in (upper, upper * control.tf(1, [40, 1]))]
     checked = ck.verify(ck.Design.load("c.json"), control.combine_tf([[row] for row in rows]))
     assert checked.sensitivity_peak == pytest.approx(1.6, abs=0.1)
+
+
+def test_identify_prints_the_example_rig(run, tmp_path):
+    (tmp_path / "log.csv").write_text(tanks.rig_log())
+    status, out, err = run(f"identify log.csv {TANK_FLAGS}")
+    assert (status, err) == (0, "")
+    figures = [float(number) for number in re.findall(r"[\d.]+", out.split("pump h2")[1])]
+    assert figures == pytest.approx([3, 40, 30, 5, 6], rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("line", "log", "owner", "method", "calls"),
+    [
+        ("tune", tanks.rig_log, SensorEstimate, "search", 2),  # one for each sensor
+        ("design --track h2 --noise 0.001", tanks.ideal_log, StateFit.nominal, "func", 1),
+    ],
+)
+def test_a_command_fits_once_for_its_design_certificate_and_report(run, monkeypatch, line, log, owner, method, calls):
+    Path("log.csv").write_text(log())
+    monkeypatch.setattr(owner, method, counted := Mock(wraps=getattr(owner, method)))
+    monkeypatch.setattr(FigureCanvasAgg, "print_png", Mock())
+    assert run(f"{line} {TANK_FLAGS} --report r.html log.csv")[::2] == (0, "")
+    assert counted.call_count == calls
 
 
 def test_design_takes_the_robust_method_and_a_confidence(run):
