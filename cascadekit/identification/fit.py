@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING
 
 from cascadekit.data.dataset import DataSet
 from cascadekit.errors import SolveError
@@ -37,19 +37,16 @@ class Fit(ABC):
     # An earlier fit of the same physical plant to the same data, whose equations are shared.
     _earlier: Fit | None = field(default=None, kw_only=True)
 
-    #: Whether the nominal plant may have states that no sensor measures, so that a controller needs an observer.
-    hidden_states: ClassVar[bool]
-
     @cached_property
     def log(self) -> PlantLog | None:
         """The data, matched to the signals of `plant`."""
         return None if self.data is None else PlantLog.of(self.plant, self.data)
 
     @cached_property
-    def equations(self) -> SensorModel:
+    def model(self) -> SensorModel:
         """Each sensor's ARIMAX equation. Raises a DataError where the log is too poor for them."""
         if self._earlier is not None:
-            return self._earlier.equations
+            return self._earlier.model
         physical = self.plant.physical
         return fit_model(physical, None if self.data is None else PlantLog.of(physical, self.data))
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from cascadekit.model.cascade import Cascade
 from cascadekit.numerics.arrays import Array
-from cascadekit.numerics.frequency import resolvent
+from cascadekit.numerics.frequency import FrequencyResponse
 from cascadekit.numerics.stability import eigenvalues
 
 
@@ -67,7 +67,8 @@ class StateSpacePlants(Plants):
 
     def response(self, angles: Array) -> Responses:
         """Return every plant's response at these frequencies in rad/sample."""
-        gain = np.array([self.C @ resolvent(a, b, angles) for a, b in zip(self.A, self.B, strict=True)])
+        points = np.exp(1j * angles)
+        gain = np.array([FrequencyResponse(a, b, self.C)(points) for a, b in zip(self.A, self.B, strict=True)])
         return Responses(gain, characteristic_phase(self.A, angles))
 
     def stacks(self, count: int | None = None) -> list[StateSpacePlants]:

@@ -10,8 +10,8 @@ from scipy import linalg
 from cascadekit.data.dataset import DataSet
 from cascadekit.errors import DataWarning
 from cascadekit.identification.identify import fit_of
-from cascadekit.identification.sensors.model import SensorModel, best, drawn
-from cascadekit.identification.sensors.plants import responses
+from cascadekit.identification.sensors.model import SensorModel
+from cascadekit.identification.sensors.plants import EquationPlants
 from cascadekit.identification.sensors.realisation import Realisation
 from cascadekit.identification.states.fit import StateFit
 from cascadekit.identification.states.richer import MOST_STATES
@@ -33,7 +33,7 @@ _LARGE_ERROR = 0.1
 
 def declared_model(plant: Interconnection, data: DataSet) -> SensorModel:
     """Return the fit of a plant that declares its sensors."""
-    return fit_of(plant, data).equations
+    return fit_of(plant, data).model
 
 
 def needed_model(data: DataSet) -> SensorModel | None:
@@ -44,22 +44,22 @@ def needed_model(data: DataSet) -> SensorModel | None:
     plant = Interconnection.series(stages, data.input_names or data.n_inputs, dt=data.dt)
     # Nothing says how the stages are connected, so each signal may depend on every other.
     richer = StateFit(plant, data, "least-squares", merged=True).richer
-    return richer.fit.equations if richer and richer.fit else None
+    return richer.fit.model if richer and richer.fit else None
 
 
 def moments(model: SensorModel, sensors: list[int], angles: Array) -> Moments:
     """Return the moments of some of the model's sensors, from AΘ − ΘS = −BL. Warn where noise may have moved them."""
     realisation = Realisation(model, model.equations)
     size, scale = realisation.size, np.where(realisation.sizes > 0, realisation.sizes, 1.0)
-    (whole,), others = realisation.matrices(best(model.equations)), drawn(model.equations, _DRAWS)
-    _check_poles(whole[:, :size], realisation.matrices(others)[:, :, :size], angles)
+    best, others = EquationPlants.best(model), EquationPlants.drawn(model, _DRAWS)
+    (whole,) = realisation.matrices(best.coefficients)
+    _check_poles(whole[:, :size], others.stacks()[0].A, angles)
     a, b = np.hsplit(whole * scale / scale[:size, None], [size])
     rows = [realisation.place[model.sensors[sensor]] for sensor in sensors]
     s, generator_output = signal_generator(angles, b.shape[1])
     theta = linalg.solve_sylvester(a, -s, -b @ generator_output)
     fitted, near = (
-        responses(model, model.equations, plants, angles).gain[:, :, sensors] * scale[size:] / scale[rows, None]
-        for plants in (best(model.equations), others)
+        plants.response(angles).gain[:, :, sensors] * scale[size:] / scale[rows, None] for plants in (best, others)
     )
     error = float(np.median(np.linalg.norm((near - fitted).reshape(len(near), -1), axis=1)))
     if (share := error / max(float(np.linalg.norm(fitted)), TINY)) > _LARGE_ERROR:

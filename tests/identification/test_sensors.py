@@ -10,9 +10,6 @@ from tuning import declared
 import cascadekit as ck
 from cascadekit.errors import DataError
 from cascadekit.identification.identify import fit_of
-from cascadekit.identification.sensors.model import best
-from cascadekit.identification.sensors.plants import responses
-from cascadekit.identification.sensors.plausible import plausible
 
 TRUTH = lag(0.9, delay=5) * lag(0.6)
 U = steps(600)
@@ -151,11 +148,9 @@ def test_the_plants_that_fit_cover_the_truth_and_close_in_with_more_data():
     covered, widths = [], {}
     for samples, seed in [(3000, 0), *((800, seed) for seed in range(10))]:
         inputs = steps(samples, seed=seed)
-        model = fit_of(ONE, log(inputs, noisy(respond(TRUTH, inputs), 0.05, seed + 50))).equations
-        fitted, others = (
-            responses(model, model.richer, which, BAND).gain[..., 0, 0]
-            for which in (best(model.richer), plausible(model, 100).coefficients)
-        )
+        fit = fit_of(ONE, log(inputs, noisy(respond(TRUTH, inputs), 0.05, seed + 50)))
+        others = fit.plants(100).response(BAND).gain[..., 0, 0]
+        fitted = others.mean(axis=0, keepdims=True)
         widths[samples] = np.quantile(np.abs(others - fitted), 0.9, axis=0)
         covered += list(np.abs(TRUTH(np.exp(1j * BAND)) - fitted[0]) < widths[samples])
     assert 0.7 < np.mean(covered) < 1

@@ -54,7 +54,7 @@ def path_between(fit: Fit, source: int, target: int) -> tuple[Region, Network, t
                 f"them depends on which of {listing(names[j] for j in sorted(causes & inputs))} moves. Give one of "
                 "those as the source."
             )
-        region = _direct(region, region.model or fit.equations, source, target, held)
+        region = _direct(region, region.model or fit.model, source, target, held)
         notes.append(
             f"Other paths than that through {names[source]!r} may reach {names[target]!r}, so one equation was fitted "
             "between the two. Its gain is the ratio of their responses to what moved them in this log."

@@ -75,9 +75,7 @@ class Region:
             notes += (f"The log grows without bound, so only its first {kept.samples} samples count.",)
         try:
             with np.errstate(all="ignore"):
-                model = (
-                    (lambda: fit.equations) if kept.samples == log.samples else cache(lambda: fit_model(plant, kept))
-                )
+                model = (lambda: fit.model) if kept.samples == log.samples else cache(lambda: fit_model(plant, kept))
                 region = cls._fitted(plant, data, kept, model, notes)
                 if all(np.isfinite(row.equation.covariance_root).all() for row in region.allowed_rows):
                     return region

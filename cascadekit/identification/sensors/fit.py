@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 
@@ -13,9 +12,8 @@ from cascadekit.identification.fit import Fit
 from cascadekit.identification.nominal import ROUNDING_DRAWS, NominalPlant, StageFit, noise_trials
 from cascadekit.identification.sensor_summary import SensorFit
 from cascadekit.identification.sensors import review
-from cascadekit.identification.sensors.model import SensorModel, best, drawn
+from cascadekit.identification.sensors.model import SensorModel
 from cascadekit.identification.sensors.plants import EquationPlants
-from cascadekit.identification.sensors.plausible import plausible
 from cascadekit.identification.sensors.realisation import Realisation
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.plants import Plants
@@ -36,20 +34,18 @@ class SensorsFit(Fit):
 
     merged: bool = False
 
-    hidden_states: ClassVar[bool] = True
-
     @cached_property
     def _realisation(self) -> Realisation:
-        return Realisation(self.equations, self.equations.equations)
+        return Realisation(self.model, self.model.equations)
 
     @cached_property
     def nominal(self) -> NominalPlant:
         """Its `plant` has every state that the fit found, and its `log` has the sensors among them."""
-        model, realisation = self.equations, self._realisation
-        (whole,) = realisation.matrices(best(model.equations))
+        model, realisation = self.model, self._realisation
+        (whole,) = realisation.matrices(EquationPlants.best(model).coefficients)
         plant = (realisation.merged if self.merged else realisation.plant)(whole, self.plant.internal_models)
         known = [self.plant.known] if self.merged else [stage.subsystem.known for stage in model.plant.stages]
-        errors = realisation.matrices(drawn(model.equations, noise_trials(plant))) - whole
+        errors = realisation.matrices(EquationPlants.drawn(model, noise_trials(plant)).coefficients) - whole
         internal = [realisation.size] * len(plant.signals.internal)
         errors, stages = np.insert(errors, internal, 0.0, axis=2), []
         for stage, given in zip(plant.stages, known + [True] * len(plant.internal_models), strict=True):
@@ -67,50 +63,49 @@ class SensorsFit(Fit):
 
     def realised(self, internal_models: tuple[Subsystem, ...]) -> Interconnection:
         """Return the nominal plant, stage by stage, with other internal models."""
-        return self._realisation.plant(self._realisation.matrices(best(self.equations.equations))[0], internal_models)
+        return self._realisation.plant(self._realisation.matrices(self.best.coefficients)[0], internal_models)
 
     @property
-    def best(self) -> Plants:
+    def best(self) -> EquationPlants:
         """The physical part of `nominal`, as a set of one plant."""
-        model = self.equations
-        return EquationPlants(model, model.equations, best(model.equations), realised=True)
+        return EquationPlants.best(self.model, realised=True)
 
     def plants(self, count: int, seed: int = 0, only: str | None = None) -> Plants:
         """Return `count` plants that fit, which allow for what the form of the equations leaves out."""
-        return plausible(self.equations, count, seed, only)
+        return EquationPlants.fitting(self.model, count, seed, only)
 
     @property
     def strides(self) -> dict[str, int]:
         """For each sensor, how many samples were averaged into one of its equation's."""
-        return {self.equations.name(j): equation.stride for j, equation in self.equations.equations.items()}
+        return {self.model.name(j): equation.stride for j, equation in self.model.equations.items()}
 
     @property
     def early(self) -> Plants | None:
         """The plant that fits the start of each record, on which `sensor_fits` are tried; None where there is none."""
-        model = self.equations
+        model = self.model
         trained = {j: split[0].equation() for j in model.equations if (split := model.estimates[j].held_out)}
-        return EquationPlants(model, trained, best(trained)) if 0 < len(trained) == len(model.equations) else None
+        return EquationPlants.best(model, trained) if 0 < len(trained) == len(model.equations) else None
 
     @property
     def horizon(self) -> int:
         """The number of samples that the slowest sensor takes to move, or 0 where none was fitted."""
-        return self.equations.horizon
+        return self.model.horizon
 
     @property
     def memory(self) -> int:
         """The most samples by which any plant that fits can delay its input."""
-        averaged = [equation for equation in self.equations.equations.values() if equation.stride > 1]
+        averaged = [equation for equation in self.model.equations.values() if equation.stride > 1]
         return len(self.nominal.plant.physical_states) + sum(e.stride * e.orders.memory for e in averaged)
 
     @property
     def form_given(self) -> bool:
         """Whether the user gave some stage's order or dead time, which may then be to blame for a poor fit."""
-        return self.equations.form_given
+        return self.model.form_given
 
     @property
     def input_ranges(self) -> Array:
         """Each input's lowest and highest value in the log; unbounded where no log shows it move."""
-        model, ranges = self.equations, []
+        model, ranges = self.model, []
         for column in model.inputs:
             values = np.concatenate([np.zeros(0), *(batch[column].ravel() for batch in model.samples.batches)])
             ranges.append(model.centre[column] + ([values.min(), values.max()] if values.any() else [-np.inf, np.inf]))
@@ -119,25 +114,25 @@ class SensorsFit(Fit):
     @cached_property
     def sensor_fits(self) -> tuple[SensorFit, ...]:
         """The figures of each sensor of an unknown stage."""
-        return review.sensor_fits(self.equations)
+        return review.sensor_fits(self.model)
 
     @cached_property
     def unmoved(self) -> list[str]:
         """The sensors on which the log shows no effect of the inputs."""
-        return review.unmoved(self.equations)
+        return review.unmoved(self.model)
 
     @property
     def weak_effect(self) -> Finding | None:
         """The finding for sensors on which the inputs' effect is at best likely: a cause to name for a fragile loop."""
-        return review.no_effect(self.equations, review.unmoved(self.equations, strictly=True))
+        return review.no_effect(self.model, review.unmoved(self.model, strictly=True))
 
     def _findings(self) -> list[Finding]:
-        return review.findings(self.equations, self.nominal, self.sensor_fits, self.unmoved)
+        return review.findings(self.model, self.nominal, self.sensor_fits, self.unmoved)
 
     def noise(self, sizes: Array) -> Array:
         """Return each sensor's standard deviation, given the size of each signal of `nominal`."""
-        found = self.equations.estimates
-        places = zip(self.equations.sensors, self.nominal.plant.signals.sensors, strict=True)
+        found = self.model.estimates
+        places = zip(self.model.sensors, self.nominal.plant.signals.sensors, strict=True)
         return np.array([found[j].noise if j in found else _ASSUMED_NOISE * sizes[place] for j, place in places])
 
     def padded(self, weight: Array) -> Array:
@@ -148,7 +143,7 @@ class SensorsFit(Fit):
 
     def equilibrium(self) -> tuple[Array, Array]:
         """Return the sensors and the inputs at the equilibrium that lies nearest the centre of the log."""
-        model = self.equations
+        model = self.model
         if not self.nominal.offset:
             return np.zeros(len(model.sensors)), np.zeros(len(model.inputs))
         rows, constants = _balances(model)[:2]

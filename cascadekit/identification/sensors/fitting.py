@@ -11,8 +11,9 @@ import numpy as np
 
 from cascadekit.identification.plant_log import PlantLog, check_logged
 from cascadekit.identification.sensors import tasks
-from cascadekit.identification.sensors.model import SensorModel, drawn
+from cascadekit.identification.sensors.model import SensorModel
 from cascadekit.identification.sensors.penalty import TIME_CONSTANTS
+from cascadekit.identification.sensors.plants import EquationPlants
 from cascadekit.identification.sensors.preparation import Samples, despiked
 from cascadekit.identification.sensors.realisation import Realisation
 from cascadekit.identification.sensors.sensor import SensorEstimate
@@ -44,7 +45,7 @@ class _Fitted:
     def _plants(self) -> tuple[Array, int]:
         """Return the A of plants that fit, and where the stage's own states start."""
         realisation = Realisation(self.model, self.model.equations, last=self.stage)
-        whole = realisation.matrices(drawn(self.model.equations, _DRAWS))
+        whole = realisation.matrices(EquationPlants.drawn(self.model, _DRAWS).coefficients)
         return whole[:, :, : realisation.size], realisation.size - len(realisation.names[-1])
 
     @cached_property
@@ -102,7 +103,7 @@ def fit_model(plant: Interconnection, log: PlantLog | None) -> SensorModel:
             record[column] = signal - centre[column]
     samples = Samples.of(records, dict(enumerate(scale.tolist())))
     model = SensorModel(plant, {}, centre, scale, samples, spikes)
-    declared = {stage: tasks.declared(plant, stage, log) for stage in plant.stages if not stage.internal}
+    declared = {stage: tasks.declared(plant, stage, log) for stage in plant.stages}
     for stage in progress([stage for stage in declared if declared[stage]], "Fitting the stages"):
         if not (complaint := tasks.shortfall(plant, stage, declared[stage][0], samples, centre)):
             fitted = _with_stage(model, stage, declared[stage], samples)

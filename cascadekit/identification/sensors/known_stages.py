@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from cascadekit.findings import Finding
-from cascadekit.identification.sensors.model import SensorModel, best
-from cascadekit.identification.sensors.plants import responses
+from cascadekit.identification.sensors.model import SensorModel
+from cascadekit.identification.sensors.plants import EquationPlants
 from cascadekit.identification.sensors.rows import Row
 from cascadekit.model.names import listing
 from cascadekit.model.stage import Stage
@@ -29,7 +29,7 @@ def contradicted(model: SensorModel) -> dict[Stage, float]:
 def _error(row: Row, model: SensorModel) -> float:
     """Return by what share, beyond chance, the plant's response to some input fails this row."""
     angles = np.geomspace(1 / model.samples.count(), np.pi / row.stride, _FREQUENCIES, endpoint=False)
-    gain = responses(model, model.equations, best(model.equations), angles).gain[0]
+    gain = EquationPlants.best(model).response(angles).gain[0]
     signals = np.hstack([gain, np.tile(np.eye(len(model.inputs)), (len(angles), 1, 1))])
     signals, entries = signals[:, [(model.sensors + model.inputs).index(j) for j in row.signals]], row.response(angles)
     missed = entries @ signals

@@ -5,8 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
 from cascadekit.identification.sensors.equation import Equation
 from cascadekit.identification.sensors.preparation import Samples
 from cascadekit.identification.sensors.rows import Row
@@ -23,7 +21,7 @@ class SensorModel:
     """A fit in which a stage may have states that were not logged, and dead time. Signals are places in [x; u].
 
     Attributes:
-        plant: as it was declared.
+        plant: as it was declared, without internal models.
         estimates: for each logged sensor. That of a known stage serves only to check it and to measure its noise.
         centre, scale: the mean and standard deviation of each signal; both are 0 for one that was not logged.
         samples: the centred log without its spikes.
@@ -53,11 +51,6 @@ class SensorModel:
         """Each logged sensor's wider equation. Its uncertainty is that of the plants that fit, and of a certificate."""
         return {j: estimate.row(self.samples, self.inputs) for j, estimate in self.estimates.items()}
 
-    @cached_property
-    def richer(self) -> dict[int, Equation]:
-        """The wider equation of each sensor of an unknown stage."""
-        return {j: self.rows[j].equation for j in self.equations}
-
     @property
     def sensors(self) -> list[int]:
         """The places of all sensors, in stage order."""
@@ -81,14 +74,3 @@ class SensorModel:
     def name(self, column: int) -> str:
         """Return the name of a signal."""
         return self.plant.signals.names[column]
-
-
-def best(equations: dict[int, Equation]) -> Coefficients:
-    """Return the fitted coefficients, as stacks of one."""
-    return {column: equation.coefficients[None] for column, equation in equations.items()}
-
-
-def drawn(equations: dict[int, Equation], count: int, seed: int = 0) -> Coefficients:
-    """Return the coefficients of `count` plants that fit the data."""
-    rng = np.random.default_rng(seed)
-    return {column: equation.draws(rng, count) for column, equation in equations.items()}

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -12,6 +13,14 @@ from cascadekit.identification.sensors.realisation import Realisation
 from cascadekit.model.plants import Plants, Responses, StateSpacePlants, characteristic_phase
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.frequency import resolvent
+from cascadekit.numerics.stability import eigenvalues
+
+# So many plants are realised at a time, which bounds the memory.
+_BATCH = 20
+# At most so many times as many plants are drawn as are wanted.
+_MOST_DRAWN = 4
+# A mode of the fitted plant counts as growing at this share of the rate at which a draw's does.
+_NEARLY = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,55 +32,85 @@ class EquationPlants(Plants):
     coefficients: Coefficients
     realised: bool = False
 
+    @classmethod
+    def best(cls, model: SensorModel, equations: dict[int, Equation] | None = None, realised: bool = False) -> Self:
+        """Return the one plant of these equations, by default the model's own."""
+        equations = model.equations if equations is None else equations
+        return cls(model, equations, {j: equation.coefficients[None] for j, equation in equations.items()}, realised)
+
+    @classmethod
+    def drawn(cls, model: SensorModel, count: int) -> Self:
+        """Return `count` plants with the very states of the best one, from the covariance of its coefficients."""
+        rng = np.random.default_rng(0)
+        return cls(model, model.equations, {j: equation.draws(rng, count) for j, equation in model.equations.items()})
+
+    @classmethod
+    def fitting(cls, model: SensorModel, count: int, seed: int = 0, only: str | None = None) -> Self:
+        """Return `count` of the plants that fit; with `only`, just the stage of that name varies.
+
+        The covariance knows nothing of stability, and scatters a lightly damped or barely seen mode to both sides of
+        the unit circle. A growing mode would have shown in the log, so draws with more than the best are left out.
+        """
+        rng, rows = np.random.default_rng(seed), {j: model.rows[j] for j in model.equations}
+        centre = cls.best(model, {j: row.equation for j, row in rows.items()})
+        pool = replace(centre, coefficients={j: row.draws(rng, _MOST_DRAWN * count) for j, row in rows.items()})
+        (allowed,), surplus = cls.best(model)._growing_modes(_NEARLY), np.ones(len(pool), bool)
+        for start in range(0, len(pool), _BATCH):
+            if (~surplus).sum() < count:
+                surplus[start : start + _BATCH] = pool[start : start + _BATCH]._growing_modes(1) > allowed
+        kept = pool[np.argsort(surplus, kind="stable")[:count]]
+        still = [j for stage in model.unknown if only not in (None, stage.name) for j in stage.own]
+        return replace(
+            kept, coefficients=kept.coefficients | {j: centre.coefficients[j].repeat(count, 0) for j in still}
+        )
+
     def __len__(self) -> int:
         return max(map(len, self.coefficients.values()), default=1)
 
+    def __getitem__(self, chosen: slice | Array) -> Self:
+        return replace(self, coefficients={j: stack[chosen] for j, stack in self.coefficients.items()})
+
+    def _growing_modes(self, least: float) -> Array:
+        """Return how many poles of each plant are unstable, and grow or turn by `least` within the horizon."""
+        poles = eigenvalues(self.stacks()[0].A)
+        return ((np.abs(poles) > 1) & (np.abs(poles - 1) * self.model.horizon >= least)).sum(axis=1)
+
     def response(self, angles: Array) -> Responses:
         """Return every plant's response at these frequencies in rad/sample."""
-        return responses(self.model, self.equations, self.coefficients, angles, self.realised)
+        model, width = self.model, len(self.model.inputs)
+        shape = (len(self), len(angles), width)
+        signals = {column: np.broadcast_to(row, shape) for column, row in zip(model.inputs, np.eye(width), strict=True)}
+        phase = np.ones(shape[:2], complex)
+        for stage in model.plant.stages:
+            if stage.subsystem.known:
+                a, b = np.hsplit(stage.dynamics(model.plant.dt), [stage.size])
+                driving = np.stack([signals[column] for column in stage.columns[stage.size :].tolist()], axis=2)
+                states = resolvent(a, b, angles) @ driving
+                phase *= characteristic_phase(a[None], angles)
+            else:
+                left = np.zeros((*shape[:2], stage.size, stage.size), complex)
+                right = np.zeros((*shape[:2], stage.size, width), complex)
+                for row, column in enumerate(stage.own):
+                    equation = self.equations[column]
+                    left[:, :, row, row], numerators = equation.response(
+                        angles, self.coefficients[column], self.realised
+                    )
+                    for term, numerator in zip(equation.orders.terms, numerators, strict=True):
+                        if term.source in stage.own:
+                            left[:, :, row, term.source - stage.rows.start] -= numerator
+                        else:
+                            right[:, :, row] += numerator[..., None] * signals[term.source]
+                states = right / left if stage.size == 1 else np.linalg.solve(left, right)
+                determinant = left[..., 0, 0] if stage.size == 1 else np.linalg.det(left)
+                for column in stage.own:
+                    determinant = determinant * self.equations[column].cleared(angles)
+                phase *= determinant / np.abs(determinant)
+            signals |= {column: states[:, :, row] for row, column in enumerate(stage.own)}
+        return Responses(np.stack([signals[column] for column in model.sensors], axis=2), phase)
 
     def stacks(self, count: int | None = None) -> list[StateSpacePlants]:
         """Return the first `count` plants, or all, in state space."""
         realisation = Realisation(self.model, self.equations)
-        whole = realisation.matrices({j: draws[:count] for j, draws in self.coefficients.items()})
+        whole = realisation.matrices(self[:count].coefficients)
         sensors = np.eye(realisation.size)[[realisation.place[j] for j in self.model.sensors]]
         return [StateSpacePlants(whole[:, :, : realisation.size], whole[:, :, realisation.size :], sensors)]
-
-
-def responses(
-    model: SensorModel,
-    equations: dict[int, Equation],
-    coefficients: Coefficients,
-    angles: Array,
-    realised: bool = False,
-) -> Responses:
-    """Return the response of every sensor to every input, at `angles` in rad/sample; see `Equation.basis`."""
-    count, width = max(map(len, coefficients.values()), default=1), len(model.inputs)
-    shape = (count, len(angles), width)
-    signals = {column: np.broadcast_to(row, shape) for column, row in zip(model.inputs, np.eye(width), strict=True)}
-    phase = np.ones(shape[:2], complex)
-    for stage in model.plant.stages:
-        if stage.internal:
-            continue
-        if stage.subsystem.known:
-            a, b = np.hsplit(stage.dynamics(model.plant.dt), [stage.size])
-            driving = np.stack([signals[column] for column in stage.columns[stage.size :].tolist()], axis=2)
-            states = resolvent(a, b, angles) @ driving
-            phase *= characteristic_phase(a[None], angles)
-        else:
-            left = np.zeros((*shape[:2], stage.size, stage.size), complex)
-            right = np.zeros((*shape[:2], stage.size, width), complex)
-            for row, column in enumerate(stage.own):
-                left[:, :, row, row], numerators = equations[column].response(angles, coefficients[column], realised)
-                for term, numerator in zip(equations[column].orders.terms, numerators, strict=True):
-                    if term.source in stage.own:
-                        left[:, :, row, term.source - stage.rows.start] -= numerator
-                    else:
-                        right[:, :, row] += numerator[..., None] * signals[term.source]
-            states = right / left if stage.size == 1 else np.linalg.solve(left, right)
-            determinant = left[..., 0, 0] if stage.size == 1 else np.linalg.det(left)
-            for column in stage.own:
-                determinant = determinant * equations[column].cleared(angles)
-            phase *= determinant / np.abs(determinant)
-        signals |= {column: states[:, :, row] for row, column in enumerate(stage.own)}
-    return Responses(np.stack([signals[column] for column in model.sensors], axis=2), phase)

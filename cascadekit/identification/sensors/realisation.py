@@ -19,14 +19,14 @@ class Realisation:
     It covers the stages up to `last`, or all.
 
     Attributes:
-        names: of each physical stage's states.
-        place: where each signal of the declared plant's [x; u] lies in the realised one, internal models left out.
+        names: of each stage's states.
+        place: where each signal of the declared plant's [x; u] lies in the realised one.
     """
 
     def __init__(self, model: SensorModel, equations: dict[int, Equation], last: Stage | None = None) -> None:
         self.model, self.equations = model, equations
-        self.stages = [stage for stage in model.plant.stages if not stage.internal]
-        self.stages = self.stages[: self.stages.index(last) + 1] if last else self.stages
+        stages = model.plant.stages
+        self.stages = stages[: stages.index(last) + 1] if last else stages
         self.names: list[list[str]] = []
         self.place: dict[int, int] = {}
         self._blocks: dict[int, list[int]] = {}

@@ -10,8 +10,8 @@ from cascadekit.findings import Finding
 from cascadekit.identification.nominal import NominalPlant
 from cascadekit.identification.sensor_summary import SensorFit
 from cascadekit.identification.sensors.known_stages import contradicted, wrong_model
-from cascadekit.identification.sensors.model import SensorModel, best, drawn
-from cascadekit.identification.sensors.plants import responses
+from cascadekit.identification.sensors.model import SensorModel
+from cascadekit.identification.sensors.plants import EquationPlants
 from cascadekit.identification.states import caveats
 from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import Array
@@ -35,14 +35,14 @@ _BANDS = 24
 
 def sensor_fits(model: SensorModel) -> tuple[SensorFit, ...]:
     """Return the figures of each sensor of an unknown stage."""
-    equations, fitted = model.equations, best(model.equations)
+    equations, best, drawn = model.equations, EquationPlants.best(model), EquationPlants.drawn(model, _DRAWS)
     if not equations:
         return ()
-    wide = {j: fitted[j] + _WIDER * (draws - fitted[j]) for j, draws in drawn(equations, _DRAWS).items()}
-    others = responses(model, equations, wide, np.array([_AT_REST])).gain[:, 0].real
+    wide = {j: fitted + _WIDER * (drawn.coefficients[j] - fitted) for j, fitted in best.coefficients.items()}
+    others = EquationPlants(model, equations, wide).response(np.array([_AT_REST])).gain[:, 0].real
     # An imaginary frequency is a slowly growing exponential, to which an integrator answers with its own sign.
     rates = [_AT_REST, -2j / model.samples.count(), -1j / model.horizon]
-    steady, early, quick = responses(model, equations, fitted, np.array(rates)).gain[0].real
+    steady, early, quick = best.response(np.array(rates)).gain[0].real
     integrates = (others * steady < 0).any(axis=0) & (np.abs(steady - early) > (_STILL_RISING - 1) * np.abs(early))
     integrates &= np.abs(early) > np.abs(quick)
     gains, fits = np.where(integrates, np.copysign(math.inf, early), steady), []
@@ -121,8 +121,8 @@ def unmoved(model: SensorModel, strictly: bool = False) -> list[str]:
     if not model.equations:
         return []
     angles, power = _input_spectrum(model)
-    fitted = responses(model, model.equations, best(model.equations), angles).gain
-    others = responses(model, model.equations, drawn(model.equations, _DRAWS), angles).gain
+    fitted = EquationPlants.best(model).response(angles).gain
+    others = EquationPlants.drawn(model, _DRAWS).response(angles).gain
     effect, doubt = (
         np.quantile((np.abs(g) ** 2 * power[:, None]).sum(axis=3), _ONE_SIGMA, axis=0)
         for g in (fitted, others - fitted)

@@ -97,6 +97,10 @@ class Row:
         root = np.linalg.qr(np.vstack([equation.covariance_root[:, :-1], *allowed]), mode="r")
         return replace(equation, covariance_root=np.pad(root, [(0, 0), (0, 1)]))
 
+    def draws(self, rng: np.random.Generator, count: int) -> Array:
+        """Return `count` sets of coefficients of `equation` that fit the log about as well as the best."""
+        return self.equation.draws(rng, count)
+
     @property
     def stride(self) -> int:
         """The number of logged samples in one of the equation's."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 
@@ -34,8 +33,6 @@ class StateFit(Fit):
 
     estimator: str = "auto"
     merged: bool = False
-
-    hidden_states: ClassVar[bool] = False
 
     @cached_property
     def nominal(self) -> NominalPlant:
@@ -87,7 +84,7 @@ class StateFit(Fit):
         logged = any(stage.subsystem.known and log.holds(stage.sensor_columns) for stage in plant.physical.stages)
         if logged and len(plant.states) <= MOST_STATES and not is_short(plant, log):
             with contextlib.suppress(DataError):
-                return contradicted(self.equations)
+                return contradicted(self.model)
         return {}
 
     @property

@@ -63,7 +63,7 @@ class RicherFit:
         )
         fit = SensorsFit(plant, self.declared.data, _earlier=earlier)
         try:
-            return fit if fit.equations.estimates else None
+            return fit if fit.model.estimates else None
         except DataError:
             return None
 
@@ -74,7 +74,7 @@ class RicherFit:
 
     def finding(self, named: bool = True) -> str:
         """Say that the declared states leave something out, and if `named` what `fit` makes of it."""
-        if named and self.fit is not None and (missing := _missing(self.fit.equations)):
+        if named and self.fit is not None and (missing := _missing(self.fit.model)):
             return f"The plant has more dynamics than were declared: {'; '.join(missing[:_MOST_NAMED])}."
         return (
             f"The fit does not explain the log of {listing(self.unexplained, 4)}: its one-step errors depend on past "

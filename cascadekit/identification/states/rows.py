@@ -1,8 +1,7 @@
 """Rows by least squares, for a log of the whole state that has white errors or is too short for a noise model.
 
-A stage of several logged states is not fitted sensor by sensor: the noise in one state would bias the equation of each
-other, and a region about that fit would miss the truth. The trajectory estimator has no such bias, but its covariance
-takes the declared states on trust, which a certificate may not.
+The sensors' equations cannot stand in for these. A short log has no samples to spare for their noise model, and on a
+stage of several logged states their region is so much wider that about a fifth fewer sound loops are certified.
 """
 
 from __future__ import annotations
