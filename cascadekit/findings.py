@@ -48,6 +48,7 @@ _FRAGILE = Rule("warning", "refusal", FragileWarning, SolveError)
 POLICY: dict[str, Rule] = {
     # The log.
     "reading": _NOTE,
+    "irregular-log": Rule("warning", "warning"),
     "spikes": _NOTE,
     "averaged": _NOTE,
     "too-few-samples": Rule("refusal", "refusal"),
@@ -60,6 +61,7 @@ POLICY: dict[str, Rule] = {
     "missing-dynamics": Rule("note", "warning"),
     "wrong-structure": Rule("note", "warning", StructureWarning),
     "wrong-model": Rule("note", "warning"),
+    "noisy-solution": Rule("warning", "warning"),
     "poor-prediction": Rule("warning", "warning"),
     # The design.
     "no-controller": _NO_DESIGN,

@@ -1,13 +1,15 @@
-"""See a pandas frame or a python-control time response as a log, without importing either library."""
+"""See a pandas frame, which is also how a MATLAB table arrives, or a python-control time response as a log."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from cascadekit.data.columns import Log, array_column
-from cascadekit.data.readers.frames import frame_columns
+from cascadekit.data.columns import Column, Log, Values, array_column, array_values
+from cascadekit.data.readers.cells import Notation, cell_values
 from cascadekit.errors import DataError
 from cascadekit.numerics.arrays import Array
 
@@ -16,6 +18,37 @@ _EXACT = 1e-9  # a relative residual below this is rounding
 _EXPLAINED = 1e-2  # the share of a residual that is left where the next input accounts for it
 _SPARE_SAMPLES = 3  # beyond the regressors, so that a fit is not exact for lack of samples
 _MOST_SAMPLES = 20_000  # of each trace
+
+
+def frame_columns(frame: Any, units: Sequence[str] = (), *, any_index: bool = False) -> list[Column]:
+    """Return the columns, and the index if it is named, holds the time, or `any_index` is wanted."""
+    names = [str(label) for label in frame.columns]
+    index_name = "index" if frame.index.name is None else str(frame.index.name)
+    while index_name in names:
+        index_name += " of the frame"
+    index = _column(index_name, frame.index)
+    time = index if frame.index.dtype.kind in "mM" else None
+    units = units if len(units) == len(names) else [""] * len(names)
+    columns = [_column(name, frame.iloc[:, place], units[place], time) for place, name in enumerate(names)]
+    return [*columns, index] if any_index or time or frame.index.name is not None else columns
+
+
+def _column(name: str, series: Any, unit: str = "", time: Column | None = None) -> Column:
+    text = None if series.dtype.kind in "biufmM" else partial(_text, series)
+    return Column(name, partial(_values, name, series), unit, time=time, text=text)
+
+
+def _text(series: Any) -> Array:
+    return np.array([str(cell) for cell in series], dtype="T")
+
+
+def _values(name: str, series: Any) -> Values:
+    kind = series.dtype.kind
+    if kind in "mM":
+        return array_values(name, series.to_numpy(dtype=f"{kind}8[ns]"))
+    if kind in "biuf":
+        return Values(series.to_numpy(dtype=float, na_value=np.nan))
+    return cell_values(name, [_text(series)], Notation())
 
 
 def frame_log(frame: Any) -> Log:

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from cascadekit.data.alteration import Alteration
-from cascadekit.data.breaks import break_notes, missing_notes
 from cascadekit.data.clocks import Clock, joined_by_time, read_clocks, read_signal, row_doubts
 from cascadekit.data.columns import Log
 from cascadekit.data.record import Record
@@ -18,6 +17,8 @@ from cascadekit.data.selection import Selection, Source, find_experiments
 from cascadekit.data.timing import AGREEMENT, SHREDDED, Timing, UnevenTime, find_timing, resample_advice, usual_step
 from cascadekit.errors import DataError
 from cascadekit.numerics.arrays import Array, frozen
+
+_MOST_ROWS = 5  # that a message lists
 
 
 class Assembly(NamedTuple):
@@ -92,11 +93,12 @@ def _on_a_grid(sources: Sequence[Source], clocks: dict[str, Clock], selection: S
         times = seconds[clocks[source.name]]
         values = read_signal(source, len(times), "its time").numbers
         signals.append(Signal(source.name, source.is_input, times[: len(values)], values))
-    grid = resampled(signals, period, origin)
-    records = _records(grid.table, grid.usable, selection, grid.alarms, "Choose a log with fewer gaps.")
     note = f"Resampled every {period:g} s, over the span that all signals cover: inputs held, sensors interpolated."
+    notes, alarms = [note], list[str]()
+    table, usable, exact = resampled(signals, period, origin, notes, alarms)
+    records = _records(table, usable, selection, alarms, "Choose a log with fewer gaps.")
     text = f"the log was resampled every {period:g} s"
-    return Assembly(records, period, [note, *grid.notes], grid.alarms, [Alteration("resampled", grid.exact, 1, text)])
+    return Assembly(records, period, notes, alarms, [Alteration("resampled", exact, 1, text)])
 
 
 def _row_by_row(sources: Sequence[Source], clock: Clock | None, selection: Selection) -> Assembly:
@@ -109,12 +111,12 @@ def _row_by_row(sources: Sequence[Source], clock: Clock | None, selection: Selec
         if not (filled := known.any(axis=0)).all():  # the stamps show any gap
             table, known, rows, stamps = table[:, filled], known[:, filled], rows[filled], stamps[filled]
     known[: len(selection.inputs), -1] = True  # the last input drives no recorded transition
-    alarms, notes = missing_notes(names, remarks, known, rows), list[str]()
+    alarms, notes = _missing_notes(names, remarks, known, rows), list[str]()
     complete = np.logical_and.reduce(known)
     usable, dt, remedy = complete[:-1] & complete[1:], selection.dt, "Choose other columns."
     if clock:
         timing = _timing(stamps, clock, selection)
-        alarms += break_notes(clock.name, stamps, timing.regular, timing.dt / clock.scale, rows)
+        alarms += _break_notes(clock.name, stamps, timing.regular, timing.dt / clock.scale, rows)
         (alarms if timing.doubtful else notes).extend([timing.note] if timing.note else [])
         usable, dt = usable & timing.regular, timing.dt
         if usable.mean() < SHREDDED:
@@ -163,3 +165,35 @@ def _records(table: Array, usable: Array, selection: Selection, alarms: list[str
     if not usable.all():
         alarms.append(f"{usable.sum()} of {len(usable)} transitions are kept, in {len(bounds)} record(s).")
     return [whole.between(start, stop) for start, stop in bounds]
+
+
+def _rows(rows: Array) -> str:
+    """Name rows of data, counted from 1."""
+    more = f" and {len(rows) - _MOST_ROWS} more" if len(rows) > _MOST_ROWS else ""
+    return f"data row{'s' * (len(rows) > 1)} {', '.join(str(row + 1) for row in rows[:_MOST_ROWS])}{more}"
+
+
+def _missing_notes(names: Sequence[str], remarks: Sequence[str], known: Array, rows: Array) -> list[str]:
+    """Name the rows at which each column is not `known`."""
+    affected: dict[str, list[str]] = {}
+    for name, remark, present in zip(names, remarks, known, strict=True):
+        if not present.all():
+            affected.setdefault(_rows(rows[~present]) + remark, []).append(repr(name))
+    return [f"Left out for a missing value of {', '.join(who)}: {where}." for where, who in affected.items()]
+
+
+def _break_notes(name: str, stamps: Array, regular: Array, usual: float, rows: Array) -> list[str]:
+    """Name the rows at which the time does not take its `usual` step."""
+    breaks = np.flatnonzero(~regular)
+    steps = stamps[breaks + 1] - stamps[breaks]
+    kinds = {
+        "has a gap": steps > usual,
+        "steps unevenly": (steps > 0) & (steps <= usual),
+        "repeats": steps == 0,
+        "runs backwards": steps < 0,
+    }
+    return [
+        f"The time in {name!r} {fault} at {_rows(rows[breaks[where] + 1])}, so the log is split there."
+        for fault, where in kinds.items()
+        if where.any()
+    ]

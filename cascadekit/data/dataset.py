@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
@@ -13,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from cascadekit.data.adapters import RESPONSE_TIME, frame_log, input_was_interpolated, response_logs
-from cascadekit.data.alteration import Alteration
+from cascadekit.data.alteration import Alteration, decimated
 from cascadekit.data.assembly import Assembly, assemble
-from cascadekit.data.decimation import decimated
 from cascadekit.data.readers import Paths, read_logs
 from cascadekit.data.record import Record, checked_names, checked_records, checked_stages, require_distinct
 from cascadekit.data.selection import Selection, select
-from cascadekit.errors import ArgumentError, DataError, DataWarning
+from cascadekit.errors import ArgumentError, DataError
+from cascadekit.findings import Finding, announce
 from cascadekit.numerics.arrays import Array, frozen, positive_count, positive_number
 
 
@@ -220,7 +219,7 @@ class DataSet:
         records, dt, notes, alarms, alterations = assembly
         data = cls._of(records, dt, selection.inputs, selection.states, offset, notes, alterations)
         if alarms:
-            warnings.warn(" ".join(alarms), DataWarning, stacklevel=3)
+            announce([Finding.of("irregular-log", " ".join(alarms))], stacklevel=3)
         return data
 
     @classmethod
@@ -273,7 +272,7 @@ class DataSet:
         if len(records) < len(results):
             alarms.append(f"{len(results) - len(records)} record(s) too short to decimate by {k} are left out.")
         if alarms:
-            warnings.warn(" ".join(alarms), DataWarning, stacklevel=2)
+            announce([Finding.of("irregular-log", " ".join(alarms))], stacklevel=2)
         dt = None if self.dt is None else self.dt * k
         text = f"the log was decimated by {k}" + ("" if exact else ", with the mean of an input that was not held")
         alterations = [*self.alterations, Alteration("decimated", exact, k, text)] if k > 1 else self.alterations

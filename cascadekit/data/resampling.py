@@ -17,7 +17,7 @@ from cascadekit.numerics.arrays import Array
 # A gap is longer than each of these. Measured from the step that nine in ten stay within, one lost sample is
 # no gap and two are; stamps that come at random (Poisson) pass the second once in a million steps.
 _GAP_STEPS = 2.5
-_GAP_SPREADS = 7.0
+_GAP_DEVIATIONS = 7.0
 _GAP_PERIODS = 1.5  # a shorter step than this leaves no point of the grid far from a sample
 
 _SPARSE = 5.0  # an input that is logged only when it changes has steps this many times the sensors'
@@ -40,24 +40,18 @@ class Signal(NamedTuple):
     values: Array
 
 
-class Grid(NamedTuple):
-    """The signals as the rows of one `table`, and the transitions that cross no gap."""
+def resampled(
+    signals: Sequence[Signal], period: float, origin: float, notes: list[str], alarms: list[str]
+) -> tuple[Array, Array, bool]:
+    """Return the signals every `period` seconds, the transitions that cross no gap, and whether all that is exact.
 
-    table: Array
-    usable: Array
-    exact: bool
-    notes: list[str]
-    alarms: list[str]
-
-
-def resampled(signals: Sequence[Signal], period: float, origin: float) -> Grid:
-    """Return the signals every `period` seconds, over the span that all of them cover."""
+    The signals are the rows of one array, over the span that all of them cover. `notes` and `alarms` are added to.
+    """
     sensor_step = max(usual_step(s.times[np.isfinite(s.values)]) for s in signals if not s.is_input)
     by_exception = {s.name for s in signals if s.is_input and _is_logged_on_change(s, sensor_step)}
-    notes = [f"{name!r} seems to be logged only when it changes, so it is held." for name in sorted(by_exception)]
+    notes += [f"{name!r} seems to be logged only when it changes, so it is held." for name in sorted(by_exception)]
     blanks = {signal.name: np.count_nonzero(~np.isfinite(signal.times + signal.values)) for signal in signals}
     notes += [f"{name!r} has no value in {count} row(s)." for name, count in blanks.items() if count]
-    alarms: list[str] = []
     signals = [_in_order(signal, signal.name in by_exception, period, alarms) for signal in signals]
     spans = {s.name: np.array([s.times[0], np.inf if s.name in by_exception else _end(s)]) for s in signals}
     require_overlap(spans, origin)
@@ -78,7 +72,7 @@ def resampled(signals: Sequence[Signal], period: float, origin: float) -> Grid:
     for signal in signals if usable.any() else ():
         check = _check_input if signal.is_input else _check_sensor
         exact &= check(signal, grid, usable, slack, alarms)
-    return Grid(table, usable, exact, notes, alarms)
+    return table, usable, exact
 
 
 def find_gaps(times: Array, period: float) -> Array:
@@ -89,7 +83,7 @@ def find_gaps(times: Array, period: float) -> Array:
 def _longest_step(times: Array, period: float) -> float:
     steps = np.diff(times)
     median, high = np.quantile(steps[steps > 0], [0.5, 0.9], method="lower") if (steps > 0).any() else (0.0, 0.0)
-    return float(max(_GAP_STEPS * high, high + _GAP_SPREADS * (high - median), _GAP_PERIODS * period))
+    return float(max(_GAP_STEPS * high, high + _GAP_DEVIATIONS * (high - median), _GAP_PERIODS * period))
 
 
 def _is_logged_on_change(signal: Signal, sensor_step: float) -> bool:

@@ -34,7 +34,7 @@ _LEAST_TICKS = 0.45  # between these mean steps, in ticks, lost or repeated rows
 _MOST_TICKS = 1.49
 _OFFBEAT = 0.05  # how far the distance between rarer steps may be from the usual one
 _DRIFT = 0.05  # how far the mean step may change during the log,
-_DRIFT_SPREADS = 6  # besides this many standard deviations of one stamp
+_DRIFT_SIGMAS = 6  # besides this many standard deviations of one stamp
 _OR_DT = "If only the stamps are at fault, give dt in place of time."
 
 
@@ -197,7 +197,7 @@ def _require_one_rate(steps: Array, tick: float, name: str) -> None:
     parts = np.array_split(steps, min(8, max(1, len(steps) // 10)))
     means = [float(part.mean()) for part in parts]
     scatter = max(float(part.std()) for part in parts[:: max(1, len(parts) - 1)])
-    if max(means) - min(means) > _DRIFT * max(means) + (2 * tick + _DRIFT_SPREADS * scatter) / len(parts[-1]):
+    if max(means) - min(means) > _DRIFT * max(means) + (2 * tick + _DRIFT_SIGMAS * scatter) / len(parts[-1]):
         raise UnevenTime(
             f"The sample time in {name!r} changes during the log, between {min(means):.3g} and "
             f"{max(means):.3g} s. {resample_advice(max(means))} {_OR_DT}"

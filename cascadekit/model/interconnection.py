@@ -18,7 +18,9 @@ from cascadekit.model import graphs, simulation
 from cascadekit.model.cascade import Cascade
 from cascadekit.model.internal_model import InternalModel
 from cascadekit.model.names import Signals, check_name, control_labels, signal_names, system_label
+from cascadekit.model.plants import StateSpacePlants
 from cascadekit.model.sampling import sample
+from cascadekit.model.signals import SignalTable
 from cascadekit.model.stage import Stage
 from cascadekit.model.subsystem import Subsystem
 from cascadekit.model.timing import check_dt, common_dt
@@ -27,8 +29,6 @@ from cascadekit.numerics.arrays import Array, frozen
 
 if TYPE_CHECKING:
     import control
-
-    from cascadekit.data.dataset import DataSet
 
 
 class Interconnection(Cascade):
@@ -141,13 +141,12 @@ class Interconnection(Cascade):
     @cached_property
     def physical(self) -> Interconnection:
         """This plant without its internal models."""
-        if not (count := len(self.signals.internal)):
+        if not self.internal_models:
             return self
         kept = [stage for stage in self.declared if not stage.internal]
-        moved = (np.where(s.columns < kept[-1].rows.stop, s.columns, s.columns - count) for s in kept)
-        return self._with_stages(
-            tuple(replace(s, columns=frozen(c)) for s, c in zip(kept, moved, strict=True)), self.dt
-        )
+        table = SignalTable(kept, self.inputs)
+        moved = [replace(s, columns=frozen(np.array(table.places(s.subsystem.states + s.hears)))) for s in kept]
+        return self._with_stages(tuple(moved), self.dt)
 
     def _with_stages(self, declared: tuple[Stage, ...], dt: float | None) -> Interconnection:
         plant = object.__new__(type(self))
@@ -174,12 +173,10 @@ class Interconnection(Cascade):
         """Return the physical plant, whose outputs are its sensors. Internal models are left out."""
         import control
 
-        size = len(self.physical_states)
-        a, b = self.matrices()
-        picked = np.eye(size)[self.sensor_columns]
+        physical = StateSpacePlants.of(self)
         references = [name for model in self.internal_models for name in model.references]
         return control.ss(
-            *(a[:size, :size], b[:size], picked, np.zeros((len(picked), len(self.inputs)))),
+            *(physical.A[0], physical.B[0], physical.C, np.zeros((len(self.sensors), len(self.inputs)))),
             dt=True if self.dt is None else self.dt,
             inputs=control_labels(self.inputs),
             states=control_labels(self.physical_states),
@@ -188,27 +185,7 @@ class Interconnection(Cascade):
             remove_useless_states=False,
         )
 
-    def simulate(
-        self,
-        inputs: int | ArrayLike,
-        *,
-        initial: ArrayLike | None = None,
-        measurement_noise: ArrayLike = 0.0,
-        process_noise: ArrayLike = 0.0,
-        feedback: ArrayLike | None = None,
-        seed: int | np.random.Generator | None = None,
-    ) -> DataSet:
-        """Run an experiment on a known plant, and return the log of its sensors.
-
-        Args:
-            inputs: the m × T input, or a number of steps T for a standard normal one.
-            initial: the first state. By default it is zero; for a drawn input, its sensors are standard normal.
-            measurement_noise: the noise is uniform within ± this: one number, or one for each sensor.
-            process_noise: the same, for each state.
-            feedback: a gain K, for an experiment in closed loop with u = K · sensors + `inputs`.
-            seed: for all that is drawn.
-        """
-        return simulation.experiment(self, inputs, initial, measurement_noise, process_noise, feedback, seed)
+    simulate = simulation.simulate
 
     def _repr_html_(self) -> str:
         rows = [[stage.name, _signals(stage), stage.kind, ", ".join(stage.hears) or "nothing"] for stage in self.stages]

@@ -8,11 +8,11 @@ from fractions import Fraction
 import numpy as np
 
 from cascadekit.errors import ModelError
-from cascadekit.model.hold import ZeroOrderHold
 from cascadekit.model.names import listing, numbered
 from cascadekit.model.realisation import Realisation
 from cascadekit.model.signal_sums import (
     Sum,
+    ZeroOrderHold,
     coefficients,
     combined,
     delay_line,

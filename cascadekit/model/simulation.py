@@ -1,4 +1,4 @@
-"""Experiments on a known plant."""
+"""Experiments on a known plant: the method `Interconnection.simulate`."""
 
 from __future__ import annotations
 
@@ -9,23 +9,34 @@ from cascadekit.data.dataset import DataSet
 from cascadekit.errors import ArgumentError
 from cascadekit.model.cascade import Cascade
 from cascadekit.model.names import numbered
+from cascadekit.model.plants import StateSpacePlants
 from cascadekit.numerics.arrays import Array, generator, positive_count, real_matrix
 from cascadekit.progress import progress
 
 
-def experiment(
-    plant: Cascade,
+def simulate(
+    self: Cascade,
     inputs: int | ArrayLike,
-    initial: ArrayLike | None,
-    measurement_noise: ArrayLike,
-    process_noise: ArrayLike,
-    feedback: ArrayLike | None,
-    seed: int | np.random.Generator | None,
+    *,
+    initial: ArrayLike | None = None,
+    measurement_noise: ArrayLike = 0.0,
+    process_noise: ArrayLike = 0.0,
+    feedback: ArrayLike | None = None,
+    seed: int | np.random.Generator | None = None,
 ) -> DataSet:
-    """Do the work of `Interconnection.simulate`, which describes the arguments."""
-    size, width, sensors = len(plant.physical_states), len(plant.inputs), plant.sensor_columns
-    a, b = plant.matrices()
-    a, b = a[:size, :size], b[:size]
+    """Run an experiment on a known plant, and return the log of its sensors.
+
+    Args:
+        inputs: the m × T input, or a number of steps T for a standard normal one.
+        initial: the first state. By default it is zero; for a drawn input, its sensors are standard normal.
+        measurement_noise: the noise is uniform within ± this: one number, or one for each sensor.
+        process_noise: the same, for each state.
+        feedback: a gain K, for an experiment in closed loop with u = K · sensors + `inputs`.
+        seed: for all that is drawn.
+    """
+    physical, sensors = StateSpacePlants.of(self), self.sensor_columns
+    (a,), (b,) = physical.A, physical.B
+    size, width = b.shape
     rng = generator(seed)
     drawn = np.isscalar(inputs)
     if drawn:
@@ -38,7 +49,7 @@ def experiment(
         x[0] = _each(initial, size, "initial", "states")
     elif drawn:
         x[0, sensors] = rng.standard_normal(len(sensors))
-    measured = "states" if plant.whole_state else "sensors"
+    measured = "states" if self.whole_state else "sensors"
     error = _noise(rng, measurement_noise, (steps + 1, len(sensors)), "measurement_noise", measured)
     x[1:] = _noise(rng, process_noise, x[1:].shape, "process_noise", "states")
     gain = None if feedback is None else _with_rows(feedback, width, "feedback")
@@ -56,13 +67,13 @@ def experiment(
         )
     if error.any():
         x[:, sensors] += error
-    logged = [stage for stage in plant.stages if not stage.internal]
+    logged = [stage for stage in self.stages if not stage.internal]
     named = [stage for stage in logged if stage.subsystem.sensors != numbered(stage.name, stage.size)]
     return DataSet(
         u,
         {stage.name: x[:, stage.sensor_columns].T for stage in logged},
-        plant.dt,
-        input_names=None if plant.inputs == numbered("u", width) else plant.inputs,
+        self.dt,
+        input_names=None if self.inputs == numbered("u", width) else self.inputs,
         state_names={stage.name: stage.subsystem.sensors for stage in named},
         offset=False,
     )

@@ -12,6 +12,7 @@ from cascadekit.errors import ModelError
 from cascadekit.model.cascade import Cascade
 from cascadekit.model.internal_model import InternalModel
 from cascadekit.model.names import check_distinct, control_labels, listing
+from cascadekit.model.signal_sums import product
 from cascadekit.model.stage import Stage
 from cascadekit.model.subsystem import Subsystem
 from cascadekit.numerics.arrays import frozen
@@ -67,10 +68,6 @@ def _measurable(feed: list[Port], owner: dict[str, Subsystem]) -> list[Port]:
     return _plain(sorted(signals - hidden | {s for state in hidden for s in owner[state].sensors})) if hidden else feed
 
 
-def _weighted(matrix: Iterable[Iterable[float]], signals: Sequence[str]) -> list[Port]:
-    return [{signal: weight for signal, weight in zip(signals, row, strict=True) if weight} for row in matrix]
-
-
 def _check_names(subsystems: Sequence[Subsystem], inputs: Sequence[str]) -> None:
     check_distinct((subsystem.name for subsystem in subsystems), "subsystems")
     signals = list(inputs)
@@ -85,7 +82,7 @@ def _outputs(part: Part) -> list[Port]:
     if not isinstance(part, Subsystem):
         ends = [subsystem for subsystem in _subsystems(part) if not part.graph.out_degree(subsystem.name)]
         return [port for subsystem in ends for port in _outputs(subsystem)]
-    return _plain(part.states) if part.C is None else _weighted(part.C.tolist(), part.states)
+    return _plain(part.states) if part.C is None else product(part.C, _plain(part.states))
 
 
 def _ports(
@@ -151,9 +148,9 @@ def _nested(inner: Cascade, feed: list[Port]) -> dict[str, list[Port]]:
         own = [signal for signal in stage.hears if signal not in inner.inputs]
         if len(feed) == len(inner.inputs):
             outer = dict(zip(inner.inputs, feed, strict=True))
-            ports[stage.name] = [_put(outer, port) for port in _weighted(stage.wiring.tolist(), stage.hears)]
+            ports[stage.name] = product(stage.wiring, [outer.get(signal, {signal: 1.0}) for signal in stage.hears])
         elif len(own) == len(stage.hears):
-            ports[stage.name] = _weighted(stage.wiring.tolist(), stage.hears)
+            ports[stage.name] = product(stage.wiring, _plain(stage.hears))
         elif not stage.subsystem.known and len(own) + len(inner.inputs) == len(stage.hears):
             ports[stage.name] = _plain(own) + feed
         else:
@@ -162,15 +159,6 @@ def _nested(inner: Cascade, feed: list[Port]) -> dict[str, list[Port]]:
                 f"{len(feed)} signals. Connect one signal to each of its inputs."
             )
     return ports
-
-
-def _put(outer: dict[str, Port], port: Port) -> Port:
-    """Return `port` with each signal that is a key of `outer` replaced by the sum that it stands for."""
-    total: Port = {}
-    for signal, weight in port.items():
-        for source, factor in outer.get(signal, {signal: 1.0}).items():
-            total[source] = total.get(source, 0.0) + weight * factor
-    return total
 
 
 def _upstream_first(subsystems: Sequence[Subsystem], ports: dict[str, list[Port]]) -> list[Subsystem]:

@@ -60,10 +60,10 @@ class Solution:
 
 def _shared_eigenvalue(fit: Fit, a2: Schur, a1: Schur, bias: Array) -> complex | None:
     """Return an eigenvalue that the error of the fit, or rounding in A₁, could make common to A₁ and A₂."""
-    spread = fit.inverse[np.linalg.norm(fit.inverse, axis=1) < 1 / WEAK, : len(fit.model)]
+    sensitivity = fit.inverse[np.linalg.norm(fit.inverse, axis=1) < 1 / WEAK, : len(fit.model)]
     sigmas = min(special.stdtrit(max(fit.spare, 1), _CONFIDENCE), _MOST_SIGMAS)
     before = a2.turn.conj().T @ (a2.left @ sketch(np.hstack([np.diag(sigmas * fit.noise), 2 * bias])))
-    point = meeting_point(a2.triangle, a1.triangle, before, sketch(spread.T).T @ a2.right @ a2.turn)
+    point = meeting_point(a2.triangle, a1.triangle, before, sketch(sensitivity.T).T @ a2.right @ a2.turn)
     start = 0
     for rows in a1.members:
         block = a1.triangle[start : start + len(rows), start : start + len(rows)]
@@ -171,9 +171,8 @@ def _relative_error(fit: Fit, a2: Schur, a1: Schur, bias: Array, h: Array, targe
     rng = np.random.default_rng(0)
     draws = int(np.clip(_DRAW_WORK / target.size**1.5, 1, _MOST_DRAWS))
     noises = (fit.noise[:, None] * rng.normal(size=bias.shape) + bias for _ in range(draws))
-    return math.hypot(*(_relative(a1, solve_known(a2, a1, r @ h), target, fit.usual) for r in noises)) / math.sqrt(
-        draws
-    )
+    errors = [_relative(a1, solve_known(a2, a1, r @ h), target, fit.usual) for r in noises]
+    return math.hypot(*errors) / math.sqrt(draws)
 
 
 def _least_norm(fit: Fit, a2: Schur, a1: Schur, target: Array, h: Array) -> tuple[Array, Array]:
@@ -218,11 +217,11 @@ def _least_norm_dense(fit: Fit, e: Array, a1: Array, c1: Array) -> list[Array]:
 
 def _least_norm_iterative(fit: Fit, e: Array, a2: Schur, a1: Schur, h: Array) -> Array:
     """Return the K that minimises ‖h − L(K)‖² + ‖K‖², where L(K) is what the term EK takes from h."""
-    spread, shape = fit.inverse[:, : len(e)], (e.shape[1], h.shape[1])
+    sensitivity, shape = fit.inverse[:, : len(e)], (e.shape[1], h.shape[1])
     operator = LinearOperator(
         (h.size, math.prod(shape)),
-        matvec=lambda k: (spread @ solve_known(a2, a1, e @ k.reshape(shape))).ravel(),
-        rmatvec=lambda y: -(solve_known(a1, a2, y.reshape(h.shape).T @ spread) @ e).T.ravel(),
+        matvec=lambda k: (sensitivity @ solve_known(a2, a1, e @ k.reshape(shape))).ravel(),
+        rmatvec=lambda y: -(solve_known(a1, a2, y.reshape(h.shape).T @ sensitivity) @ e).T.ravel(),
         dtype=float,
     )
     k, stop = lsqr(operator, h.ravel(), damp=1.0, atol=_LSQR_TOLERANCE, btol=_LSQR_TOLERANCE, iter_lim=_LSQR_STEPS)[:2]

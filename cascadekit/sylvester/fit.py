@@ -18,10 +18,10 @@ RANK = 1e-12  # Directions of the scaled data that are weaker than this count as
 WEAK = 1e-8  # The data need not rule out an eigenvalue in a direction that is weaker than this.
 _CAPS, _CAP_HEADROOM = (1e12, 1e8, 1e4, 1.0), 100  # The caps on growth, each tried if the log passes it this far.
 _DIGITS_GIVEN_UP = 6  # For equal weights, besides the one digit by which any cap may miss the best.
-_FIRST_VALUES, _FIRST_SPREAD = 3, 3  # A state's usual size is up to this many times that of its first few values.
+_FIRST_VALUES, _FIRST_RATIO = 3, 3  # A state's usual size is up to this many times that of its first few values.
 _LEAST_START = 1e-290  # Its first size is at least this share of its largest, so that their ratio is finite.
 _ROUNDINGS, _CLEAR_OF_ROUNDING = 10, 100  # The rounding errors in one equation, and how far an offset must pass them.
-_OFFSET_CHANCE = 1e-4  # The chance of finding an offset where there is none.
+_OFFSET_LEVEL = 1e-4  # The significance level of the test for an offset.
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,8 +96,8 @@ def _growth(x_minus: Array, x_plus: Array) -> Array:
 
 def _log_standard_errors(fit: Fit, noise: Array) -> Array:
     """Return log₁₀ of the standard error of each entry of [Â B̂], in the caller's units."""
-    spread, units = np.maximum(np.linalg.norm(fit.inverse, axis=0), WEAK), np.log10(fit.scale)
-    return (np.log10(noise) + units[: len(noise)])[:, None] + np.log10(spread) - units
+    sensitivity, units = np.maximum(np.linalg.norm(fit.inverse, axis=0), WEAK), np.log10(fit.scale)
+    return (np.log10(noise) + units[: len(noise)])[:, None] + np.log10(sensitivity) - units
 
 
 def _fit(regressor: Array, x_plus: Array, weights: Array, offset: bool) -> Fit:
@@ -118,12 +118,8 @@ def _fit(regressor: Array, x_plus: Array, weights: Array, offset: bool) -> Fit:
     else:
         left, values, right = linalg.svd(triangle.T, lapack_driver="gesvd")
         rank = int((values > RANK * values[0]).sum())
-        left, null_space, values, dropped = (
-            left[:, :rank],
-            left[:, rank:],
-            values[:rank],
-            values[rank:].max(initial=0),
-        )
+        null_space, dropped = left[:, rank:], values[rank:].max(initial=0)
+        left, values = left[:, :rank], values[:rank]
         basis = basis @ right[:rank].T
         fitted = x_plus @ basis
         factor, inverse, model = left * values, (left / values).T, fitted / values @ left.T
@@ -132,7 +128,7 @@ def _fit(regressor: Array, x_plus: Array, weights: Array, offset: bool) -> Fit:
     noise = np.maximum(rounding, _deviation(residual, weights, samples - len(inverse)))
     usual = np.ones((rows, 1))
     first = linalg.norm(weights) * np.array([_first_size(state) for state in x_plus])
-    usual[:n, 0] = np.minimum(1, np.maximum(_FIRST_SPREAD * first, np.abs(model[:, n : rows - offset]).max(axis=1)))
+    usual[:n, 0] = np.minimum(1, np.maximum(_FIRST_RATIO * first, np.abs(model[:, n : rows - offset]).max(axis=1)))
     usual[:n][~x_plus.any(axis=1)] = 1
     return Fit(weights, scale, offset, basis, factor, inverse, null_space, model, residual, rounding, noise, usual)
 
@@ -155,7 +151,7 @@ def _shows_offset(fit: Fit) -> bool:
     constant /= linalg.norm(constant)
     explained = fit.residual @ constant
     rest = _deviation(fit.residual - np.outer(explained, constant), fit.weights, fit.spare - 1)
-    threshold = special.stdtrit(fit.spare - 1, 1 - _OFFSET_CHANCE / 2 / len(rest))
+    threshold = special.stdtrit(fit.spare - 1, 1 - _OFFSET_LEVEL / 2 / len(rest))
     return bool((np.abs(explained) > np.maximum(threshold * rest, _CLEAR_OF_ROUNDING * fit.rounding)).any())
 
 

@@ -7,16 +7,24 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import linalg
 
 from cascadekit.data.dataset import DataSet, check_data
 from cascadekit.errors import ArgumentError, DataError, SolveError
+from cascadekit.findings import Finding, announce
+from cascadekit.identification.identify import fit_of
+from cascadekit.identification.sensors.model import SensorModel
+from cascadekit.identification.sensors.plants import EquationPlants
+from cascadekit.identification.sensors.realisation import Realisation
+from cascadekit.identification.states.fit import StateFit
+from cascadekit.identification.states.richer import MOST_STATES
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.names import control_labels, listing, numbered
-from cascadekit.numerics.arrays import Array, real_matrix
+from cascadekit.model.subsystem import Subsystem
+from cascadekit.numerics.arrays import TINY, Array, real_matrix
 from cascadekit.numerics.signal_generator import signal_generator
 from cascadekit.numerics.threads import single_threaded
-from cascadekit.sylvester import sensor_moments
-from cascadekit.sylvester.equation import Solution, SpectraMeet, solve
+from cascadekit.sylvester.equation import SpectraMeet, solve
 from cascadekit.sylvester.fit import Fit, fit_data
 from cascadekit.sylvester.reduction import Moments, interpolating_model
 from cascadekit.sylvester.schur import Schur
@@ -26,6 +34,13 @@ if TYPE_CHECKING:
     import control
 
 _SAME_ANGLE = 1e-12  # Frequencies this close differ by rounding error alone.
+_DRAWS = 40  # The plants that are drawn to see how far noise moves a fit to sensors.
+# A pole is at a frequency if it is nearer than so many times its own scatter, or than rounding error.
+_SCATTERS, _ROUNDING = 3, 1e-9
+# One that is farther than this is only poorly known, which the error of the response shows.
+_FARTHEST = 0.05
+# The relative error of a response that deserves a warning.
+_LARGE_ERROR = 0.1
 
 
 @single_threaded()
@@ -60,38 +75,42 @@ def match_moments(
     angles = _angles(frequencies, dt)
     rows = list(chosen.values())
     declared = plant is not None and not plant.whole_state
-    model = sensor_moments.declared_model(plant, data) if plant is not None and declared else None
+    model = fit_of(plant, data).model if plant is not None and declared else None
     if model is None:
         x_minus, x_plus = (np.vstack(each) for each in zip(*map(data.transitions, data.sizes), strict=True))
         fit = fit_data(x_minus, x_plus, data.inputs, data.offset)
-        model = sensor_moments.needed_model(data) if (fit.noise > fit.rounding).any() else None
-    try:
-        if model is None:
-            found, solution = _from_states(fit, rows, angles, len(inputs))
-            warn_if_doubtful(solution)
-        else:
-            sensors = [model.plant.sensors.index(name) for name in chosen] if declared else rows
-            found = sensor_moments.moments(model, sensors, angles)
-    except SpectraMeet as meeting:
-        frequency = abs(np.angle(meeting.point)) / (dt or 1)
-        raise SolveError(
-            f"The plant has a pole at the frequency {frequency:.6g}, to within the precision of the data, so "
-            "it has no steady response there. Choose another frequency, or record more samples with a "
-            "stronger input if there should be no such pole."
-        ) from None
+        model = _needed_model(data) if (fit.noise > fit.rounding).any() else None
+    if model is None:
+        found = _from_states(fit, rows, angles, dt)
+    else:
+        sensors = [model.plant.sensors.index(name) for name in chosen] if declared else rows
+        found = _from_sensors(model, sensors, angles, dt)
     f, g, h = interpolating_model(angles, *found[:4])
     labels = control_labels([*inputs, *chosen])
     g, h = g / found.input_scale, h * found.output_scale
     return control.ss(f, g, h, 0, dt or True, inputs=labels[: len(inputs)], outputs=labels[len(inputs) :])
 
 
-def _from_states(fit: Fit, rows: list[int], angles: Array, width: int) -> tuple[Moments, Solution]:
+def _pole_at(point: complex, dt: float | None) -> SolveError:
+    return SolveError(
+        f"The plant has a pole at the frequency {abs(np.angle(point)) / (dt or 1):.6g}, to within the precision of the "
+        "data, so it has no steady response there. Choose another frequency, or record more samples with a "
+        "stronger input if there should be no such pole."
+    )
+
+
+def _from_states(fit: Fit, rows: list[int], angles: Array, dt: float | None) -> Moments:
     """Return the moments of the logged states `rows`, from the Sylvester equation in its data-driven form."""
+    n, width = len(fit.model), len(fit.scale) - len(fit.model) - fit.offset
     s, generator_output = signal_generator(angles, width)
-    found, n = solve(fit, Schur.of(s), generator_output), len(fit.model)
+    try:
+        found = solve(fit, Schur.of(s), generator_output)
+    except SpectraMeet as meeting:
+        raise _pole_at(meeting.point, dt) from None
+    warn_if_doubtful(found, stacklevel=4)
     y_scale, u_scale = fit.scale[rows, None], fit.scale[n : n + width]
     values = found.theta[rows] / y_scale * np.tile(u_scale, len(s) // width)
-    return Moments(values, fit.model[:, :n], fit.model[:, n : n + width], np.eye(n)[rows], u_scale, y_scale), found
+    return Moments(values, fit.model[:, :n], fit.model[:, n : n + width], np.eye(n)[rows], u_scale, y_scale)
 
 
 def _signal_names(data: DataSet, plant: Any) -> tuple[Sequence[str], dict[str, Sequence[str]]]:
@@ -144,3 +163,46 @@ def _angles(frequencies: Any, dt: float | None) -> Array:
     if (np.diff(np.sort(angles)) <= _SAME_ANGLE * np.sort(angles)[1:]).any():
         raise ArgumentError(f"frequencies is {given.tolist()}, which has a duplicate. Give each only once.")
     return angles
+
+
+def _needed_model(data: DataSet) -> SensorModel | None:
+    """Return a fit that takes the logged signals as sensors, if the log shows that they are not the whole state."""
+    if sum(data.sizes.values()) > MOST_STATES:
+        return None
+    stages = [Subsystem(name, data.state_names.get(name, size)) for name, size in data.sizes.items()]
+    plant = Interconnection.series(stages, data.input_names or data.n_inputs, dt=data.dt)
+    # Nothing says how the stages are connected, so each signal may depend on every other.
+    richer = StateFit(plant, data, "least-squares", merged=True).richer
+    return richer.fit.model if richer and richer.fit else None
+
+
+def _from_sensors(model: SensorModel, sensors: list[int], angles: Array, dt: float | None) -> Moments:
+    """Return the moments of some of the model's sensors, from AΘ − ΘS = −BL. Warn where noise may have moved them."""
+    realisation = Realisation(model, model.equations)
+    size, scale = realisation.size, np.where(realisation.sizes > 0, realisation.sizes, 1.0)
+    best, others = EquationPlants.best(model), EquationPlants.drawn(model, _DRAWS)
+    (whole,) = realisation.matrices(best.coefficients)
+    _check_poles(whole[:, :size], others.stacks()[0].A, angles, dt)
+    a, b = np.hsplit(whole * scale / scale[:size, None], [size])
+    rows = [realisation.place[model.sensors[sensor]] for sensor in sensors]
+    s, generator_output = signal_generator(angles, b.shape[1])
+    theta = linalg.solve_sylvester(a, -s, -b @ generator_output)
+    fitted, near = (
+        plants.response(angles).gain[:, :, sensors] * scale[size:] / scale[rows, None] for plants in (best, others)
+    )
+    error = float(np.median(np.linalg.norm((near - fitted).reshape(len(near), -1), axis=1)))
+    if (share := error / max(float(np.linalg.norm(fitted)), TINY)) > _LARGE_ERROR:
+        remedy = "Record more samples, with a stronger input at these frequencies."
+        text = f"The response has an estimated error of {share:.0%} from noise. {remedy}"
+        announce([Finding.of("noisy-solution", text)], stacklevel=4)
+    return Moments(theta[rows], a, b, np.eye(size)[rows], scale[size:], scale[rows, None])
+
+
+def _check_poles(a: Array, others: Array, angles: Array, dt: float | None) -> None:
+    """Raise where the data cannot tell a pole of `a` from one at a frequency that is to be matched."""
+    poles, scattered = np.linalg.eigvals(a), np.linalg.eigvals(others)
+    for point in np.exp(1j * angles):
+        pole = poles[np.abs(poles - point).argmin()]
+        scatter = np.sqrt(np.mean(np.abs(scattered - pole).min(axis=1) ** 2))
+        if abs(pole - point) < min(_SCATTERS * scatter + _ROUNDING, _FARTHEST):
+            raise _pole_at(point, dt)

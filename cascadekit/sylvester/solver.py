@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -11,7 +10,8 @@ from typing import Any, Literal
 import numpy as np
 
 from cascadekit.data.dataset import DataSet, check_data
-from cascadekit.errors import ArgumentError, DataError, DataWarning, SolveError
+from cascadekit.errors import ArgumentError, DataError, SolveError
+from cascadekit.findings import Finding, announce
 from cascadekit.numerics.arrays import Array, StaysReadOnly, check_choice, frozen, positive_count, real_matrix
 from cascadekit.numerics.threads import single_threaded
 from cascadekit.progress import progress
@@ -111,7 +111,7 @@ def solve_sylvester(
     start = 0
     if length < data.samples:
         start, found = _best_window(signals, found.fit, a1, c1, length, least_norm)
-    warn_if_doubtful(found)
+    warn_if_doubtful(found, stacklevel=3)
     fit = found.fit
     return SylvesterSolution(
         theta=frozen(found.theta),
@@ -140,8 +140,8 @@ def is_informative(A1: Any, C1: Any, data: DataSet) -> bool:
     return True
 
 
-def warn_if_doubtful(found: Solution) -> None:
-    """Warn the caller of a public function where noise may have moved the solution by a tenth or more."""
+def warn_if_doubtful(found: Solution, stacklevel: int) -> None:
+    """Warn where noise may have moved the solution by a tenth or more. `stacklevel` counts from the caller."""
     if found.noise_share > _MOSTLY_NOISE:
         cause = "rests on variation of the states that is no larger than their noise, and may be far off"
     elif found.error > _LARGE_ERROR:
@@ -149,7 +149,7 @@ def warn_if_doubtful(found: Solution) -> None:
     else:
         return
     remedy = "Record more samples, with a stronger input that does not depend on the states."
-    warnings.warn(f"The solution {cause}. {remedy}", DataWarning, stacklevel=4)
+    announce([Finding.of("noisy-solution", f"The solution {cause}. {remedy}")], stacklevel + 1)
 
 
 def _checked(A1: Any, C1: Any, data: DataSet) -> tuple[Schur, Array, tuple[Array, Array, Array]]:

@@ -72,8 +72,8 @@ class WeightedFit:
         transitions = self.weights[:, found.scales.sensor.shape[1] :]
         feedback = self.noise.leverage(axes) * (np.sqrt(transitions) / found.scales.slack).sum(axis=1) / np.sqrt(room)
         feedback = np.minimum(feedback, _MOST_FEEDBACK)[:, None, None]
-        spread = (1 - feedback) * _unit_gram(wanted) + feedback * _unit_gram(self.noise.measurement[:, None] * axes)
-        demand = share * left**2 + room[:, None] * np.einsum("jkq,jkq->jk", moved @ spread, moved)
+        directions = (1 - feedback) * _unit_gram(wanted) + feedback * _unit_gram(self.noise.measurement[:, None] * axes)
+        demand = share * left**2 + room[:, None] * np.einsum("jkq,jkq->jk", moved @ directions, moved)
         if aim is None:
             return demand
         mean = aim.slope[:, None] @ axes / (2 * (wanted**2).sum(axis=(1, 2), keepdims=True) + np.finfo(float).tiny)

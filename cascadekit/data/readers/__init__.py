@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import importlib
 import io
+import numbers
 import os
 import stat
 import zipfile
@@ -14,8 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from cascadekit.data.columns import Log
-from cascadekit.data.readers.limits import MAX_BYTES, require_small_archive, require_within
-from cascadekit.data.readers.options import Options
+from cascadekit.data.readers.limits import MAX_BYTES, MAX_COLUMNS, require_within
 from cascadekit.errors import ArgumentError, DataError, FileError
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
@@ -40,6 +40,40 @@ _INSTRUMENTS = {
     b"UnFinMF ": "mdf",
     b"ULog\x01\x12\x35": "ulog",
 }
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The reader options of `DataSet.from_file`. None leaves the matter to the file."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    skip_rows: int = 0
+    sheet: str | int | None = None
+    channels: str | None = None
+
+    def __post_init__(self) -> None:
+        one_character = isinstance(self.delimiter, str) and len(self.delimiter) == 1
+        demands = {
+            "encoding": (self.encoding is None or _is_encoding(self.encoding), "a name such as 'cp1252'"),
+            "delimiter": (self.delimiter is None or one_character, "one character, ' ' for any white space"),
+            "decimal": (self.decimal in (None, ".", ","), "'.' or ','"),
+            "skip_rows": (isinstance(self.skip_rows, numbers.Integral) and self.skip_rows >= 0, "a count"),
+            "sheet": (isinstance(self.sheet, str | int | None), "a name, or a position from 0"),
+            "channels": (self.channels in (None, "rows", "columns"), "'rows' or 'columns'"),
+        }
+        for name, (met, remedy) in demands.items():
+            if not met:
+                raise ArgumentError(f"{name} is {getattr(self, name)!r}. Give {remedy}.")
+
+
+def _is_encoding(name: str) -> bool:
+    try:
+        "0".encode(name)
+    except (LookupError, TypeError, ValueError):
+        return False
+    return True
 
 
 def read_logs(paths: Paths, **reader_options: Any) -> list[Log]:
@@ -105,7 +139,7 @@ def _reader(file: Path, head: bytes, options: Options) -> str:
     for mark, reader in _INSTRUMENTS.items():
         if head.startswith(mark) and (reader != "parquet" or head[4:5] < b" "):  # a column may be called PAR1
             return reader
-    if head.startswith(b"PK\x03\x04") or head.startswith(b"PK\x05\x06"):
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _archive_reader(file)
     if head.startswith(b"\x93NUMPY"):
         return "npz"
@@ -130,8 +164,9 @@ def _is_hdf5(file: Path) -> bool:
 
 def _archive_reader(file: Path) -> str:
     with zipfile.ZipFile(file) as archive:
-        require_small_archive(archive)
-        names = archive.namelist()
+        names, sizes = archive.namelist(), [member.file_size for member in archive.infolist()]
+    require_within(len(names), MAX_COLUMNS, "members of an archive")
+    require_within(sum(sizes), MAX_BYTES, "bytes unpacked")  # zipfile never unpacks more than is declared
     if any(name.endswith(".xml") and ("workbook" in name.lower() or "sheet" in name.lower()) for name in names):
         return "xlsx"
     if all(name.endswith(".npy") for name in names):

@@ -13,7 +13,7 @@ import numpy as np
 
 from cascadekit.data.readers.cells import kind_of
 from cascadekit.data.readers.clock import ISO, ISO_BYTES, iso_dates
-from cascadekit.data.readers.grid import SUMMARY, Block, Layout
+from cascadekit.data.readers.grid import SUMMARY, Layout, ParsedRows
 from cascadekit.data.readers.terminal import NOISE
 from cascadekit.numerics.arrays import Array
 
@@ -22,10 +22,10 @@ _BLANKS = ["", "nan", "NaN"]
 _THREADS = 4  # at most; the parser lets go of the interpreter's lock
 
 
-def parsed_blocks(texts: Iterable[str], delimiter: str, layout: Layout) -> Iterator[Block | str]:
+def parsed_blocks(texts: Iterable[str], delimiter: str, layout: Layout) -> Iterator[ParsedRows | str]:
     """Yield each block of text parsed, or as it is if it needs a closer look. Only a few are held at a time."""
     threads = min(_THREADS, os.cpu_count() or 1)
-    pending: deque[Future[Block | str]] = deque()
+    pending: deque[Future[ParsedRows | str]] = deque()
     with ThreadPoolExecutor(threads) as pool:
         for text in texts:
             pending.append(pool.submit(lambda text: parsed_block(text, delimiter, layout) or text, text))
@@ -34,7 +34,7 @@ def parsed_blocks(texts: Iterable[str], delimiter: str, layout: Layout) -> Itera
         yield from (future.result() for future in pending)
 
 
-def parsed_block(text: str, delimiter: str, layout: Layout) -> Block | None:
+def parsed_block(text: str, delimiter: str, layout: Layout) -> ParsedRows | None:
     """Return the columns of `text`, or None if any line of it needs a closer look."""
     header, notation, commas = layout
     comma_is_decimal = delimiter != "," and (notation.given or "".join(notation.seen)) == ","
@@ -56,7 +56,7 @@ def parsed_block(text: str, delimiter: str, layout: Layout) -> Block | None:
         quoted or delimiter == " " or text.count(delimiter) != len(frame) * (len(parts) - 1)
     ):
         return None
-    return Block((*parts, *[np.full(len(frame), np.nan)] * (header.width - len(parts)))[: header.width])
+    return ParsedRows((*parts, *[np.full(len(frame), np.nan)] * (header.width - len(parts)))[: header.width])
 
 
 def _frame(text: str, delimiter: str, decimal: str, width: int) -> Any:

@@ -32,7 +32,7 @@ class Layout(NamedTuple):
     commas: bool
 
 
-class Block(tuple[Array, ...]):
+class ParsedRows(tuple[Array, ...]):
     """Many rows of data, parsed already: one array for each column."""
 
 
@@ -44,7 +44,7 @@ def top_of(rows: Iterator[Row]) -> list[Row]:
 
 def grid_columns(
     top: list[list[str]],
-    rest: Callable[[Layout], Iterable[list[str] | Block]],
+    rest: Callable[[Layout], Iterable[list[str] | ParsedRows]],
     decimal: str | None,
     *,
     positional: bool = False,
@@ -80,12 +80,12 @@ def grid_columns(
 
 
 def _data_rows(
-    rows: Iterable[list[str] | Block], header: Header, positional: bool, notes: list[str]
-) -> Iterator[list[str] | Block]:
+    rows: Iterable[list[str] | ParsedRows], header: Header, positional: bool, notes: list[str]
+) -> Iterator[list[str] | ParsedRows]:
     """Yield rows of one width. A row whose cells may have slipped, or that is commented out, is blank."""
     blank, width, blanks, misshapen = [""] * header.width, header.width, 0, 0
     for row in rows:
-        if isinstance(row, Block):
+        if isinstance(row, ParsedRows):
             yield from [blank] * blanks
             yield row
             blanks = 0
@@ -109,10 +109,10 @@ def _data_rows(
         notes.append(f"{misshapen} row(s) with too few or too many cells count as missing.")
 
 
-def column_parts(rows: Iterable[list[str] | Block], commas: bool) -> list[tuple[Array, ...]]:
+def column_parts(rows: Iterable[list[str] | ParsedRows], commas: bool) -> list[tuple[Array, ...]]:
     """Return each column in parts: floats where that is plain, and compact text for a closer look."""
     blocks: list[Sequence[Any]] = []
-    for parsed, run in groupby(rows, lambda row: isinstance(row, Block)):
+    for parsed, run in groupby(rows, lambda row: isinstance(row, ParsedRows)):
         while some := list(islice(run, 1000)):
             blocks += some if parsed else [[_part(cells, commas) for cells in zip(*some, strict=True)]]
     return list(zip(*blocks, strict=True))

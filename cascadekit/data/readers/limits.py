@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import zipfile
-
 from cascadekit.errors import DataError
 
 MAX_BYTES = 2**30  # of a file, and of its contents once unpacked
@@ -19,12 +17,6 @@ def require_within(count: int, limit: int, what: str) -> None:
     """Refuse a file that has more than `limit` of `what`."""
     if count > limit:
         raise DataError(f"It is past the limit of {limit:,} {what}. Export only the signals and span you need.")
-
-
-def require_small_archive(archive: zipfile.ZipFile) -> None:
-    """Refuse an archive by the sizes it declares, beyond which zipfile never unpacks."""
-    require_within(len(archive.infolist()), MAX_COLUMNS, "members of an archive")
-    require_within(sum(member.file_size for member in archive.infolist()), MAX_BYTES, "bytes unpacked")
 
 
 class Budget:

@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import NoReturn, TextIO
 
 from cascadekit.data.columns import Column, Log
+from cascadekit.data.readers import Options
 from cascadekit.data.readers.cells import Notation, kind_of, parts_column
 from cascadekit.data.readers.decoding import count_lines, decoded, lines_of
 from cascadekit.data.readers.grid import TOP_ROWS, column_parts
 from cascadekit.data.readers.limits import MAX_COLUMNS, MAX_VALUES, require_within
-from cascadekit.data.readers.options import Options
 from cascadekit.errors import DataError
 
 _X, _COMMENT = "X_Value", "Comment"

@@ -15,10 +15,10 @@ from pathlib import Path
 import scipy.io
 
 from cascadekit.data.columns import Log
+from cascadekit.data.readers import Options
 from cascadekit.data.readers.channels import tree_log
 from cascadekit.data.readers.limits import Budget
 from cascadekit.data.readers.matlab import read_objects, tree_of
-from cascadekit.data.readers.options import Options
 
 _MATRIX, _COMPRESSED = 14, 15
 _PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}

@@ -10,10 +10,10 @@ import h5py
 import numpy as np
 
 from cascadekit.data.columns import Log
+from cascadekit.data.readers import Options
 from cascadekit.data.readers.channels import record_fields, tree_log
 from cascadekit.data.readers.limits import MAX_CELLS, Budget, require_within
 from cascadekit.data.readers.matlab import cell_node, read_objects, struct_node
-from cascadekit.data.readers.options import Options
 
 
 def read(path: Path, options: Options) -> Log:

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from cascadekit.data.adapters import frame_columns
 from cascadekit.data.columns import Column, array_column
 from cascadekit.data.readers.channels import Table, timed_channels
-from cascadekit.data.readers.frames import frame_columns
 from cascadekit.data.readers.limits import MAX_VALUES, Budget, require_within
 
 _OBJECT_MARK = 0xDD000000  # begins the reference that stands in for an object that was not unpacked

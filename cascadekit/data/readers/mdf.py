@@ -10,9 +10,9 @@ import numpy as np
 from asammdf import MDF
 
 from cascadekit.data.columns import Column, Log, Values, grouped
+from cascadekit.data.readers import Options
 from cascadekit.data.readers.channels import timed_channels
 from cascadekit.data.readers.limits import Budget
-from cascadekit.data.readers.options import Options
 
 _TIME = 1  # the kind of a master channel that is a time, not an angle or a distance
 _SETTINGS: dict[str, Any] = {"process_bus_logging": False}  # which would open the databases that a file points to

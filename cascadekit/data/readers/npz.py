@@ -10,9 +10,9 @@ from typing import IO, Any
 from numpy.lib import format as npy
 
 from cascadekit.data.columns import Log
+from cascadekit.data.readers import Options
 from cascadekit.data.readers.channels import record_fields, tree_log
 from cascadekit.data.readers.limits import Budget
-from cascadekit.data.readers.options import Options
 
 
 def read(path: Path, options: Options) -> Log:

@@ -12,9 +12,9 @@ import pyarrow
 import pyarrow.parquet
 
 from cascadekit.data.columns import Column, Log, array_column
+from cascadekit.data.readers import Options
 from cascadekit.data.readers.cells import Notation, cell_values
 from cascadekit.data.readers.limits import Budget
-from cascadekit.data.readers.options import Options
 from cascadekit.numerics.arrays import Array
 
 _LONGEST = 200  # characters of a cell; no number, date or tag has more

@@ -10,9 +10,9 @@ import numpy as np
 from nptdms import TdmsFile
 
 from cascadekit.data.columns import Column, Log, Values, array_column, grouped
+from cascadekit.data.readers import Options
 from cascadekit.data.readers.cells import Notation, parts_column
 from cascadekit.data.readers.limits import Budget
-from cascadekit.data.readers.options import Options
 
 
 def read(path: Path, options: Options) -> Log:

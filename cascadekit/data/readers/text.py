@@ -12,14 +12,13 @@ from pathlib import Path
 from typing import NamedTuple, TextIO
 
 from cascadekit.data.columns import Log
-from cascadekit.data.readers import terminal
+from cascadekit.data.readers import Options, terminal
 from cascadekit.data.readers.blocks import parsed_blocks
 from cascadekit.data.readers.cells import kind_of
 from cascadekit.data.readers.decoding import blocks_of, count_lines, decoded, lines_of
-from cascadekit.data.readers.grid import Block, Layout, grid_columns, top_of
+from cascadekit.data.readers.grid import Layout, ParsedRows, grid_columns, top_of
 from cascadekit.data.readers.header import Comment
 from cascadekit.data.readers.limits import MAX_COLUMNS, MAX_VALUES, require_within
-from cascadekit.data.readers.options import Options
 from cascadekit.data.readers.pairs import are_pairs, pairs_log
 
 _DELIMITERS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas", " ": "white space"}
@@ -75,7 +74,7 @@ def _dialect(sample: list[str], given: str | None) -> _Dialect:
     return _Dialect(delimiter, width, stamped, bracketed, trailing)
 
 
-def _rest(stream: TextIO, dialect: _Dialect, layout: Layout) -> Iterator[list[str] | Block]:
+def _rest(stream: TextIO, dialect: _Dialect, layout: Layout) -> Iterator[list[str] | ParsedRows]:
     """Yield what follows the top rows: whole blocks where they are plain, and single rows elsewhere."""
     texts = blocks_of(stream)
     for block in texts if dialect.stamped or dialect.bracketed else parsed_blocks(texts, dialect.delimiter, layout):

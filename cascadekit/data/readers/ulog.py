@@ -7,8 +7,8 @@ from pathlib import Path
 from pyulog import ULog
 
 from cascadekit.data.columns import Log, array_column, grouped
+from cascadekit.data.readers import Options
 from cascadekit.data.readers.limits import Budget
-from cascadekit.data.readers.options import Options
 
 
 def read(path: Path, options: Options) -> Log:

@@ -11,10 +11,10 @@ from typing import Any
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum
 
 from cascadekit.data.columns import Column, Log, grouped
+from cascadekit.data.readers import Options
 from cascadekit.data.readers.grid import grid_columns, top_of
 from cascadekit.data.readers.header import Comment
 from cascadekit.data.readers.limits import Budget
-from cascadekit.data.readers.options import Options
 from cascadekit.errors import DataError
 
 
