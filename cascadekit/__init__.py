@@ -25,8 +25,7 @@ if TYPE_CHECKING:
     from cascadekit.model.subsystem import Subsystem
     from cascadekit.sylvester.moments import match_moments
     from cascadekit.sylvester.solver import solve_sylvester
-    from cascadekit.synthesis.forwarding import Forwarding
-    from cascadekit.synthesis.monolithic import Monolithic
+    from cascadekit.synthesis.forwarding import Forwarding, Monolithic
     from cascadekit.synthesis.robust_lqr import RobustLQR
     from cascadekit.synthesis.strategies import LMI, Riccati, RobustLMI
     from cascadekit.synthesis.structured_lqr import StructuredLQR
@@ -49,9 +48,8 @@ _EXPORTS = {
     "model.subsystem": ("Subsystem",),
     "design.design": ("Design",),
     "identification.experiment": ("excitation", "samples_needed"),
-    "synthesis.forwarding": ("Forwarding",),
+    "synthesis.forwarding": ("Forwarding", "Monolithic"),
     "sylvester.moments": ("match_moments",),
-    "synthesis.monolithic": ("Monolithic",),
     "synthesis.robust_lqr": ("RobustLQR",),
     "synthesis.strategies": ("LMI", "Riccati", "RobustLMI"),
     "synthesis.structured_lqr": ("StructuredLQR",),

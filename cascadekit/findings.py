@@ -28,7 +28,7 @@ FRAGILE_SHARE = 0.02
 # From this share on it is all but certain to fail, and is refused.
 HOPELESS_SHARE = 0.9
 # The one exception is the second, richer fit of a plant that was declared by its states. Its uncertainty is wide on
-# purpose: on the simulated rigs, loops that held were unstable on up to 5% of its plants, and the others on over 40%.
+# purpose, so that loops which hold on the simulated rigs are often unstable on 3% to 5% of its plants.
 RICHER_FIT_SHARE = 1 / 3
 
 

@@ -1,4 +1,4 @@
-"""Data-driven forwarding."""
+"""Data-driven forwarding, and the paper's baseline, which is forwarding on a single stage."""
 
 from __future__ import annotations
 
@@ -93,3 +93,20 @@ class Forwarding(Synthesiser):
     def _uses_noise(self, problem: Problem) -> bool:
         """Return whether G leaves the row space of the data. On exact data the G of least norm lies in it."""
         return self.solution == "minimum-norm" and problem.fit.noisy
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Monolithic(Forwarding):
+    """One LMI (eq:basic-sdp) on the stacked state: forwarding on a plant that has been merged into one stage.
+
+    It assumes no structure, so it needs as many samples as there are states and inputs together, and every
+    state must be logged. Pass `stage=RobustLMI()` for the paper's noisy baseline. An internal model stays a
+    stage of its own. A plant that is known by its sensors is fitted stage by stage, and merged afterwards.
+    `Forwarding` describes the arguments.
+    """
+
+    stage: Strategy = field(default_factory=LMI)
+    modes: Literal["needed", "all"] = "all"
+    estimator: Literal["auto", "least-squares", "trajectory"] = "least-squares"
+
+    _merged: ClassVar[bool] = True

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -28,20 +27,9 @@ _SLACK, _RADII = 0.25, 9
 _MOST_IMBALANCE = 100
 # Units stay between this and its inverse, so that their squares and ratios are finite.
 _LEAST_UNIT = 1e-100
-
-
-class _Tuning(NamedTuple):
-    """Factors on the usual stability margin and state weight, and what a note calls them."""
-
-    margin: float = 1.0
-    weight: float = 1.0
-    fallback: str = ""
-
-
-# Against noise, a firmer loop often leaves more room; against a mode that is nearly uncontrollable, a milder one.
-_USUAL = _Tuning()
-_FIRMER = _Tuning(margin=2.0, weight=30.0, fallback="firmer")
-_MILDER = _Tuning(margin=0.125, fallback="milder")
+# Factors on the usual stability margin and state weight, and what a note calls them. Against noise, a firmer loop
+# often leaves more room; against a mode that is nearly uncontrollable, a milder one.
+_USUAL, _FIRMER, _MILDER = (1.0, 1.0, ""), (2.0, 30.0, "firmer"), (0.125, 1.0, "milder")
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,10 +167,10 @@ def problems(
         np.eye(b.shape[1]),
     )
     usual_margin = float(np.clip(_MARGIN_PER_RATE * rate, *_USUAL_MARGINS))
-    for tuning in (_USUAL, _FIRMER, _MILDER) if fit.noisy else (_USUAL, _MILDER):
-        margin = tuning.margin * usual_margin
+    for on_margin, on_weight, fallback in (_USUAL, _FIRMER, _MILDER) if fit.noisy else (_USUAL, _MILDER):
+        margin = on_margin * usual_margin
         radius = _clear_radius(min(1 - margin, limit * (1 - _SLACK * margin)), _SLACK * margin, poles)
-        yield Problem(fit, scale, a, b, tuning.weight * q, r, radius, fallback=tuning.fallback)
+        yield Problem(fit, scale, a, b, on_weight * q, r, radius, fallback=fallback)
     yield Problem(fit, scale, a, b, q, r, tightest, fallback="milder")
 
 

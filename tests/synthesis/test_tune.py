@@ -121,7 +121,7 @@ def test_every_visitor_designs_from_sensors(visitor, tmp_path):
 def test_a_visitor_warns_of_a_high_sensitivity_peak():
     plant = ck.Interconnection.series([ONE, ck.InternalModel("track", ["y"])])
     with warns("high-peak", FragileWarning):
-        design = ck.StructuredLQR(decay=0.52).synthesise(plant, DATA)
+        design = ck.StructuredLQR(decay=0.62).synthesise(plant, DATA)
     assert ck.verify(design, TRUTH).sensitivity_peak > 3
 
 
@@ -174,7 +174,7 @@ def test_a_plant_with_no_steady_gain_is_refused_or_warned_of(seed):
 
 
 def test_an_input_at_one_frequency_is_warned_of():
-    inputs = np.sin(0.05 * np.arange(600))
+    inputs = np.sin(0.05 * np.arange(600)) + 0.1 * np.sin(0.4 * np.arange(600))
     with warns("narrow-excitation", DataWarning):
         ck.tune(ONE, log(inputs, noisy(respond(lag(0.9), inputs))))
 

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.riccati import System
 
 # A response is summed over so many points in each doubling of time, until a doubling adds less than this share.
 _POINTS, _NEGLIGIBLE, _MOST_DOUBLINGS = 16, 1e-3, 16
@@ -14,19 +13,6 @@ _POINTS, _NEGLIGIBLE, _MOST_DOUBLINGS = 16, 1e-3, 16
 _LOST = 10.0
 # It is simulated in runs of at least so many samples, until one passes without clipping, or so many have not.
 _RUN, _MOST_RUNS = 64, 24
-
-
-class StepCases(NamedTuple):
-    """x(k+1) = A x + B u with error C x. Each column of `start` and `held` is one case of a step.
-
-    Both are counted from the new equilibrium: `start` is the first state, and the input at rest there is `held`.
-    """
-
-    A: Array
-    B: Array
-    C: Array
-    start: Array
-    held: Array
 
 
 def free_iae(loop: Array, start: Array, output: Array) -> Array:
@@ -47,13 +33,14 @@ def free_iae(loop: Array, start: Array, output: Array) -> Array:
     return total
 
 
-def clipped_iae(step: StepCases, gains: Array, headroom: Array, horizon: int) -> Array:
+def clipped_iae(system: System, gains: Array, start: Array, held: Array, headroom: Array, horizon: int) -> Array:
     """Return the summed |error| for each gain and each case, with inputs kept within ± `headroom` of where they began.
 
-    It is a share of the first error, and inf where the loop is lost or does not stop clipping. `horizon` is the number
-    of samples that the plant takes to move. All gains and cases are stepped together, as a search needs many.
+    Each column of `start` is a case's first state, counted from its new equilibrium, where the input is that column of
+    `held`. The result is a share of the first error, and inf where the loop is lost or does not stop clipping. The
+    plant takes `horizon` samples to move. All gains and cases are stepped together, as a search needs many.
     """
-    a, b, c, start, held = step
+    a, b, c = system
     states, first = np.tile(start, (len(gains), 1, 1)), np.abs(c @ start).sum(axis=0)
     total, lower, upper = np.zeros((len(gains), start.shape[1])), -headroom[:, None] - held, headroom[:, None] - held
     length = max(_RUN, horizon)

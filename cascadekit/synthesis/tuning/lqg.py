@@ -14,15 +14,18 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
+from cascadekit.design.loop_response import ControllerResponse
 from cascadekit.design.parts import Observer
 from cascadekit.findings import Finding
+from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.internal_model import InternalModel
 from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import TINY, Array
 from cascadekit.numerics.frequency import resolvent
 from cascadekit.numerics.riccati import square_root_riccati
 from cascadekit.synthesis.kalman import REGULARISATION, AugmentedPlant
-from cascadekit.synthesis.tuning.iae import StepCases, clipped_iae, free_iae
+from cascadekit.synthesis.problem import scaled
+from cascadekit.synthesis.tuning.iae import clipped_iae, free_iae
 
 # An equilibrium is found if its equations hold to within this.
 _BALANCED = 1e-6
@@ -34,10 +37,10 @@ _OSCILLATOR_RADIANS = 6.0
 
 @dataclass(frozen=True, eq=False)
 class Regulator:
-    """u = feedback · ξ̂ + oscillation · η + feedforward · r, where η is the state of any oscillators."""
+    """u = gain · [x̂; η] + on_loads · d̂ + feedforward · r, where η is the state of any oscillators."""
 
-    feedback: Array
-    oscillation: Array
+    gain: Array
+    on_loads: Array
     feedforward: Array
 
 
@@ -48,14 +51,11 @@ class OffsetFreeLQG:
     plant: AugmentedPlant
 
     @cached_property
-    def oscillators(self) -> tuple[InternalModel, ...]:
-        """The declared internal models without their integrators, which the estimated loads replace."""
-        declared = self.plant.fit.plant.internal_models
-        return tuple(
-            InternalModel(model.name, model.outputs, [f for f in model.frequencies if f])
-            for model in declared
-            if any(model.frequencies)
-        )
+    def model(self) -> Interconnection:
+        """The fitted plant with the declared internal models, less the integrators that the estimated loads replace."""
+        declared = (model for model in self.plant.fit.plant.internal_models if any(model.frequencies))
+        oscillators = (InternalModel(m.name, m.outputs, [f for f in m.frequencies if f]) for m in declared)
+        return self.plant.fit.realised(tuple(oscillators))
 
     @cached_property
     def horizon(self) -> int:
@@ -63,22 +63,16 @@ class OffsetFreeLQG:
         return max(self.plant.size, self.plant.fit.horizon)
 
     @cached_property
-    def _generator(self) -> tuple[Array, Array]:
-        """Return S and G of η(k+1) = S η + G (y − r), with G over all sensors."""
-        realised = self.plant.fit.plant
-        pairs = [model.matrices(realised.dt) for model in self.oscillators]
-        generator, entry = (linalg.block_diag(np.zeros((0, 0)), *(pair[k] for pair in pairs)) for k in (0, 1))
-        outputs = [realised.sensors.index(output) for model in self.oscillators for output in model.outputs]
-        return generator, entry @ np.eye(len(realised.sensors))[outputs]
+    def _unit(self) -> Array:
+        """What each of [x; η] is divided by. An oscillator's state has the unit of the sensor that drives it."""
+        driving = [y for m in self.model.internal_models for y in m.outputs for _ in range(2 * len(m.frequencies))]
+        return self.plant.state_unit[self.model.signals.physical + self.model.signals.places(driving)]
 
     @cached_property
     def _system(self) -> tuple[Array, Array, Array]:
         """Return A, B and the tracked sensors' C, for the state [x; η]."""
-        plant, size, (generator, entry) = self.plant, self.plant.size, self._generator
-        a = linalg.block_diag(plant.A[:size, :size], generator)
-        a[size:, :size] = entry @ plant.C[:, :size]
-        more = [(0, len(generator)), (0, 0)]
-        return a, np.pad(plant.B[:size], more), np.pad(plant.C[plant.tracked, :size], more[::-1])
+        a, b = scaled(np.hstack(self.model.matrices()), np.concatenate([self._unit, self.plant.input_unit]))
+        return a, b, np.eye(len(a))[self.model.signals.sensors][self.plant.tracked]
 
     @cached_property
     def targets(self) -> tuple[Array, Array]:
@@ -107,8 +101,10 @@ class OffsetFreeLQG:
         weights = np.diag(np.concatenate([np.full(size, REGULARISATION), rates / _OSCILLATOR_RADIANS]))
         gain = square_root_riccati(a, b / weight, np.vstack([tracked, weights]))[0] / weight
         states, inputs = self.targets
-        on_loads, feedforward = np.hsplit(inputs - gain[:, :size] @ states, [len(self.plant.at_input)])
-        return Regulator(np.hstack([gain[:, :size], on_loads]), gain[:, size:], feedforward)
+        return Regulator(gain, *np.hsplit(inputs - gain[:, :size] @ states, [len(self.plant.at_input)]))
+
+    def _on_estimate(self, regulator: Regulator) -> Array:
+        return np.hstack([regulator.gain[:, : self.plant.size], regulator.on_loads])
 
     def kalman_gain(self, process_noise: float, drift: float, inner_drift: float) -> Array:
         """Return the filter's gain for white `process_noise` at the inputs, and loads that drift at these rates."""
@@ -124,9 +120,14 @@ class OffsetFreeLQG:
         states = resolvent(plant.A[:size, :size], plant.A[:size, size:], np.array([1 / self.horizon]))[0]
         return 1 / np.maximum(np.abs(plant.C[:, :size] @ states / plant.noise[:, None]).max(axis=0), TINY)
 
-    def oscillation(self, regulator: Regulator, angles: Array) -> Array | float:
-        """Return the response of the oscillators' term of u to the sensors."""
-        return regulator.oscillation @ resolvent(*self._generator, angles) if self.oscillators else 0.0
+    def controller(self, regulator: Regulator, estimates: Array, angles: Array) -> ControllerResponse:
+        """Return the whole controller's response, given the `estimates` of its filter, which many regulators share."""
+        (a, _, _), size, width = self._system, self.plant.size, len(regulator.gain)
+        by_input, by_sensor = np.split(self._on_estimate(regulator) @ estimates, [width], axis=2)
+        if len(a) > size:
+            heard = a[size:, self.model.signals.sensors]
+            by_sensor += regulator.gain[:, size:] @ resolvent(a[size:, size:], heard, angles)
+        return ControllerResponse(np.eye(width) - by_input, by_sensor)
 
     def estimates(self, gain: Array, angles: Array) -> Array:
         """Return the response of the estimate ξ̂ to [u; y], for the Kalman gain `gain`."""
@@ -137,13 +138,9 @@ class OffsetFreeLQG:
         return found
 
     def assembled(self, regulator: Regulator, kalman: Array) -> tuple[Array, Observer]:
-        """Return the gain and the observer in the user's units. Each of η has that of the sensor that drives it."""
-        plant, sensors = self.plant, self.plant.fit.plant.sensors
-        driving = [sensors.index(y) for m in self.oscillators for y in m.outputs for _ in range(2 * len(m.frequencies))]
-        on_states, on_loads = np.hsplit(regulator.feedback, [plant.size])
-        gain = np.hstack([on_states / plant.state_unit, regulator.oscillation / plant.sensor_unit[driving]])
-        observer = plant.observer(plant.fit.realised(self.oscillators), kalman, on_loads, regulator.feedforward)
-        return gain * plant.input_unit[:, None], observer
+        """Return the gain and the observer in the user's units."""
+        observer = self.plant.observer(self.model, kalman, regulator.on_loads, regulator.feedforward)
+        return regulator.gain / self._unit * self.plant.input_unit[:, None], observer
 
     def largest_move(self, headroom: Array) -> Array:
         """Return the step in each reference whose new equilibrium would take up all of some input's `headroom`."""
@@ -156,20 +153,18 @@ class OffsetFreeLQG:
         Return those steps, sizes × references, and each regulator's summed |error| as a share of each step.
         """
         moves = np.minimum(sizes[:, None], _HOLDING_SHARE * self.largest_move(headroom))
-        (a, b, tracked), size = self._system, self.plant.size
+        (a, _, tracked), size = self._system, self.plant.size
         states, inputs = (np.hstack([rest[:, -len(tracked) :] * move for move in moves]) for rest in self.targets)
-        step = StepCases(a, b, tracked, -np.pad(states, [(0, len(a) - size), (0, 0)]), inputs)
-        gains = np.array([np.hstack([regulator.feedback[:, :size], regulator.oscillation]) for regulator in regulators])
-        return moves, clipped_iae(step, gains, headroom, self.horizon).reshape(len(gains), *moves.shape)
+        start, gains = -np.pad(states, [(0, len(a) - size), (0, 0)]), np.array([one.gain for one in regulators])
+        errors = clipped_iae(self._system, gains, start, inputs, headroom, self.horizon)
+        return moves, errors.reshape(len(gains), *moves.shape)
 
     def load_errors(self, regulator: Regulator, gain: Array) -> Array:
         """Return the summed |error| after a unit step in each load."""
         plant, size, (a, b, tracked) = self.plant, self.plant.size, self._system
         keep, loads = np.eye(len(gain)) - gain @ plant.C, len(plant.at_input)
         # The state is that of the plant less its new equilibrium, and then the error of the estimate.
-        loop = linalg.block_diag(
-            a + b @ np.hstack([regulator.feedback[:, :size], regulator.oscillation]), keep @ plant.A
-        )
-        loop[: len(a), len(a) :] = -b @ regulator.feedback
+        loop = linalg.block_diag(a + b @ regulator.gain, keep @ plant.A)
+        loop[: len(a), len(a) :] = -b @ self._on_estimate(regulator)
         start = np.vstack([-self.targets[0][:, :loads], np.zeros((len(a) - size, loads)), keep[:, size:]])
         return free_iae(loop, start, np.pad(tracked, [(0, 0), (0, len(gain))]))

@@ -11,7 +11,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import optimize
 
-from cascadekit.design.loop_response import PEAK_QUANTILE, ControllerResponse, LoopResponse, PlantResponses
+from cascadekit.design.loop_response import PEAK_QUANTILE, LoopResponse, PlantResponses
 from cascadekit.errors import SolveError
 from cascadekit.numerics.arrays import Array
 from cascadekit.progress import progress
@@ -72,12 +72,8 @@ class LQGSearch:
     def __init__(self, lqg: OffsetFreeLQG, plants: PlantResponses, bounds: Bounds) -> None:
         self.lqg, self.plants, self.bounds = lqg, plants, bounds
         self.tried: list[Evaluation] = []
-        self._regulator = lru_cache(None)(self._new_regulator)
+        self._regulator = lru_cache(None)(lambda weight: lqg.regulator(math.exp(weight)))
         self._filter = lru_cache(2)(self._new_filter)
-
-    def _new_regulator(self, weight: float) -> tuple[Regulator, Array | float]:
-        regulator = self.lqg.regulator(math.exp(weight))
-        return regulator, self.lqg.oscillation(regulator, self.plants.angles)
 
     @cached_property
     def _setpoint_errors(self) -> tuple[Array, Array]:
@@ -91,7 +87,7 @@ class LQGSearch:
         regulators = {}
         for weight in between.tolist():
             with contextlib.suppress(SolveError):
-                regulators[weight] = self._regulator(weight)[0]
+                regulators[weight] = self._regulator(weight)
         if not regulators:
             raise SolveError("no gain stabilises the fitted model")
         errors = self.lqg.setpoint_errors(list(regulators.values()), _MOVES, self.bounds.headroom)[1]
@@ -120,10 +116,8 @@ class LQGSearch:
         parameters = (max(parameters[0], self.least_weight), *parameters[1:])
         try:
             with np.errstate(all="ignore"):
-                (regulator, internal), (gain, estimates) = self._regulator(parameters[0]), self._filter(*parameters[1:])
-                by_input, by_sensor = np.split(regulator.feedback @ estimates, [len(regulator.feedback)], axis=2)
-                controller = ControllerResponse(np.eye(len(regulator.feedback)) - by_input, by_sensor + internal)
-                response = self.plants.close(controller)
+                regulator, (gain, estimates) = self._regulator(parameters[0]), self._filter(*parameters[1:])
+                response = self.plants.close(self.lqg.controller(regulator, estimates, self.plants.angles))
                 violation = self.bounds.violation(response)
                 log_iae = self._log_iae(
                     float(np.interp(parameters[0], *self._setpoint_errors, _FAILED, _FAILED)),
