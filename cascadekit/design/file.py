@@ -13,10 +13,9 @@ from typing import Any
 import numpy as np
 
 from cascadekit.design.feedback import check_law, law_shapes, linear_law
+from cascadekit.design.json_values import plain, plant_content, read_array, read_plant, row_count, signed
 from cascadekit.design.law import ControlLaw, Takeover
-from cascadekit.design.matrix_json import plain, read_array, row_count, signed
 from cascadekit.design.parts import Observer, OperatingPoint, Robustness, StageRecord, recorded_structure
-from cascadekit.design.plant_json import plant_content, read_plant
 from cascadekit.errors import ArgumentError, CascadeError, DataError, FileError
 from cascadekit.files import write_atomically
 from cascadekit.findings import POLICY, Finding

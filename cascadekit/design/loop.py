@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from cascadekit.design.margins import ComplementarySensitivity, Margins, stabili
 from cascadekit.design.time_response import OVERFLOW, forced_states, free_settling, impulse_length, step_settling
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.plants import Plants, StateSpacePlants
-from cascadekit.numerics.arrays import Array, StaysReadOnly, frozen
+from cascadekit.numerics.arrays import Array, StaysReadOnly, freeze_within, frozen
 from cascadekit.numerics.stability import is_stable, loop_poles, spectral_radii
 from cascadekit.numerics.threads import single_threaded
 
@@ -43,6 +43,10 @@ class Loop(StaysReadOnly):
         signals = model.signals
         plant = replace(StateSpacePlants.of(model), C=np.eye(len(signals.physical))[signals.places(law.sensors)])
         return cls(law, plant, model.physical_states, known_poles)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        freeze_within(vars(self.plant))
 
     def around(self, plants: Plants) -> Loop:
         """Return the loop of the same law around other plants."""

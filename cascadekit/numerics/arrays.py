@@ -35,16 +35,17 @@ class StaysReadOnly:
         return {k: v for k, v in vars(self).items() if not isinstance(getattr(type(self), k, None), cached_property)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        _freeze_within(state)
+        freeze_within(state)
         vars(self).update(state)
 
 
-def _freeze_within(value: Any) -> None:
+def freeze_within(value: Any) -> None:
+    """Make an array read-only in place, or every array in nested dicts, lists and tuples."""
     if isinstance(value, np.ndarray):
         frozen(value)
     elif isinstance(value, dict | list | tuple):
         for item in value.values() if isinstance(value, dict) else value:
-            _freeze_within(item)
+            freeze_within(item)
 
 
 class ReadOnlyArrays(StaysReadOnly):

@@ -114,3 +114,9 @@ def test_it_is_reported(fit, tmp_path):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "No check speaks against this design" in page
     assert f"{DESIGN.margins.sensitivity_peak:.3g}" in page
+
+
+def test_it_is_certified_unless_it_is_too_firm_for_the_true_plant(fit):
+    firm = replace(DESIGN, given_law=replace(DESIGN.law, C=4 * DESIGN.law.C))
+    assert not ck.verify(firm, tanks()).stable
+    assert [ck.certify(design, fit, confidence=0.99).holds for design in (DESIGN, firm)] == [True, False]
