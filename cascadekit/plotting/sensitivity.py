@@ -15,10 +15,10 @@ from cascadekit.numerics.threads import single_threaded
 from cascadekit.plotting import canvas
 from cascadekit.plotting.fit import fit_for
 
-# The band rests on as many plants as this much arithmetic allows, between these numbers,
-_WORK, _PLANTS = 2e7, (10, 60)
-# and at each frequency it leaves out this share of them on either side.
-_TAIL = 0.05
+# As many plants are tried as this much arithmetic allows, up to the 200 that can tell 1% of unstable loops from 4%.
+_WORK, _PLANTS = 2e7, (10, 200)
+# The band rests on so many of them, and at each frequency it leaves out this share on either side.
+_IN_BAND, _TAIL = 60, 0.05
 _POINTS = 400
 # The picture starts at this share of the slowest pole's rate, and spans at least the frequencies above the second.
 _BELOW_SLOWEST, _HIGHEST_START = 0.1, 0.03
@@ -63,8 +63,9 @@ def plot_sensitivity(design: Design, data: Data | None = None, ax: canvas.Target
     if loop.stable:
         ax.plot(frequencies, loop.sensitivity(angles)[0], color=canvas.BLUE, label="fitted plant")
     stable = others.radii() < 1 if others else np.zeros(0, bool)
-    if others and stable.any():
-        band = np.quantile(others.sensitivity(angles)[stable], [_TAIL, 1 - _TAIL], axis=0)
+    if others and stable[:_IN_BAND].any():
+        curves = np.vstack([loop.around(stack).sensitivity(angles) for stack in others.plant.stacks(_IN_BAND)])
+        band = np.quantile(curves[stable[:_IN_BAND]], [_TAIL, 1 - _TAIL], axis=0)
         label = f"{1 - 2 * _TAIL:.0%} of the {'plants' if stable.all() else 'stable loops on plants'} that fit the data"
         ax.fill_between(frequencies, *band, color=canvas.BLUE, alpha=0.25, linewidth=0, label=label)
         title += f", {band[1].max():.3g} in the band"

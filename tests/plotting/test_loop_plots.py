@@ -35,7 +35,7 @@ def test_the_line_is_the_fitted_plants_and_the_band_holds_the_true_one():
 def test_unstable_loops_are_counted_and_exact_data_have_no_band():
     design = lqg(tanks(), ["h2"])
     ax = plot_sensitivity(design, tanks(gain=-1).simulate(200, measurement_noise=0.01, seed=0), Figure())
-    assert "UNSTABLE on 60 of 60" in ax.get_title("left")
+    assert "UNSTABLE on 200 of 200" in ax.get_title("left")
     assert not ax.collections
     rig = ck.Interconnection.from_matrices([[1.1]], [[1.0]], {"s": 1})
     assert not plot_sensitivity(ck.Forwarding().synthesise(rig), rig.simulate(9, seed=0), Figure()).collections
