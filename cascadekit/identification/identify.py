@@ -49,12 +49,17 @@ def logged(data: Data) -> DataSet:
     return check_data(data.data if isinstance(data, Fit) else data)
 
 
+def log_of(data: Data | None) -> DataSet | None:
+    """Return the same, or None for a known plant that was given no log."""
+    return data.data if isinstance(data, Fit) else None if data is None else check_data(data)
+
+
 def fit_of(plant: Interconnection, data: Data | None, estimator: Estimator = "auto", merged: bool = False) -> Fit:
     """Return the fit of `plant` to `data`, which shares the work of `data` if that is a fit of the same plant.
 
     A plant with sensors is fitted by its prediction errors, whatever the `estimator`. If `merged`, it is one stage.
     """
-    log = None if data is None else logged(data)
+    log = log_of(data)
     plant = check_plant(plant).with_dt(None if log is None else log.dt)
     earlier = data if isinstance(data, Fit) and _description(data.plant) == _description(plant) else None
     if estimator == "prediction-error" or not plant.whole_state:

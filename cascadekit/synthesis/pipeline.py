@@ -13,7 +13,7 @@ from cascadekit.design.parts import OperatingPoint, Robustness
 from cascadekit.errors import SolveError
 from cascadekit.findings import Finding, announce
 from cascadekit.identification.fit import Fit
-from cascadekit.identification.identify import Data, logged
+from cascadekit.identification.identify import Data, log_of
 from cascadekit.model.interconnection import Interconnection, check_plant
 
 # These doubt the fit only at speeds that the log did not try, so they count where the loop has little margin.
@@ -85,7 +85,8 @@ class Pipeline(ABC):
 
     def _design(self, plant: Interconnection, data: Data | None) -> Design:
         """Run all the steps. Warnings point past the public function that calls this, and past its decorator."""
-        fit = self._fit(check_plant(plant).with_dt(None if data is None else logged(data).dt), data)
+        log = log_of(data)
+        fit = self._fit(check_plant(plant).with_dt(None if log is None else log.dt), data)
         try:
             candidate = self._choose(fit)
             findings = self._weigh(candidate)

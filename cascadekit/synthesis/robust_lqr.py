@@ -12,7 +12,7 @@ from cascadekit.certificates.set_membership.premises import broken_premise, requ
 from cascadekit.certificates.set_membership.stability_proof import StabilityProof
 from cascadekit.findings import Finding
 from cascadekit.identification.fit import Fit
-from cascadekit.identification.identify import Data, logged
+from cascadekit.identification.identify import Data, log_of
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import Array
 from cascadekit.synthesis.pipeline import Candidate
@@ -75,7 +75,7 @@ class RobustLQR(StructuredLQR):
         if self.noise is not None:
             require_whole_state(plant)
             self.noise.per_state(plant)
-            if data is not None and (obstacle := broken_premise(plant, logged(data), self.noise)):
+            if (log := log_of(data)) is not None and (obstacle := broken_premise(plant, log, self.noise)):
                 raise Finding.of("no-proof", obstacle, critical=True).error()
         return super()._fit(plant, data)
 

@@ -19,6 +19,8 @@ from cascadekit.numerics.stability import eigenvalues
 _BATCH = 20
 # At most so many times as many plants are drawn as are wanted.
 _MOST_DRAWN = 4
+# Where too few of them are sound, each may count so many times. With fewer still, the log does not show stability.
+_MOST_REPEATS = 8
 # A mode of the fitted plant counts as growing at this share of the rate at which a draw's does.
 _NEARLY = 0.25
 
@@ -58,7 +60,8 @@ class EquationPlants(Plants):
         for start in range(0, len(pool), _BATCH):
             if (~surplus).sum() < count:
                 surplus[start : start + _BATCH] = pool[start : start + _BATCH]._growing_modes(1) > allowed
-        kept = pool[np.argsort(surplus, kind="stable")[:count]]
+        sound = np.flatnonzero(~surplus)
+        kept = pool[np.resize(sound, count) if len(sound) * _MOST_REPEATS >= count else np.argsort(surplus)[:count]]
         still = [j for stage in model.unknown if only not in (None, stage.name) for j in stage.own]
         return replace(
             kept, coefficients=kept.coefficients | {j: centre.coefficients[j].repeat(count, 0) for j in still}

@@ -91,7 +91,7 @@ class Row:
     @cached_property
     def equation(self) -> Equation:
         """The equation, whose covariance includes the allowances for bias and for halves that differ."""
-        equation, (p_value, shifts) = self.residuals.estimate.equation(), self.residuals.halves
+        equation, (p_value, shifts) = self._fitted, self.residuals.halves
         allowed = [direction / _ALLOWANCE for direction in (*self.bias, *(shifts if p_value < LEVEL else ()))]
         # The constant has no bearing on the dynamics, and is taken as exact.
         root = np.linalg.qr(np.vstack([equation.covariance_root[:, :-1], *allowed]), mode="r")
@@ -99,7 +99,11 @@ class Row:
 
     def draws(self, rng: np.random.Generator, count: int) -> Array:
         """Return `count` sets of coefficients of `equation` that fit the log about as well as the best."""
-        return self.equation.draws(rng, count)
+        return self._fitted.draws(rng, count)
+
+    @cached_property
+    def _fitted(self) -> Equation:
+        return self.residuals.estimate.equation()
 
     @property
     def stride(self) -> int:
