@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from cascadekit.analysis.sylvester_error import error_bound, solution_error
 from cascadekit.design.parts import StageRecord
 from cascadekit.errors import SolveError
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import TINY, Array, ReadOnlyArrays
 from cascadekit.numerics.regression import column_norms, triangle
-from cascadekit.sylvester.error import error_bound, solution_error
 
 _RANK = 1e-12  # With each signal of unit size, a direction this weak is rounding error.
 _SAME_GAIN = 1e-8  # A sum that is formed again, in other units, differs by less than this share of its terms.

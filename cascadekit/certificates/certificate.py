@@ -1,4 +1,4 @@
-"""What `certify` found."""
+"""What `certify` found: under a bound on the noise, or at a confidence."""
 
 from __future__ import annotations
 
@@ -13,8 +13,10 @@ from cascadekit import markup
 from cascadekit.certificates.set_membership.noise_bound import NoiseBound
 from cascadekit.certificates.set_membership.refutation import Contradiction
 from cascadekit.certificates.set_membership.scaled_gain import ScaledLoop
+from cascadekit.certificates.statistical.assumptions import Assumption
+from cascadekit.design.law import ControlLaw
 from cascadekit.errors import ArgumentError
-from cascadekit.numerics.arrays import Array, StaysReadOnly, real_array
+from cascadekit.numerics.arrays import Array, ReadOnlyArrays, StaysReadOnly, real_array
 from cascadekit.text import paragraphs
 
 
@@ -89,9 +91,7 @@ class Certificate(StaysReadOnly):
 
         The proof needs it below 1 everywhere. It is inf where the proof stopped before there was a gain.
         """
-        values = real_array(frequencies, "frequencies")
-        if not np.isfinite(values).all():
-            raise ArgumentError("frequencies has entries that are not finite. Give finite ones.")
+        values = _finite(frequencies)
         if self._loop is None:
             return np.full(values.shape, math.inf)
         return self._loop.gains(values.ravel() * (self.dt or 1.0)).reshape(values.shape)
@@ -100,12 +100,12 @@ class Certificate(StaysReadOnly):
         return self.holds
 
     def __str__(self) -> str:
-        lines = paragraphs([f"{self._verdict.capitalize()}. {self._explanation}"], "")
+        lines = paragraphs([f"{self._status.capitalize()}. {self._explanation}"], "")
         lines += [f"  {name:<21}{value}" for name, value in self._facts()]
         return "\n".join(lines + paragraphs((f"Note: {note}" for note in self.notes), ""))
 
     def _repr_html_(self) -> str:
-        title = markup.banner(f"{self._verdict.capitalize()}.", self._explanation, "good" if self.holds else "doubtful")
+        title = markup.banner(f"{self._status.capitalize()}.", self._explanation, "good" if self.holds else "doubtful")
         return markup.card(title, markup.table(self._facts(), headings="left"), markup.bullets(self.notes, "Notes"))
 
     @property
@@ -125,10 +125,10 @@ class Certificate(StaysReadOnly):
 
     def __repr__(self) -> str:
         detail = "bound contradicted" if self.contradicted else f"margin {self.margin:.3g}"
-        return f"Certificate({self._verdict}, {detail}, limiting stage {self.limiting_stage!r})"
+        return f"Certificate({self._status}, {detail}, limiting stage {self.limiting_stage!r})"
 
     @property
-    def _verdict(self) -> str:
+    def _status(self) -> str:
         return "certified" if self.holds else "not certified"
 
     def _certifiable(self) -> str | None:
@@ -139,3 +139,102 @@ class Certificate(StaysReadOnly):
         if math.isinf(self.noise_factor):
             return None
         return f"{self.noise_factor:.3g} x declared: {self.largest_noise}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ConfidenceCertificate(ReadOnlyArrays):
+    """Whether a design stabilises every plant in a confidence region from the data. It is not a proof.
+
+    If the `assumptions` are true, an unstable loop is certified with a probability of at most 1 − `confidence`. A
+    certificate that does not hold is no evidence that the loop is unstable.
+
+    Attributes:
+        gain, law: the design's gain and the whole control law, as they were examined.
+        margin: 1 minus the peak of the scaled loop gain, which grows in proportion to the region. It is above 0
+            exactly when the certificate holds. It is −inf where there is no fit, the fitted loop is unstable, or an
+            assumption failed.
+        confidence: as it was asked for.
+        reason: what was shown, or what stood in the way.
+        limiting_stage: the stage whose uncertainty counts most, or None.
+        assumptions: each has a `statement`, a `detail`, and a `status`: "passed", "allowed for", "failed" or
+            "not tested".
+        frequencies: the grid of the test, in rad/s, or in rad/sample where there is no `dt`. It is empty where the
+            margin is −inf.
+        dt: the sample time of the design.
+        notes: what else a user should know.
+    """
+
+    gain: Array | None
+    law: ControlLaw
+    margin: float
+    confidence: float
+    reason: str
+    limiting_stage: str | None
+    assumptions: tuple[Assumption, ...]
+    frequencies: Array
+    dt: float | None
+    notes: tuple[str, ...]
+    _gains: Array
+
+    @property
+    def holds(self) -> bool:
+        """Whether the loop is stable throughout the region."""
+        return self.margin > 0
+
+    def loop_gain(self, frequencies: ArrayLike | None = None) -> Array:
+        """Return the scaled loop gain on the grid `frequencies`, or interpolated at others in the same unit.
+
+        The certificate needs it below 1 everywhere. It is inf where the test stopped before there was a gain.
+        """
+        values = _finite(self.frequencies if frequencies is None else frequencies)
+        if not len(self.frequencies):
+            return np.full(values.shape, math.inf)
+        period = 2 * self.frequencies[-1]
+        return np.interp(np.abs(values - period * np.round(values / period)), self.frequencies, self._gains)
+
+    def __bool__(self) -> bool:
+        return self.holds
+
+    def __str__(self) -> str:
+        lines = paragraphs([f"{self._status.capitalize()}. {self._explanation}"], "")
+        if math.isfinite(self.margin):
+            lines.append(f"  margin          {self.margin:.3g}")
+        if self.limiting_stage is not None:
+            lines.append(f"  limiting stage  {self.limiting_stage}")
+        if self.assumptions:
+            # The reason has the detail of an assumption that failed.
+            texts = (
+                f"{one.statement}: failed" if one.detail in self.reason and one.status == "failed" else str(one)
+                for one in self.assumptions
+            )
+            lines += ["It assumes that", *paragraphs(texts, "  - ")]
+        return "\n".join(lines + paragraphs((f"Note: {note}" for note in self.notes), ""))
+
+    def _repr_html_(self) -> str:
+        title = markup.banner(f"{self._status.capitalize()}.", self._explanation, "good" if self.holds else "doubtful")
+        facts = [["margin", f"{self.margin:.3g}"]] * math.isfinite(self.margin)
+        facts += [["limiting stage", self.limiting_stage]] if self.limiting_stage else []
+        rows = [[one.statement, one.status, one.detail] for one in self.assumptions]
+        assumptions = markup.table([["it assumes that", "check", "detail"], *rows]) if rows else ""
+        return markup.card(title, markup.table(facts, "left"), assumptions, markup.bullets(self.notes, "Notes"))
+
+    @property
+    def _explanation(self) -> str:
+        caveat = "This is statistical, not a proof." if self.holds else "This is no proof of instability."
+        return f"{self.reason} {caveat}"
+
+    def __repr__(self) -> str:
+        return (
+            f"ConfidenceCertificate({self._status}, margin {self.margin:.3g}, limiting stage {self.limiting_stage!r})"
+        )
+
+    @property
+    def _status(self) -> str:
+        return f"{'certified' if self.holds else 'not certified'} at {100 * self.confidence:.10g}% confidence"
+
+
+def _finite(frequencies: ArrayLike) -> Array:
+    values = real_array(frequencies, "frequencies")
+    if not np.isfinite(values).all():
+        raise ArgumentError("frequencies has entries that are not finite. Give finite ones.")
+    return values

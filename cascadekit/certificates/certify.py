@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from typing import overload
 
-from cascadekit.certificates.certificate import Certificate
+from cascadekit.certificates.certificate import Certificate, ConfidenceCertificate
 from cascadekit.certificates.confidence import confidence_certificate
-from cascadekit.certificates.confidence_certificate import ConfidenceCertificate
 from cascadekit.certificates.proof import prove
 from cascadekit.certificates.set_membership.noise_bound import NoiseBound
 from cascadekit.design.design import Design, check_design

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from cascadekit.certificates.confidence_certificate import ConfidenceCertificate
-from cascadekit.certificates.set_membership.premises import alterations_text
+from cascadekit.certificates.certificate import ConfidenceCertificate
+from cascadekit.certificates.set_membership.bounded_log import alterations_text
 from cascadekit.certificates.statistical.network import closed_loop
 from cascadekit.certificates.statistical.region import Region, check_confidence
 from cascadekit.certificates.statistical.sweep import Sweep

@@ -8,9 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from cascadekit.certificates.certificate import Certificate
-from cascadekit.certificates.set_membership.bounded_log import BoundedLog
+from cascadekit.certificates.set_membership.bounded_log import (
+    BoundedLog,
+    alterations_text,
+    broken_premise,
+    require_whole_state,
+)
 from cascadekit.certificates.set_membership.noise_bound import NoiseBound, check_bound
-from cascadekit.certificates.set_membership.premises import alterations_text, broken_premise, require_whole_state
 from cascadekit.certificates.set_membership.stability_proof import StabilityProof, estimated_factor, proved_factor
 from cascadekit.data.dataset import DataSet
 from cascadekit.design.design import Design

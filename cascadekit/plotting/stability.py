@@ -7,8 +7,7 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 
-from cascadekit.certificates.certificate import Certificate
-from cascadekit.certificates.confidence_certificate import ConfidenceCertificate
+from cascadekit.certificates.certificate import Certificate, ConfidenceCertificate
 from cascadekit.design.design import Design, check_design
 from cascadekit.errors import ArgumentError
 from cascadekit.model.interconnection import Interconnection

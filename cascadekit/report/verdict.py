@@ -7,8 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cascadekit import markup
-from cascadekit.certificates.certificate import Certificate
-from cascadekit.certificates.confidence_certificate import ConfidenceCertificate
+from cascadekit.certificates.certificate import Certificate, ConfidenceCertificate
 from cascadekit.design import overview
 from cascadekit.design.design import Design
 from cascadekit.design.loop import Loop

@@ -6,9 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cascadekit.certificates.set_membership.bounded_log import BoundedLog
+from cascadekit.certificates.set_membership.bounded_log import BoundedLog, broken_premise, require_whole_state
 from cascadekit.certificates.set_membership.noise_bound import NoiseBound, check_bound
-from cascadekit.certificates.set_membership.premises import broken_premise, require_whole_state
 from cascadekit.certificates.set_membership.stability_proof import StabilityProof
 from cascadekit.findings import Finding
 from cascadekit.identification.fit import Fit

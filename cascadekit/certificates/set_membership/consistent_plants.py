@@ -89,8 +89,8 @@ class ConsistentPlants:
         terms = np.abs(self.centre) @ np.abs(signals) + np.sqrt(owners @ (np.abs(axes) @ np.abs(signals)) ** 2)
         rounding = allowance(len(gain) + 1) * terms
         counts = np.count_nonzero(rounding, axis=1)[:, None]
-        spread = np.hstack([(1 + _SPLIT) * owners, (1 + 1 / _SPLIT) * counts * rounding**2])
-        return UncertainLoop(a, np.vstack([axes @ signals, np.eye(len(a))]), spread)
+        weights = np.hstack([(1 + _SPLIT) * owners, (1 + 1 / _SPLIT) * counts * rounding**2])
+        return UncertainLoop(a, np.vstack([axes @ signals, np.eye(len(a))]), weights)
 
     def tighten(self, gain: Array, scales: Array | None = None) -> tuple[ConsistentPlants, ScaledLoop | None]:
         """Return the set and the scales, of those tried, under which `gain` has the least loop gain.

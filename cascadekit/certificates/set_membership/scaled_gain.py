@@ -1,6 +1,6 @@
 """The scaled small-gain test for x(k+1) = A x + p, where each entry of p is bounded by the state.
 
-The bound is p_j² ≤ Σ_r P_jr (C x)_r², and P is called the `spread`. For any `scales` s > 0 it gives
+The bound is p_j² ≤ Σ_r P_jr (C x)_r², and P is called the `weights`. For any `scales` s > 0 it gives
 ‖√s p‖ ≤ ‖√(Pᵀ s) C x‖, so the loop is stable if M(z) = √(Pᵀ s) C (zI − A)⁻¹ / √s has an H∞ norm below 1.
 A frequency grid serves only to choose s.
 """
@@ -55,11 +55,11 @@ class Peak(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class UncertainLoop(StaysReadOnly):
-    """The nominal loop A, which must be stable, and the signals C x and the spread that bound its uncertainty."""
+    """The nominal loop A, which must be stable, and the signals C x and the weights that bound its uncertainty."""
 
     a: Array
     c: Array
-    spread: Array
+    weights: Array
 
     def responses(self, angles: Array) -> Array:
         """Return (zI − A)⁻¹ at z = exp(jω), for each ω in rad/sample."""
@@ -83,7 +83,7 @@ class UncertainLoop(StaysReadOnly):
 
     def outputs(self, scales: Array) -> Array:
         """Return a square R with ‖R x‖ = ‖√(Pᵀ s) C x‖, up to rounding."""
-        return triangle(np.sqrt(scales @ self.spread)[:, None] * self.c)
+        return triangle(np.sqrt(scales @ self.weights)[:, None] * self.c)
 
     def gains(self, responses: Array, scales: Array) -> Array:
         """Return the largest singular value of M for each of the `responses`."""
@@ -91,7 +91,7 @@ class UncertainLoop(StaysReadOnly):
 
     def balanced_scales(self) -> Array:
         """Return scales under which each entry of p gives as much gain as it takes, whatever its units."""
-        coupling = self.spread @ np.max([np.abs(self.c @ response) for response in self.grid], axis=0) ** 2
+        coupling = self.weights @ np.max([np.abs(self.c @ response) for response in self.grid], axis=0) ** 2
         scales = np.ones(len(self.a))
         for _ in range(_BALANCING_STEPS):
             scaled = coupling * scales[:, None] / scales
@@ -120,7 +120,7 @@ class UncertainLoop(StaysReadOnly):
         worst = np.hstack(list(responses @ inputs))
         costates = np.hstack(list(scaled.conj().mT @ (scaled @ inputs))) * np.sqrt(scales)[:, None]
         states = triangle(np.hstack([worst.real, worst.imag]).T)
-        given = scales * (self.spread @ ((self.c @ states.T) ** 2).sum(axis=1))
+        given = scales * (self.weights @ ((self.c @ states.T) ** 2).sum(axis=1))
         taken = top * (np.abs(inputs) ** 2 * relative).sum(axis=(0, 2))
         slope = 2 * (costates @ worst.conj().T).real
         return Peak(math.log(top) + math.log(total) / sharpness, given, taken, states, slope)

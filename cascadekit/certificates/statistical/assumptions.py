@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from cascadekit.certificates.set_membership.premises import alterations_text
+from cascadekit.certificates.set_membership.bounded_log import alterations_text
 from cascadekit.data.dataset import DataSet
 from cascadekit.identification.sensors.preparation import Samples
 from cascadekit.identification.sensors.residuals import LEVEL

@@ -56,7 +56,7 @@ def _descend(
         if (loop := plants.loop(units * gain)) is None:
             return math.inf, step
         peak, cost = loop.peak(loop.responses(angles), scales), fitted_cost(problem, gain, radius)
-        through = 2 * (direct.T * (scales @ loop.spread)) @ (loop.c @ peak.states.T) @ peak.states
+        through = 2 * (direct.T * (scales @ loop.weights)) @ (loop.c @ peak.states.T) @ peak.states
         share = 0.5 / (1 + math.exp(-peak.value / 2))
         slope = share * (b.T @ peak.slope + through) + _COST_WEIGHT * cost.gradient / units
         value = np.logaddexp(0, peak.value / 2) + _COST_WEIGHT * cost.log
@@ -68,7 +68,7 @@ def _descend(
 def _preconditioner(scaled: ScaledLoop, b: Array, direct: Array) -> tuple[Array, Array]:
     """Return L and R such that a change L Z R of the gain changes M by about ‖Z‖ times its own size."""
     loop = scaled.loop
-    outward = np.sqrt(scaled.scales @ loop.spread)[:, None] * (direct + loop.c @ (loop.grid @ b)) / scaled.grid_gain
+    outward = np.sqrt(scaled.scales @ loop.weights)[:, None] * (direct + loop.c @ (loop.grid @ b)) / scaled.grid_gain
     inward = loop.grid / np.sqrt(scaled.scales)
     inputs, states = (outward.conj().mT @ outward).real.mean(axis=0), (inward @ inward.conj().mT).real.mean(axis=0)
     return inverse_root(inputs), inverse_root(states).T
