@@ -114,3 +114,49 @@ def oracle(rig):
 
 def rival(rig, inputs, sensors):
     return tuned(rig, *subspace(inputs, sensors))
+
+
+class PIDs:
+    """Textbook PID loops in deviations, inner first. Each sets the set-point of the one before, or the input.
+
+    A loop is (kp, ti, td, tf, b): kp [(b r − y) + (r − y) / (ti s) − td s y / (1 + tf s)], with s = (1 − 1/z) / dt.
+    An integrator stops while it would push a clipped input further.
+    """
+
+    def __init__(self, loops, dt, limits=(-np.inf, np.inf)):
+        self.loops, self.dt, self.limits = np.array(loops, float), dt, limits
+        self.integral, self.slope, self.last = np.zeros((3, len(loops)))
+
+    def step(self, y, r):
+        gathered = np.zeros(len(y))
+        for i, (kp, ti, td, tf, b) in reversed(list(enumerate(self.loops))):
+            gathered[i] = kp * self.dt / ti * (r - y[i])
+            self.slope[i] = (tf * self.slope[i] - kp * td * (y[i] - self.last[i])) / (tf + self.dt)
+            r = kp * (b * r - y[i]) + self.integral[i] + gathered[i] + self.slope[i]
+        u, self.last = np.clip(r, *self.limits), np.array(y)
+        push = (r - u) * np.cumprod([1, *np.sign(self.loops[:-1, 0])])
+        self.integral += gathered * (push * gathered <= 0)
+        return u
+
+    def matrices(self):
+        """Return (A, B, C, D) from [y; r] to u."""
+        n, dt = len(self.loops), self.dt
+        state, signal = np.eye(2 * n), np.eye(n + 1)
+        A, B, c, d = np.zeros((2 * n, 2 * n)), np.zeros((2 * n, n + 1)), np.zeros(2 * n), signal[n]
+        for i, (kp, ti, td, tf, b) in reversed(list(enumerate(self.loops))):
+            y, gather, keep, slope = signal[i], kp * dt / ti, tf / (tf + dt), kp * td / (tf + dt)
+            A[2 * i], B[2 * i] = state[2 * i] * np.isfinite(ti) + gather * c, gather * (d - y)
+            A[2 * i + 1], B[2 * i + 1] = keep * state[2 * i + 1], slope * (1 - keep) * y
+            c, d = kp * b * c + A[2 * i] + state[2 * i + 1], kp * (b * d - y) + B[2 * i] - slope * y
+        return A, B, c[None], d[None]
+
+
+def judge_pids(rig, loops, seed=0):
+    """Return (pole radius, sensitivity peak, noise in u, mean error, final error) on a rig with one input."""
+    pids = PIDs(loops, rig.dt, np.subtract(rig.limits, rig.u0[0]))
+    A, B, C, D = pids.matrices()
+
+    def step(y, r):
+        return rig.u0 + pids.step(y - rig.y0, r[0] - rig.y0[-1])
+
+    return *rig.margins(A, B[:, :-1], C, D[:, :-1]), *rig.run(step, seed)
