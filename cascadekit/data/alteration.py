@@ -32,11 +32,14 @@ def decimated(record: Record, k: int) -> tuple[Record | None, bool]:
     """Return the slower record, or None if it is too short, and whether its input was held.
 
     x(t+k) = Aᵏ x(t) + Σ Aᵏ⁻¹⁻ⁱ B u(t+i) has the form of one step only where u is held over the k samples.
-    Elsewhere the mean of u stands in, which is right to the extent that A is near the identity.
+    Elsewhere the mean of u stands in, which is right to the extent that A is near the identity. A disturbance was
+    never held, and gets its mean in any case.
     """
     if record.samples < k:
         return None, True
     phase = _hold_phase(record, k)
+    if record.before is not None and (record.inputs[:, :phase] != record.before[:, None]).any():
+        phase = 0  # the plant has left its rest by then
     count = (record.samples - phase) // k
     if count == 0:
         return None, True
@@ -44,7 +47,8 @@ def decimated(record: Record, k: int) -> tuple[Record | None, bool]:
     blocks = part.inputs.reshape(len(part.inputs), count, k)
     held = bool((blocks == blocks[:, :, :1]).all())
     inputs = blocks[:, :, 0].copy() if held else blocks.mean(axis=2)
-    return Record(inputs, {stage: x[:, ::k].copy() for stage, x in part.states.items()}), held
+    states = {stage: x[:, ::k].copy() for stage, x in part.states.items()}
+    return Record(inputs, states, part.disturbances.reshape(-1, count, k).mean(axis=2), record.before), held
 
 
 def _hold_phase(record: Record, k: int) -> int:

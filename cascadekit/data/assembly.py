@@ -73,6 +73,9 @@ def _experiment(sources: Sequence[Source], selection: Selection) -> Assembly:
         by_time = len(times := {source.time for source in sources}) > 1 and None not in times
         doubts += [] if by_time else row_doubts(sources)
         notes.append(f"The {len(logs)} files have different signals, and are joined by {'time' if by_time else 'row'}.")
+    notes += [
+        f"{name!r} is not read, but taken as {value:g} throughout." for name, value in selection.constants.items()
+    ]
     if selection.resample:
         part = _on_a_grid(sources, clocks, selection, selection.resample)
     elif len(set(clocks.values())) > 1:
@@ -88,14 +91,16 @@ def _on_a_grid(sources: Sequence[Source], clocks: dict[str, Clock], selection: S
         raise DataError("resample needs the time of each sample. Name the time column as time, or use decimate.")
     origin = next(iter(clocks.values())).origin
     seconds = {clock: clock.seconds(origin) for clock in set(clocks.values())}
+    before = {} if selection.before is None else dict(zip(selection.inputs, selection.before, strict=True))
     signals = []
     for source in sources:
         times = seconds[clocks[source.name]]
         values = read_signal(source, len(times), "its time").numbers
-        signals.append(Signal(source.name, source.is_input, times[: len(values)], values))
+        role = "input" if source.name in selection.inputs else "disturbance" if source.drives else "sensor"
+        signals.append(Signal(source.name, role, times[: len(values)], values))
     note = f"Resampled every {period:g} s, over the span that all signals cover: inputs held, sensors interpolated."
     notes, alarms = [note], list[str]()
-    table, usable, exact = resampled(signals, period, origin, notes, alarms)
+    table, usable, exact = resampled(signals, period, origin, before, notes, alarms)
     records = _records(table, usable, selection, alarms, "Choose a log with fewer gaps.")
     text = f"the log was resampled every {period:g} s"
     return Assembly(records, period, notes, alarms, [Alteration("resampled", exact, 1, text)])
@@ -110,7 +115,7 @@ def _row_by_row(sources: Sequence[Source], clock: Clock | None, selection: Selec
         names, remarks, rows = [*names, clock.name], [*remarks, ""], rows + clock.first_row
         if not (filled := known.any(axis=0)).all():  # the stamps show any gap
             table, known, rows, stamps = table[:, filled], known[:, filled], rows[filled], stamps[filled]
-    known[: len(selection.inputs), -1] = True  # the last input drives no recorded transition
+    known[: len(selection.drivers), -1] = True  # the last input drives no recorded transition
     alarms, notes = _missing_notes(names, remarks, known, rows), list[str]()
     complete = np.logical_and.reduce(known)
     usable, dt, remedy = complete[:-1] & complete[1:], selection.dt, "Choose other columns."
@@ -120,7 +125,7 @@ def _row_by_row(sources: Sequence[Source], clock: Clock | None, selection: Selec
         (alarms if timing.doubtful else notes).extend([timing.note] if timing.note else [])
         usable, dt = usable & timing.regular, timing.dt
         if usable.mean() < SHREDDED:
-            sensors = known[len(selection.inputs) : len(sources)]
+            sensors = known[len(selection.drivers) : len(sources)]
             remedy = resample_advice(clock.scale * max(usual_step(stamps[present]) for present in sensors))
             alarms += [remedy] if usable.any() else []
     return Assembly(_records(table, usable, selection, alarms, remedy), dt, notes, alarms, [])
@@ -142,7 +147,7 @@ def _stacked(sources: Sequence[Source], clock: Clock | None) -> tuple[Array, lis
 
     They are read one at a time, so that a long log is not held twice.
     """
-    sensor = next(source for source in sources if not source.is_input)
+    sensor = next(source for source in sources if not source.drives)
     length = len(clock.stamps if clock else sensor.column.read().numbers)
     if length < 2:
         raise DataError(f"Column {sensor.name!r} has fewer than two samples. Choose a recorded signal.")
@@ -158,12 +163,18 @@ def _records(table: Array, usable: Array, selection: Selection, alarms: list[str
     """Return the runs of usable transitions, and add to `alarms` how many those are if not all."""
     if not usable.any():
         raise DataError(" ".join(["No two consecutive rows are complete.", *alarms, remedy]))
-    edges = np.cumsum([len(selection.inputs), *map(len, selection.states.values())])
-    inputs, *states, _ = np.split(frozen(table), edges)
-    whole = Record(inputs[:, :-1], dict(zip(selection.states, states, strict=True)))
+    for row, name in enumerate(selection.inputs):
+        if name in selection.constants:
+            table = np.insert(table, row, selection.constants[name], axis=0)
+    edges = np.cumsum([len(names) for names in (selection.inputs, selection.disturbances, *selection.states.values())])
+    inputs, disturbances, *states, _ = np.split(frozen(table), edges)
+    stages = dict(zip(selection.states, states, strict=True))
+    whole = Record(inputs[:, :-1], stages, disturbances[:, :-1], selection.before)
     bounds = np.flatnonzero(np.diff(usable, prepend=False, append=False)).reshape(-1, 2)
     if not usable.all():
         alarms.append(f"{usable.sum()} of {len(usable)} transitions are kept, in {len(bounds)} record(s).")
+    if selection.before is not None and not usable[0]:
+        alarms.append("before is not used, since the log's first transition is left out. Give a later start.")
     return [whole.between(start, stop) for start, stop in bounds]
 
 

@@ -70,7 +70,7 @@ def read_clocks(sources: Sequence[Source], selection: Selection) -> dict[str, Cl
             f"The signals have different clocks, but {untimed[0].name!r} has no time. "
             "Name its time column too: time takes a list, and --time may be repeated."
         )
-    ordered = sorted(sources, key=lambda source: source.is_input) if clocks else []
+    ordered = sorted(sources, key=lambda source: source.drives) if clocks else []
     return {source.name: read[source.time] if source.time else next(iter(clocks)) for source in ordered}
 
 
@@ -122,7 +122,7 @@ def joined_by_time(sources: Sequence[Source], clocks: dict[str, Clock]) -> tuple
     require_overlap(seconds, reference.origin)
     start = max(np.nanmin(stamps) for stamps in seconds.values()) - slack
     # An input may end one sample early, since the last input drives no recorded transition.
-    stop = min(np.nanmax(seconds[s.name]) + s.is_input * usual_step(times) for s in sources) + slack
+    stop = min(np.nanmax(seconds[s.name]) + s.drives * usual_step(times) for s in sources) + slack
     inside = np.flatnonzero((times >= start) & (times <= stop))
     if len(inside) < 2:
         _refuse_clocks(sources, clocks)
@@ -171,7 +171,7 @@ def _values_at(source: Source, length: int, rows: Array) -> Values:
 def _refuse_clocks(sources: Sequence[Source], clocks: dict[str, Clock]) -> NoReturn:
     steps = {name: usual_step(clock.seconds(clock.origin)) for name, clock in clocks.items()}
     listed = ", ".join(f"{name!r} about every {step:.3g} s" for name, step in steps.items())
-    slowest = max(steps[source.name] for source in sources if not source.is_input)
+    slowest = max(steps[source.name] for source in sources if not source.drives)
     raise DataError(f"The signals are logged at different times: {listed}. {resample_advice(slowest)}")
 
 
@@ -179,7 +179,7 @@ def read_signal(source: Source, length: int, measure: str) -> Values:
     """Read a signal, which must have the `length` of `measure`. An input may be one sample short."""
     name, values = source.name, source.column.read()
     count = len(values.numbers)
-    if count != length and (count != length - 1 or not source.is_input):
+    if count != length and (count != length - 1 or not source.drives):
         raise DataError(
             f"The lengths disagree: {name!r} has {count}, {measure} has {length} samples. Choose columns of one "
             "recording, or give time to join files by it; if a matrix was read along the wrong axis, give "

@@ -37,6 +37,10 @@ class DataSet:
             logged. Both kinds are then found under `states`, `sizes` and `state_names`: the plant's declaration
             decides how they are treated.
         input_names, state_names: a name for each row; the second maps each stage's name to a list.
+        disturbances, disturbance_names: signals that drive the plant and are measured, but not commanded. They are
+            shaped like `inputs`, and need not be held between samples.
+        before: the inputs' values before each record, if the plant was at rest there: a number, one for each input,
+            or a dict by name. A step at the very first sample then counts.
         offset: True for data in absolute units, where an unknown constant is fitted, False for deviations from an
             equilibrium, and None to let the synthesis decide from the data.
 
@@ -54,6 +58,7 @@ class DataSet:
     offset: bool | None
     notes: tuple[str, ...]
     alterations: tuple[Alteration, ...]
+    disturbance_names: tuple[str, ...] | None
 
     __iter__ = None  # slicing does not make it a sequence
 
@@ -68,11 +73,18 @@ class DataSet:
         state_names: Mapping[str, Sequence[str]] | None = None,
         output_names: Mapping[str, Sequence[str]] | None = None,
         offset: bool | None = None,
+        disturbances: Any = None,
+        disturbance_names: Sequence[str] | None = None,
+        before: Any = None,
     ) -> None:
         arrays = checked_stages(states, outputs, "its n x (T+1) array")
         input_names = None if input_names is None else checked_names(input_names, "the inputs")
         state_names = _stage_names(state_names, states, "state") | _stage_names(output_names, outputs, "output")
-        self._fill(checked_records(inputs, arrays, input_names, state_names), dt, input_names, state_names, offset)
+        if disturbance_names is not None:
+            none = isinstance(disturbance_names, list | tuple) and not disturbance_names
+            disturbance_names = None if none else checked_names(disturbance_names, "the disturbances")
+        records = checked_records(inputs, arrays, input_names, state_names, disturbances, disturbance_names, before)
+        self._fill(records, dt, input_names, state_names, offset, disturbance_names=disturbance_names)
 
     def _fill(
         self,
@@ -83,13 +95,14 @@ class DataSet:
         offset: bool | None,
         notes: Iterable[str] = (),
         alterations: Iterable[Alteration] = (),
+        disturbance_names: Sequence[str] | None = None,
     ) -> None:
         if offset is not None and not isinstance(offset, bool | np.bool_):
             raise DataError(
                 f"offset is {offset!r}. Give True for absolute units, False for deviations from an "
                 "equilibrium, or None to decide from the data."
             )
-        require_distinct(chain(input_names or (), *state_names.values()))
+        require_distinct(chain(input_names or (), disturbance_names or (), *state_names.values()))
         vars(self).update(
             records=tuple(records),
             dt=None if dt is None else positive_number(dt, "The sample time dt", DataError),
@@ -98,6 +111,7 @@ class DataSet:
             offset=None if offset is None else bool(offset),
             notes=tuple(notes),
             alterations=tuple(alterations),
+            disturbance_names=disturbance_names or None,
         )
         _require_same_sizes(self.records)
 
@@ -107,6 +121,10 @@ class DataSet:
         data = object.__new__(cls)
         data._fill(*fields)
         return data
+
+    def _fields(self, **changes: Any) -> tuple[Any, ...]:
+        """Return the arguments of `_of` for a copy with `changes`."""
+        return tuple((vars(self) | {"state_names": dict(self.state_names)} | changes).values())
 
     @classmethod
     def from_file(
@@ -118,6 +136,9 @@ class DataSet:
         dt: float | None = None,
         *,
         outputs: Mapping[str, Sequence[str | int]] | None = None,
+        disturbances: Sequence[str | int] | None = None,
+        constants: Mapping[str, float] | None = None,
+        before: Any = None,
         resample: float | None = None,
         offset: bool | None = True,
         time_unit: str | None = None,
@@ -135,12 +156,14 @@ class DataSet:
         Args:
             path: files that each have all the signals are separate records. Otherwise they are joined, by time or else
                 by row, and "file:column" settles a name that is in two.
-            inputs: the columns of the inputs.
+            inputs, disturbances: the columns of the inputs, and of the measured disturbances.
+            constants: the value of each of `inputs` that is not a column, such as a heater left at full power.
+            before: as in `DataSet`, for the start of each experiment. A record after a gap does not start at rest.
             states, outputs: map each stage's name to its columns: the whole state, or only sensors.
             time, dt: the sample time comes from the column `time` (a list, if the files call it differently), from the
                 signals' own time in formats that have one, or from `dt`. Given both, they must agree.
             resample: where clocks differ or steps are uneven, the sample time of one grid, on which inputs are held
-                and sensors interpolated.
+                and all else is interpolated.
             offset: as in `DataSet`. A file is taken to be in absolute units.
 
         The remaining options settle what a file leaves ambiguous, and an error says when one is needed:
@@ -148,7 +171,7 @@ class DataSet:
         `skip_rows` above the header, a workbook's `sheet`, and whether a matrix has its `channels` in "rows"
         or in "columns".
         """
-        selection = select(inputs, states, outputs, time, dt, time_unit, resample)
+        selection = select(inputs, states, outputs, time, dt, time_unit, resample, disturbances, constants, before)
         logs = read_logs(
             path,
             encoding=encoding,
@@ -171,6 +194,9 @@ class DataSet:
         offset: bool | None = True,
         *,
         outputs: Mapping[str, Sequence[str | int]] | None = None,
+        disturbances: Sequence[str | int] | None = None,
+        constants: Mapping[str, float] | None = None,
+        before: Any = None,
         resample: float | None = None,
         time_unit: str | None = None,
     ) -> DataSet:
@@ -179,7 +205,7 @@ class DataSet:
         An index of dates or durations is the time unless `time` names a column. Any other index can be
         named as `time`, by its own name or as "index" if it has none.
         """
-        selection = select(inputs, states, outputs, time, dt, time_unit, resample)
+        selection = select(inputs, states, outputs, time, dt, time_unit, resample, disturbances, constants, before)
         return cls._assembled(assemble([frame_log(frame)], selection), selection, offset)
 
     @classmethod
@@ -191,17 +217,22 @@ class DataSet:
         offset: bool | None = None,
         *,
         outputs: Mapping[str, Sequence[str]] | None = None,
+        disturbances: Sequence[str] | None = None,
     ) -> DataSet:
         """Take signals from a python-control time response by their labels. Each trace is a record.
 
-        A label may be that of a state, an output or an input; `inputs` defaults to the response's own.
+        A label may be that of a state, an output or an input; `inputs` defaults to the response's own, less
+        the `disturbances`.
         Simulate a discrete-time system at its own `dt`. Otherwise python-control ramps the input between
         samples where a controller would hold it, and a `DataWarning` says so.
         """
         logs, own_inputs = response_logs(response)
+        own_inputs = [name for name in own_inputs if name not in np.atleast_1d(disturbances or ())]
         if inputs is None and not own_inputs:
             raise DataError("The response has no input. Use a forced response, or name outputs as inputs.")
-        selection = select(own_inputs if inputs is None else inputs, states, outputs, RESPONSE_TIME)
+        selection = select(
+            own_inputs if inputs is None else inputs, states, outputs, RESPONSE_TIME, disturbances=disturbances
+        )
         assembly = assemble(logs, selection)
         if input_was_interpolated(response):
             alarm = (
@@ -217,7 +248,9 @@ class DataSet:
     @classmethod
     def _assembled(cls, assembly: Assembly, selection: Selection, offset: bool | None) -> DataSet:
         records, dt, notes, alarms, alterations = assembly
-        data = cls._of(records, dt, selection.inputs, selection.states, offset, notes, alterations)
+        data = cls._of(
+            records, dt, selection.inputs, selection.states, offset, notes, alterations, selection.disturbances
+        )
         if alarms:
             announce([Finding.of("irregular-log", " ".join(alarms))], stacklevel=3)
         return data
@@ -235,12 +268,13 @@ class DataSet:
             if (names := _shared([part.state_names.get(stage) for part in parts], f"names in stage {stage!r}"))
         }
         input_names = _shared([part.input_names for part in parts], "input names")
+        disturbance_names = _shared([part.disturbance_names for part in parts], "disturbance names")
         offset = _shared([part.offset for part in parts], "offset")
         notes = [f"Data set {index}: {note}" for index, part in enumerate(parts) for note in part.notes]
         # One part may have been altered twice in the same way, so only whole histories are merged.
         alterations = chain.from_iterable(dict.fromkeys(part.alterations for part in parts))
         dt = _shared_dt([part.dt for part in parts])
-        return cls._of(records, dt, input_names, state_names, offset, notes, alterations)
+        return cls._of(records, dt, input_names, state_names, offset, notes, alterations, disturbance_names)
 
     def __getitem__(self, span: slice) -> DataSet:
         """Return the transitions `a:b`, counted across the records, without a copy."""
@@ -250,7 +284,7 @@ class DataSet:
             if start < record.samples and stop > 0:
                 records.append(record.between(max(start, 0), min(stop, record.samples)))
             start, stop = start - record.samples, stop - record.samples
-        return self._of(records, self.dt, self.input_names, self.state_names, self.offset, self.notes, self.alterations)
+        return self._of(*self._fields(records=records))
 
     def decimate(self, k: int) -> DataSet:
         """Return every k-th sample, with a sample time of k × dt.
@@ -276,12 +310,10 @@ class DataSet:
         dt = None if self.dt is None else self.dt * k
         text = f"the log was decimated by {k}" + ("" if exact else ", with the mean of an input that was not held")
         alterations = [*self.alterations, Alteration("decimated", exact, k, text)] if k > 1 else self.alterations
-        notes = [*self.notes, *alarms]
-        return self._of(records, dt, self.input_names, self.state_names, self.offset, notes, alterations)
+        return self._of(*self._fields(records=records, dt=dt, notes=[*self.notes, *alarms], alterations=alterations))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        names = dict(self.state_names)
-        return self._of, (self.records, self.dt, self.input_names, names, self.offset, self.notes, self.alterations)
+        return self._of, self._fields()
 
     @property
     def sizes(self) -> Mapping[str, int]:
@@ -294,6 +326,11 @@ class DataSet:
         return len(self.records[0].inputs)
 
     @property
+    def n_disturbances(self) -> int:
+        """The number of measured disturbances."""
+        return len(self.records[0].disturbances)
+
+    @property
     def samples(self) -> int:
         """The number of transitions, over all records."""
         return sum(record.samples for record in self.records)
@@ -303,6 +340,11 @@ class DataSet:
         """U₋, the input of every transition: m × samples."""
         return _joined([record.inputs for record in self.records])
 
+    @property
+    def disturbances(self) -> Array:
+        """The measured disturbances of every transition, a row for each."""
+        return _joined([record.disturbances for record in self.records])
+
     def transitions(self, stage: str) -> tuple[Array, Array]:
         """Return X₋ and X₊, the states of `stage` before and after every transition: each n × samples."""
         if stage not in self.sizes:
@@ -311,8 +353,9 @@ class DataSet:
         return _joined([x[:, :-1] for x in states]), _joined([x[:, 1:] for x in states])
 
     def __repr__(self) -> str:
+        disturbances = f"disturbances={self.n_disturbances}, " if self.n_disturbances else ""
         return (
-            f"DataSet(samples={self.samples}, records={len(self.records)}, inputs={self.n_inputs}, "
+            f"DataSet(samples={self.samples}, records={len(self.records)}, inputs={self.n_inputs}, {disturbances}"
             f"stages={dict(self.sizes)}, dt={self.dt})"
         )
 
@@ -322,6 +365,8 @@ class DataSet:
         units = {True: ", absolute units", False: ", deviations from an equilibrium", None: ""}[self.offset]
         lines = [f"DataSet: {self.samples} samples in {records}, {timing}{units}"]
         lines.append(f"  inputs: {_signals(self.input_names, self.n_inputs)}")
+        if self.n_disturbances:
+            lines.append(f"  disturbances: {_signals(self.disturbance_names, self.n_disturbances)}")
         lines += [f"  stage {s}: {_signals(self.state_names.get(s), n)}" for s, n in self.sizes.items()]
         return "\n".join(lines + [f"  note: {note}" for note in self.notes])
 
@@ -354,6 +399,11 @@ def _stage_names(names: Any, stages: Mapping[str, Any] | None, kind: str) -> dic
 
 
 def _require_same_sizes(records: Sequence[Record]) -> None:
+    if len(counts := {len(record.disturbances) for record in records}) > 1:
+        raise DataError(
+            f"The records disagree in their number of disturbances: {sorted(counts)}. "
+            "Record the same signals in every experiment."
+        )
     first, *others = [(len(r.inputs), {stage: len(x) for stage, x in r.states.items()}) for r in records]
     for index, other in enumerate(others, start=1):
         if other != first:

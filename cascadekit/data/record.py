@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any
 
@@ -19,13 +19,23 @@ _MANY_SIGNALS = 5
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Record:
-    """T consecutive transitions: `inputs` is m × T, and `states` maps each stage to an n × (T+1) array."""
+    """T consecutive transitions: `inputs` is m × T, and `states` maps each stage to an n × (T+1) array.
+
+    `disturbances` has a row of T for each measured disturbance. `before` is each input's value before the record,
+    if the plant is known to have been at rest there.
+    """
 
     inputs: Array
     states: Mapping[str, Array]
+    disturbances: Array = field(default_factory=lambda: np.empty(0))
+    before: Array | None = None
 
     def __post_init__(self) -> None:
-        frozen(self.inputs)
+        if not len(self.disturbances):
+            object.__setattr__(self, "disturbances", np.empty((0, self.samples)))
+        for array in self.inputs, self.disturbances, self.before:
+            if array is not None:
+                frozen(array)
         object.__setattr__(self, "states", MappingProxyType({s: frozen(x) for s, x in self.states.items()}))
 
     @property
@@ -35,10 +45,12 @@ class Record:
 
     def between(self, start: int, stop: int) -> Record:
         """Return a view of the transitions from `start` up to, but not including, `stop`."""
-        return Record(self.inputs[:, start:stop], {s: x[:, start : stop + 1] for s, x in self.states.items()})
+        states = {s: x[:, start : stop + 1] for s, x in self.states.items()}
+        before = None if start else self.before
+        return Record(self.inputs[:, start:stop], states, self.disturbances[:, start:stop], before)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Record, (self.inputs, dict(self.states))
+        return Record, (self.inputs, dict(self.states), self.disturbances, self.before)
 
     def __repr__(self) -> str:
         return f"Record(samples={self.samples}, stages={list(self.states)})"
@@ -82,21 +94,48 @@ def require_distinct(names: Iterable[str]) -> None:
             raise DataError(f"The signal {name!r} is named {count} times. Give each signal its own name.")
 
 
+def checked_before(before: Any, names: Sequence[str] | None, count: int) -> Array | None:
+    """Return the value of each of `count` inputs before a record, from a number, a list or a mapping by name."""
+    if before is None:
+        return None
+    if isinstance(before, Mapping):
+        if set(before) != set(names or ()) or not before:
+            remedy = f"Give a value for each of {list(names)}" if names else "Give input_names too, or a list"
+            raise DataError(f"before names {list(before)}, which are not the inputs. {remedy}.")
+        before = [before[name] for name in names or ()]
+    values = real_array(before, "before", DataError)
+    if values.shape not in ((), (count,)) or not np.isfinite(values).all():
+        raise DataError(
+            f"before is {before!r}. Give one finite number, or one for each of the {count} input(s). "
+            "For records that start from different values, build a data set of each and combine them."
+        )
+    return np.full(count, values)
+
+
 def checked_records(
     inputs: Any,
     states: dict[str, Any],
     input_names: Sequence[str] | None,
     state_names: Mapping[str, Sequence[str]],
+    disturbances: Any = None,
+    disturbance_names: Sequence[str] | None = None,
+    before: Any = None,
 ) -> tuple[Record, ...]:
     """Copy the caller's arrays, or lists of arrays, into records."""
     labels = ["the input", *(f"stage {stage!r}" for stage in states)]
     names = [input_names, *(state_names.get(stage) for stage in states)]
-    experiments = _by_record([inputs, *states.values()], labels)
+    given = [inputs, *states.values()]
+    if disturbances is not None:
+        given, labels = [*given, disturbances], [*labels, "the disturbances"]
+    elif disturbance_names:
+        raise DataError("disturbance_names is given without disturbances. Give their values too.")
+    experiments = _by_record(given, labels)
     records = []
     for index, values in enumerate(experiments):
         whats = [f"{label} in record {index}" for label in labels] if len(experiments) > 1 else labels
-        u, *xs = _checked_arrays(values, whats, names)
-        records.append(Record(u, dict(zip(states, xs, strict=True))))
+        u, *xs = _checked_arrays(values[: len(names)], whats[: len(names)], names)
+        d = u[:0] if disturbances is None else _disturbances(values[-1], whats[-1], disturbance_names, u.shape[1])
+        records.append(Record(u, dict(zip(states, xs, strict=True)), d, checked_before(before, input_names, len(u))))
     return tuple(records)
 
 
@@ -123,13 +162,31 @@ def _checked_arrays(values: Sequence[Any], whats: list[str], names: list[Any]) -
     samples = _common_samples(arrays, whats)
     arrays[0] = arrays[0][:, :samples]
     for array, what, signals in zip(arrays, whats, names, strict=True):
-        if signals is not None and len(signals) != len(array):
-            raise DataError(
-                f"There are {len(signals)} names for {what}, but it has {len(array)} rows. "
-                "Give one name a row, with signals in rows and time along the last axis."
-            )
+        _require_named(array, what, signals)
         _require_finite(array, what, signals)
     return arrays
+
+
+def _disturbances(value: Any, what: str, names: Sequence[str] | None, samples: int) -> Array:
+    if getattr(value, "ndim", 0) == 2 and not len(value) and not names:  # as a record without any holds them
+        return np.empty((0, samples))
+    array = _signal_rows(value, what)
+    if array.shape[1] - samples not in (0, 1):
+        raise DataError(
+            f"The array for {what} has shape {array.shape}. Give a row for each, of {samples} or {samples + 1} "
+            "samples like the input."
+        )
+    _require_named(array, what, names)
+    _require_finite(array[:, :samples], what, names)
+    return array[:, :samples]
+
+
+def _require_named(array: Array, what: str, names: Sequence[str] | None) -> None:
+    if names is not None and len(names) != len(array):
+        raise DataError(
+            f"There are {len(names)} names for {what}, but it has {len(array)} rows. "
+            "Give one name a row, with signals in rows and time along the last axis."
+        )
 
 
 def _signal_rows(value: Any, what: str) -> Array:

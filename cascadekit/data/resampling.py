@@ -1,9 +1,9 @@
-"""Put signals with their own, uneven clocks on one grid. Inputs are held, and sensors interpolated."""
+"""Put signals with their own, uneven clocks on one grid. Inputs are held, and all else is interpolated."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,20 +35,26 @@ class Signal(NamedTuple):
     """A signal as it was logged. Either array may have NaN."""
 
     name: str
-    is_input: bool
+    role: str  # "input", "disturbance" or "sensor"
     times: Array
     values: Array
 
 
 def resampled(
-    signals: Sequence[Signal], period: float, origin: float, notes: list[str], alarms: list[str]
+    signals: Sequence[Signal],
+    period: float,
+    origin: float,
+    before: Mapping[str, float],
+    notes: list[str],
+    alarms: list[str],
 ) -> tuple[Array, Array, bool]:
     """Return the signals every `period` seconds, the transitions that cross no gap, and whether all that is exact.
 
     The signals are the rows of one array, over the span that all of them cover. `notes` and `alarms` are added to.
+    `before` has the inputs' values before the log, if they are known.
     """
-    sensor_step = max(usual_step(s.times[np.isfinite(s.values)]) for s in signals if not s.is_input)
-    by_exception = {s.name for s in signals if s.is_input and _is_logged_on_change(s, sensor_step)}
+    sensor_step = max(usual_step(s.times[np.isfinite(s.values)]) for s in signals if s.role == "sensor")
+    by_exception = {s.name for s in signals if s.role == "input" and _is_logged_on_change(s, sensor_step)}
     notes += [f"{name!r} seems to be logged only when it changes, so it is held." for name in sorted(by_exception)]
     blanks = {signal.name: np.count_nonzero(~np.isfinite(signal.times + signal.values)) for signal in signals}
     notes += [f"{name!r} has no value in {count} row(s)." for name, count in blanks.items() if count]
@@ -60,7 +66,10 @@ def resampled(
     if (stop - start) / period * len(signals) > MAX_VALUES:
         raise DataError(f"At {period:g} s the grid is past the limit of {MAX_VALUES:,} values. Give a longer resample.")
     slack = _ROUNDING * period + 2 * float(np.spacing(max(abs(start), abs(stop))))
-    start += _phase([signal for signal in signals if signal.is_input], start, stop, period, slack)
+    inputs = [signal for signal in signals if signal.role == "input"]
+    stepped = any(name not in spans for name in before) or any(s.values[0] != before[s.name] for s in inputs if before)
+    if inputs and not stepped:  # a step at the very start stays on the grid
+        start += _phase(inputs, start, stop, period, slack)
     grid = start + period * np.arange(math.floor((stop - start + slack) / period) + 1)
     if len(grid) < 2:
         raise DataError(f"The signals overlap for less than {period:g} s. Give a shorter resample, in seconds.")
@@ -68,10 +77,10 @@ def resampled(
     for signal, row in zip(signals, table, strict=True):
         gaps = np.isnan(signal.values) if signal.name in by_exception else find_gaps(signal.times, period)
         usable &= ~_crosses(signal, gaps, grid, slack, alarms)
-        row[:] = _held(signal, grid, slack) if signal.is_input else np.interp(grid, signal.times, signal.values)
+        row[:] = _held(signal, grid, slack) if signal.role == "input" else np.interp(grid, signal.times, signal.values)
     for signal in signals if usable.any() else ():
-        check = _check_input if signal.is_input else _check_sensor
-        exact &= check(signal, grid, usable, slack, alarms)
+        if check := {"input": _check_input, "sensor": _check_sensor}.get(signal.role):
+            exact &= check(signal, grid, usable, slack, alarms)
     return table, usable, exact
 
 
@@ -116,7 +125,7 @@ def _in_order(signal: Signal, by_exception: bool, period: float, alarms: list[st
     values = np.where(np.isfinite(signal.values), signal.values, np.nan)
     known = np.isfinite(signal.times) & (np.isfinite(values) | (by_exception and np.isnan(values).mean() < _BLANKS))
     times, values = signal.times[known], values[known]
-    if not len(times) or not (signal.is_input or np.ptp(times)):
+    if not len(times) or not (signal.role == "input" or np.ptp(times)):
         raise DataError(
             f"Column {signal.name!r} has no two samples at different times. Choose another, or another time."
         )
@@ -134,7 +143,7 @@ def _in_order(signal: Signal, by_exception: bool, period: float, alarms: list[st
 
 def _end(signal: Signal) -> float:
     """Return the time up to which a signal is known: an input holds for one more step."""
-    return float(signal.times[-1] + signal.is_input * usual_step(signal.times))
+    return float(signal.times[-1] + (signal.role == "input") * usual_step(signal.times))
 
 
 def _held(signal: Signal, grid: Array, slack: float) -> Array:

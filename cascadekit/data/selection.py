@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain
@@ -11,9 +12,9 @@ from typing import Any, NamedTuple, NoReturn
 
 from cascadekit.data.columns import Column, Log, Match
 from cascadekit.data.long_table import with_tags
-from cascadekit.data.record import checked_names, checked_stages, require_distinct
+from cascadekit.data.record import checked_before, checked_names, checked_stages, require_distinct
 from cascadekit.errors import DataError
-from cascadekit.numerics.arrays import positive_number
+from cascadekit.numerics.arrays import Array, positive_number
 
 
 class Selection(NamedTuple):
@@ -25,43 +26,75 @@ class Selection(NamedTuple):
     dt: float | None
     time_unit: str | None
     resample: float | None
+    disturbances: tuple[str, ...]
+    constants: Mapping[str, float]  # the inputs that are not columns
+    before: Array | None
+
+    @property
+    def drivers(self) -> list[str]:
+        """The inputs that are columns, and then the disturbances."""
+        return [name for name in self.inputs if name not in self.constants] + list(self.disturbances)
 
     @property
     def signals(self) -> list[str]:
-        """The inputs, and then each stage's states."""
-        return list(chain(self.inputs, *self.states.values()))
+        """The drivers, and then each stage's states."""
+        return list(chain(self.drivers, *self.states.values()))
 
 
 class Source(NamedTuple):
     """Where one chosen signal is, and the column that holds its time, if any does."""
 
     name: str
-    is_input: bool
+    drives: bool  # an input or a disturbance, whose last sample drives no recorded transition
     log: Log
     column: Column
     time: Column | None = None
 
 
 def select(
-    inputs: Any, states: Any, outputs: Any, time: Any, dt: Any = None, time_unit: Any = None, resample: Any = None
+    inputs: Any,
+    states: Any,
+    outputs: Any,
+    time: Any,
+    dt: Any = None,
+    time_unit: Any = None,
+    resample: Any = None,
+    disturbances: Any = None,
+    constants: Any = None,
+    before: Any = None,
 ) -> Selection:
     """Check the arguments that choose columns."""
     stages = checked_stages(states, outputs, "the names of its columns")
     times = () if time is None else time if isinstance(time, list | tuple) else [time]
     if any(isinstance(name, bool) or not isinstance(name, str | numbers.Integral) for name in times):
         raise DataError(f"time is {time!r}. Give the name of one column, or give the sample time as dt.")
+    inputs = _column_names(inputs, "the inputs")
+    undisturbed = disturbances is None or (isinstance(disturbances, list | tuple) and not disturbances)
     selection = Selection(
-        _column_names(inputs, "the inputs"),
+        inputs,
         {stage: _column_names(names, f"the signals of stage {stage!r}") for stage, names in stages.items()},
         tuple(map(str, times)),
         None if dt is None else positive_number(dt, "The sample time dt", DataError),
         time_unit,
         None if resample is None else positive_number(resample, "resample, the new sample time,", DataError),
+        () if undisturbed else _column_names(disturbances, "the disturbances"),
+        _constants({} if constants is None else constants, inputs),
+        checked_before(before, inputs, len(inputs)),
     )
-    require_distinct(selection.signals)
+    require_distinct(chain(inputs, selection.disturbances, *selection.states.values()))
     if selection.dt and selection.resample and selection.dt != selection.resample:
         raise DataError(f"dt is {dt:g} s, but resample makes the sample time {resample:g} s. Leave dt out.")
     return selection
+
+
+def _constants(constants: Any, inputs: Sequence[str]) -> dict[str, float]:
+    if not isinstance(constants, Mapping) or not all(
+        name in inputs and isinstance(value, numbers.Real) and math.isfinite(value) for name, value in constants.items()
+    ):
+        raise DataError(
+            f"constants is {constants!r}. Give a dict from names among the inputs, {list(inputs)}, to numbers."
+        )
+    return {name: float(value) for name, value in constants.items()}
 
 
 def _column_names(names: Any, what: str) -> tuple[str, ...]:
@@ -89,7 +122,7 @@ def _sources(logs: Sequence[Log], selection: Selection) -> list[Source]:
     sources = []
     for name in selection.signals:
         log, column = _locate(logs, name)
-        sources.append(Source(name, name in selection.inputs, log, column, _time_of(column, log, selection.time)))
+        sources.append(Source(name, name in selection.drivers, log, column, _time_of(column, log, selection.time)))
     if selection.time and not any(source.time for source in sources):  # the time has a file of its own
         log, time = _locate(logs, selection.time[0])
         sources = [source._replace(time=time) for source in sources]
