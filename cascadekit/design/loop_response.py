@@ -89,7 +89,8 @@ class PlantResponses:
     @classmethod
     def of(cls, angles: Array, *parts: Responses, noise: Array | float = 0.0) -> PlantResponses:
         """Return the plants of all `parts`, which may differ in order and dead time."""
-        return cls(angles, *Responses.joined(parts), noise)
+        joined = Responses.joined(parts)
+        return cls(angles, joined.gain, joined.phase, noise)
 
     def scaled(self, input_unit: Array, sensor_unit: Array | float = 1.0) -> PlantResponses:
         """Return these plants for signals that are divided by these units."""

@@ -118,7 +118,7 @@ class Fit(ABC):
 
     @property
     def system(self) -> control.StateSpace:
-        """The fitted plant from its inputs to its sensors, by name and in deviations."""
+        """The fitted plant from its inputs and disturbances to its sensors, by name and in deviations."""
         return self.nominal.plant.with_dynamics([stage.dynamics for stage in self.nominal.stages]).to_statespace()
 
     @property

@@ -83,7 +83,7 @@ def _request(fit: Fit) -> tuple[object, ...]:
 
 def _description(plant: Interconnection) -> list[object]:
     """Return all that a fit depends on in the physical plant."""
-    described: list[object] = [plant.inputs, plant.sampled, plant.dt]
+    described: list[object] = [plant.inputs, plant.disturbances, plant.sampled, plant.dt]
     for stage in plant.physical.stages:
         part = stage.subsystem
         given = stage.dynamics(plant.dt).tolist() if part.known else (part.order, part.delay)

@@ -1,4 +1,4 @@
-"""A data set matched to a plant, so that every signal is found by its place in [x; u]."""
+"""A data set matched to a plant, so that every signal is found by its place in [x; u; d]."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _WINDOWS = 16
 
 @dataclass(frozen=True)
 class _Segment:
-    """The transitions start:stop of one record, whose signals are keyed by their place in [x; u]."""
+    """The transitions start:stop of one record, whose signals are keyed by their place in [x; u; d]."""
 
     signals: dict[int, Array]
     start: int
@@ -43,6 +43,7 @@ class PlantLog:
         notes: list[str] = []
         known = set(plant.signals.names)
         inputs = _match(plant.inputs, data.input_names, known, "the inputs", notes)
+        disturbances = _disturbance_rows(plant, data, notes)
         logged = [stage for stage in plant.stages if stage.name in sizes and not stage.internal]
         orders = [
             _match(stage.subsystem.sensors, data.state_names.get(stage.name), known, repr(stage.name), notes)
@@ -51,6 +52,9 @@ class PlantLog:
         segments = []
         for record in data.records:
             signals = {j: record.inputs[row] for j, row in zip(plant.signals.inputs, inputs, strict=True)}
+            signals |= dict(
+                zip(plant.signals.disturbances, (record.disturbances[i] for i in disturbances), strict=True)
+            )
             for stage, order in zip(logged, orders, strict=True):
                 states = record.states[stage.name]
                 signals |= {column: states[row] for column, row in zip(stage.sensor_columns, order, strict=True)}
@@ -161,6 +165,21 @@ def _check_sizes(plant: Interconnection, data: DataSet) -> None:
                 f"The known stage {stage.name!r} drives an unknown one, whose fit needs its states. "
                 "Add them to the data, logged or simulated."
             )
+
+
+def _disturbance_rows(plant: Interconnection, data: DataSet, notes: list[str]) -> Sequence[int]:
+    """Return the row of each of the plant's disturbances. A log may name more of them than the plant takes."""
+    wanted, given = plant.disturbances, data.disturbance_names
+    if data.n_disturbances and set(wanted) <= set(given or ()):
+        if unused := [name for name in given or ["d"] if name not in wanted]:
+            notes.append(f"The plant has no disturbance {listing(unused)}, so those data are not used.")
+        return [(given or ()).index(name) for name in wanted]
+    if data.n_disturbances != len(wanted):
+        raise DataError(
+            f"The plant has the disturbances {listing(wanted)}, but the data have "
+            f"{listing(given) if given else data.n_disturbances or 'none'}. Give each as `disturbances` of the DataSet."
+        )
+    return _match(wanted, given, set(plant.signals.names), "the disturbances", notes)
 
 
 def _match(

@@ -20,6 +20,7 @@ class Cascade(Immutable):
 
     name: str
     inputs: tuple[str, ...]
+    disturbances: tuple[str, ...] = ()
     stages: tuple[Stage, ...]
     # The stages before any python-control system among them is sampled.
     declared: tuple[Stage, ...]
@@ -43,8 +44,13 @@ class Cascade(Immutable):
 
     @cached_property
     def signals(self) -> SignalTable:
-        """Every signal with its role and its place in [x; u]."""
-        return SignalTable(self.stages, self.inputs)
+        """Every signal with its role and its place in [x; u; d]."""
+        return SignalTable(self.stages, self.inputs, self.disturbances)
+
+    @property
+    def exogenous(self) -> tuple[str, ...]:
+        """The names of all that drives the plant from outside: the inputs, then the disturbances."""
+        return self.inputs + self.disturbances
 
     @cached_property
     def physical_states(self) -> tuple[str, ...]:
@@ -79,10 +85,13 @@ class Cascade(Immutable):
     @cached_property
     def graph(self) -> nx.DiGraph:
         """A frozen graph whose nodes are the subsystems' names, in the form that `from_graph` reads."""
-        return graphs.write_graph(self.stages, self.inputs)
+        return graphs.write_graph(self.stages, self.exogenous)
 
     def matrices(self) -> tuple[Array, Array]:
-        """Return A and B of the stacked state, internal models included. Every subsystem must be known."""
+        """Return A and B of the stacked state, internal models included. Every subsystem must be known.
+
+        The columns of B are the inputs, and then any disturbances.
+        """
         whole = np.zeros((len(self.states), len(self.signals)))
         for stage in self.stages:
             whole[stage.rows, stage.columns] = stage.dynamics(self.dt)

@@ -50,22 +50,27 @@ def write_graph(stages: Sequence[Stage], inputs: Sequence[str]) -> nx.DiGraph:
     return nx.freeze(graph)
 
 
-def read_graph(graph: nx.DiGraph, inputs: Sequence[str]) -> Description:
+def read_graph(graph: nx.DiGraph, inputs: Sequence[str], disturbances: Sequence[str]) -> Description:
     """Return the subsystems and connections that `graph` describes."""
     if not isinstance(graph, nx.DiGraph) or graph.is_multigraph():
         raise ModelError(f"The graph is a {type(graph).__name__}. Give a networkx.DiGraph.")
     parts = {node: _node_subsystem(node, attributes) for node, attributes in graph.nodes(data=True)}
     order = {node: index for index, node in enumerate(graph)}
-    explicit = any("inputs" in attributes for attributes in graph.nodes.values())
+    listed = {
+        node: signal_names(names, "u", f"inputs of {parts[node].name!r}") if names else ()
+        for node, names in graph.nodes(data="inputs")
+        if "inputs" in graph.nodes[node]
+    }
+    placed = {name for names in listed.values() for name in names}
+    explicit = bool(listed) and not (placed and placed <= set(disturbances))
     connections: list[tuple[Any, Subsystem]] = []
     for node, part in parts.items():
         for source in sorted(graph.predecessors(node), key=order.__getitem__):
             signals = graph.edges[source, node].get("signals")
             what = f"signals from {parts[source].name!r} to {part.name!r}"
             connections.append((parts[source] if signals is None else signal_names(signals, "", what), part))
-        entering = graph.nodes[node].get("inputs", () if explicit or graph.in_degree(node) else inputs)
-        if entering:
-            connections.append((signal_names(entering, "u", f"inputs of {part.name!r}"), part))
+        if entering := (*(() if explicit or graph.in_degree(node) else inputs), *listed.get(node, ())):
+            connections.append((entering, part))
     return list(parts.values()), connections
 
 

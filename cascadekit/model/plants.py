@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -21,10 +21,12 @@ class Responses(NamedTuple):
     Attributes:
         gain: plants × frequencies × sensors × inputs.
         phase: plants × frequencies; that of the characteristic polynomial det(I − A q⁻¹), as a unit number.
+        disturbance: plants × frequencies × sensors × measured disturbances.
     """
 
     gain: Array
     phase: Array
+    disturbance: Array
 
     @classmethod
     def joined(cls, parts: Sequence[Responses]) -> Responses:
@@ -49,31 +51,38 @@ class Plants(ABC):
 
 @dataclass(frozen=True, eq=False)
 class StateSpacePlants(Plants):
-    """x(k+1) = A x + B u and y = C x. A and B are stacks, with one matrix for each plant; all share C."""
+    """x(k+1) = A x + B u + Bd d and y = C x. A, B and Bd are stacks, with one matrix for each plant; all share C."""
 
     A: Array
     B: Array
     C: Array
+    Bd: Array = field(default_factory=lambda: np.zeros(0))
+
+    def __post_init__(self) -> None:
+        if not self.Bd.size:
+            object.__setattr__(self, "Bd", self.B[:, :, :0])
 
     @classmethod
     def of(cls, plant: Cascade, whole: Array | None = None) -> StateSpacePlants:
         """Return the physical part of a known `plant`, or of each [A B] of a stack that has its signals."""
         signals, whole = plant.signals, np.hstack(plant.matrices())[None] if whole is None else whole
         size = len(signals.physical)
-        return cls(whole[:, :size, :size], whole[:, :size][:, :, signals.inputs], np.eye(size)[signals.sensors])
+        b, bd = (whole[:, :size][:, :, places] for places in (signals.inputs, signals.disturbances))
+        return cls(whole[:, :size, :size], b, np.eye(size)[signals.sensors], bd)
 
     def __len__(self) -> int:
         return len(self.A)
 
     def response(self, angles: Array) -> Responses:
         """Return every plant's response at these frequencies in rad/sample."""
-        points = np.exp(1j * angles)
-        gain = np.array([FrequencyResponse(a, b, self.C)(points) for a, b in zip(self.A, self.B, strict=True)])
-        return Responses(gain, characteristic_phase(self.A, angles))
+        points, entries = np.exp(1j * angles), np.concatenate([self.B, self.Bd], axis=2)
+        gain = np.array([FrequencyResponse(a, b, self.C)(points) for a, b in zip(self.A, entries, strict=True)])
+        gain, disturbance = np.split(gain, [self.B.shape[2]], axis=3)
+        return Responses(gain, characteristic_phase(self.A, angles), disturbance)
 
     def stacks(self, count: int | None = None) -> list[StateSpacePlants]:
         """Return the first `count` plants, or all."""
-        return [StateSpacePlants(self.A[:count], self.B[:count], self.C)]
+        return [StateSpacePlants(self.A[:count], self.B[:count], self.C, self.Bd[:count])]
 
 
 def characteristic_phase(a: Array, angles: Array) -> Array:

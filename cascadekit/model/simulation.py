@@ -18,6 +18,7 @@ def simulate(
     self: Cascade,
     inputs: int | ArrayLike,
     *,
+    disturbances: ArrayLike | None = None,
     initial: ArrayLike | None = None,
     measurement_noise: ArrayLike = 0.0,
     process_noise: ArrayLike = 0.0,
@@ -28,6 +29,7 @@ def simulate(
 
     Args:
         inputs: the m × T input, or a number of steps T for a standard normal one.
+        disturbances: a row of T samples for each. By default they are zero; for a drawn input, standard normal.
         initial: the first state. By default it is zero; for a drawn input, its sensors are standard normal.
         measurement_noise: the noise is uniform within ± this: one number, or one for each sensor.
         process_noise: the same, for each state.
@@ -44,6 +46,7 @@ def simulate(
     else:
         u = _with_rows(inputs, width, "inputs").copy()
     steps = u.shape[1]
+    d = _disturbances(disturbances, (len(self.disturbances), steps), rng if drawn else None)
     x = np.zeros((steps + 1, size))
     if initial is not None:
         x[0] = _each(initial, size, "initial", "states")
@@ -52,6 +55,7 @@ def simulate(
     measured = "states" if self.whole_state else "sensors"
     error = _noise(rng, measurement_noise, (steps + 1, len(sensors)), "measurement_noise", measured)
     x[1:] = _noise(rng, process_noise, x[1:].shape, "process_noise", "states")
+    x[1:] += (physical.Bd[0] @ d).T
     gain = None if feedback is None else _with_rows(feedback, width, "feedback")
     if gain is not None and gain.shape[1] != len(sensors):
         raise ArgumentError(f"feedback has {gain.shape[1]} columns. Give one for each of {len(sensors)} {measured}.")
@@ -76,7 +80,21 @@ def simulate(
         input_names=None if self.inputs == numbered("u", width) else self.inputs,
         state_names={stage.name: stage.subsystem.sensors for stage in named},
         offset=False,
+        disturbances=d if len(d) else None,
+        disturbance_names=None if self.disturbances == numbered("d", len(d)) else self.disturbances,
     )
+
+
+def _disturbances(given: ArrayLike | None, shape: tuple[int, int], rng: np.random.Generator | None) -> Array:
+    if given is None:
+        return np.zeros(shape) if rng is None else rng.standard_normal(shape)
+    matrix = real_matrix(given, "disturbances")
+    if matrix.shape != shape:
+        raise ArgumentError(
+            f"disturbances has shape {matrix.shape}. Give {shape[1]} samples, as many as the inputs have, for each "
+            f"of the plant's {shape[0]} disturbances."
+        )
+    return matrix
 
 
 def _with_rows(value: ArrayLike, rows: int, what: str) -> Array:

@@ -14,13 +14,13 @@ from cascadekit.numerics.arrays import Array, StaysReadOnly, frozen
 
 @dataclass(frozen=True, eq=False)
 class Stage(StaysReadOnly):
-    """A subsystem with the signals that drive it: x_i(k+1) = F · [x; u][columns], where x stacks all states in order.
+    """A subsystem with the signals that drive it: x_i(k+1) = F · [x; u; d][columns], where x stacks all states.
 
     Attributes:
         subsystem: what was declared.
         rows: where the stage's own states lie in x.
-        hears: the names of the upstream states, in stage order, and then of the inputs, that drive it.
-        columns: where its own states and then those signals lie in [x; u].
+        hears: the names of the upstream states, in stage order, and then of the inputs and disturbances, that drive it.
+        columns: where its own states and then those signals lie in [x; u; d].
         wiring: for a known stage, the matrix that turns those signals into the w of A x + B w.
     """
 
@@ -42,12 +42,12 @@ class Stage(StaysReadOnly):
 
     @property
     def own(self) -> list[int]:
-        """The places of its own states in [x; u]."""
+        """The places of its own states in [x; u; d]."""
         return list(range(self.rows.start, self.rows.stop))
 
     @property
     def sensor_columns(self) -> list[int]:
-        """The places of its sensors in [x; u]."""
+        """The places of its sensors in [x; u; d]."""
         return [self.rows.start + self.subsystem.states.index(sensor) for sensor in self.subsystem.sensors]
 
     @property

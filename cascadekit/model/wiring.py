@@ -25,7 +25,7 @@ Port: TypeAlias = dict[str, float]
 def resolve(
     parts: Sequence[Part], connections: Iterable[Any], inputs: tuple[str, ...], sampled: bool
 ) -> tuple[Stage, ...]:
-    """Return the stages in an order in which each comes after all that drive it."""
+    """Return the stages in an order in which each comes after all that drive it. `inputs` include disturbances."""
     subsystems = [subsystem for part in parts for subsystem in _subsystems(part)]
     _check_names(subsystems, inputs)
     ports = _ports(parts, subsystems, connections, inputs)
@@ -49,8 +49,29 @@ def resolve(
         stages.append(_stage(subsystem, feed, position))
     unused = set(inputs).difference(*(stage.hears for stage in stages))
     if unused:
-        raise ModelError(f"Input {listing(sorted(unused))} drives no stage. Connect it, or leave it out.")
+        raise ModelError(f"The signal {listing(sorted(unused))} drives no stage. Connect it, or leave it out.")
     return tuple(stages)
+
+
+def chain(parts: Sequence[Part], inputs: tuple[str, ...], disturbances: tuple[str, ...]) -> list[tuple[Any, Part]]:
+    """Return the connections of a series. A disturbance may act on any stage that is left to the data."""
+    connections: list[tuple[Any, Part]] = []
+    for source, part in zip([inputs, *parts], parts, strict=False):
+        connections.append((source, part))
+        if isinstance(part, Subsystem) and part.known:
+            spare = (part.width or 0) - len(source if isinstance(source, tuple) else _outputs(source))
+            labels = part.inputs or ()
+            named = tuple(label for label in labels if label in disturbances)
+            if labels[len(labels) - len(named) :] != named:
+                raise ModelError(
+                    f"In a series the disturbances of {part.name!r}, {listing(named)}, are its last inputs. "
+                    "Reorder its inputs, or list the connections in an Interconnection."
+                )
+            connections.append((named or (disturbances if spare == len(disturbances) else ()), part))
+        else:
+            free = [name for name in disturbances if isinstance(part, Subsystem) or name not in part.disturbances]
+            connections += [(free, subsystem) for subsystem in _subsystems(part) if not subsystem.known]
+    return connections
 
 
 def _subsystems(part: Part) -> tuple[Subsystem, ...]:
@@ -101,6 +122,11 @@ def _ports(
     for part in parts:
         ports |= {part.name: []} if isinstance(part, Subsystem) else _nested(part, feeds[part])
     for subsystem in subsystems:
+        if strangers := sorted({signal for port in ports[subsystem.name] for signal in port} - signals):
+            raise ModelError(
+                f"The nested stage {subsystem.name!r} is driven by {listing(strangers)}, which the enclosing "
+                "interconnection lacks. List it among the `disturbances` there, or connect a signal to it."
+            )
         ports[subsystem.name] += feeds[subsystem]
         if isinstance(subsystem, InternalModel):
             ports[subsystem.name] = _tracked(subsystem, {sensor for other in subsystems for sensor in other.sensors})
@@ -142,12 +168,12 @@ def _tracked(model: InternalModel, candidates: set[str]) -> list[Port]:
 
 
 def _nested(inner: Cascade, feed: list[Port]) -> dict[str, list[Port]]:
-    """Return the ports of the stages of `inner`, with `feed` in place of its inputs."""
+    """Return the ports of the stages of `inner`, with `feed` in place of its inputs, and perhaps its disturbances."""
     ports = {}
     for stage in inner.declared:
         own = [signal for signal in stage.hears if signal not in inner.inputs]
-        if len(feed) == len(inner.inputs):
-            outer = dict(zip(inner.inputs, feed, strict=True))
+        if len(feed) in (len(inner.inputs), len(inner.exogenous)):
+            outer = dict(zip(inner.exogenous, feed, strict=False))
             ports[stage.name] = product(stage.wiring, [outer.get(signal, {signal: 1.0}) for signal in stage.hears])
         elif len(own) == len(stage.hears):
             ports[stage.name] = product(stage.wiring, _plain(stage.hears))

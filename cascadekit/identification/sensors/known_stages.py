@@ -29,9 +29,13 @@ def contradicted(model: SensorModel) -> dict[Stage, float]:
 def _error(row: Row, model: SensorModel) -> float:
     """Return by what share, beyond chance, the plant's response to some input fails this row."""
     angles = np.geomspace(1 / model.samples.count(), np.pi / row.stride, _FREQUENCIES, endpoint=False)
-    gain = EquationPlants.best(model).response(angles).gain[0]
-    signals = np.hstack([gain, np.tile(np.eye(len(model.inputs)), (len(angles), 1, 1))])
-    signals, entries = signals[:, [(model.sensors + model.inputs).index(j) for j in row.signals]], row.response(angles)
+    found = EquationPlants.best(model).response(angles)
+    gain = np.dstack([found.gain[0], found.disturbance[0]])
+    signals = np.hstack([gain, np.tile(np.eye(len(model.exogenous)), (len(angles), 1, 1))])
+    signals, entries = (
+        signals[:, [(model.sensors + model.exogenous).index(j) for j in row.signals]],
+        row.response(angles),
+    )
     missed = entries @ signals
     beyond = np.abs(missed[:, 0]) - _STANDARD_ERRORS * np.linalg.norm(missed[:, 1:], axis=1)
     size = np.abs(entries[:, 0, :1] * signals[:, 0]) + np.abs(missed[:, 0])

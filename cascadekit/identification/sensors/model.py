@@ -18,7 +18,7 @@ Coefficients = dict[int, Array]
 
 @dataclass(frozen=True, eq=False)
 class SensorModel:
-    """A fit in which a stage may have states that were not logged, and dead time. Signals are places in [x; u].
+    """A fit in which a stage may have states that were not logged, and dead time. Signals are places in [x; u; d].
 
     Attributes:
         plant: as it was declared, without internal models.
@@ -60,6 +60,11 @@ class SensorModel:
     def inputs(self) -> list[int]:
         """The places of the inputs."""
         return self.plant.signals.inputs
+
+    @property
+    def exogenous(self) -> list[int]:
+        """The places of the inputs, and then of the measured disturbances."""
+        return self.plant.signals.exogenous
 
     @property
     def horizon(self) -> int:

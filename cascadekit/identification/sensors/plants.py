@@ -80,9 +80,9 @@ class EquationPlants(Plants):
 
     def response(self, angles: Array) -> Responses:
         """Return every plant's response at these frequencies in rad/sample."""
-        model, width = self.model, len(self.model.inputs)
+        model, width = self.model, len(self.model.exogenous)
         shape = (len(self), len(angles), width)
-        signals = {column: np.broadcast_to(row, shape) for column, row in zip(model.inputs, np.eye(width), strict=True)}
+        signals = {j: np.broadcast_to(row, shape) for j, row in zip(model.exogenous, np.eye(width), strict=True)}
         phase = np.ones(shape[:2], complex)
         for stage in model.plant.stages:
             if stage.subsystem.known:
@@ -109,11 +109,13 @@ class EquationPlants(Plants):
                     determinant = determinant * self.equations[column].cleared(angles)
                 phase *= determinant / np.abs(determinant)
             signals |= {column: states[:, :, row] for row, column in enumerate(stage.own)}
-        return Responses(np.stack([signals[column] for column in model.sensors], axis=2), phase)
+        gain, disturbance = np.split(np.stack([signals[j] for j in model.sensors], axis=2), [len(model.inputs)], axis=3)
+        return Responses(gain, phase, disturbance)
 
     def stacks(self, count: int | None = None) -> list[StateSpacePlants]:
         """Return the first `count` plants, or all, in state space."""
         realisation = Realisation(self.model, self.equations)
         whole = realisation.matrices(self[:count].coefficients)
         sensors = np.eye(realisation.size)[[realisation.place[j] for j in self.model.sensors]]
-        return [StateSpacePlants(whole[:, :, : realisation.size], whole[:, :, realisation.size :], sensors)]
+        a, b, bd = np.split(whole, [realisation.size, realisation.size + len(self.model.inputs)], axis=2)
+        return [StateSpacePlants(a, b, sensors, bd)]

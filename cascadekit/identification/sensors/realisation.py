@@ -20,7 +20,7 @@ class Realisation:
 
     Attributes:
         names: of each stage's states.
-        place: where each signal of the declared plant's [x; u] lies in the realised one.
+        place: where each signal of the declared plant's [x; u; d] lies in the realised one.
     """
 
     def __init__(self, model: SensorModel, equations: dict[int, Equation], last: Stage | None = None) -> None:
@@ -41,12 +41,12 @@ class Realisation:
             self.names.append(names)
             start += len(names)
         self.size = start
-        self.place |= {column: start + index for index, column in enumerate(model.inputs)}
+        self.place |= {column: start + index for index, column in enumerate(model.exogenous)}
 
     @property
     def sizes(self) -> Array:
         """The size of each realised signal in the log. A hidden state is scaled like its sensor."""
-        sizes = np.zeros(self.size + len(self.model.inputs))
+        sizes = np.zeros(self.size + len(self.model.exogenous))
         for column, place in self.place.items():
             sizes[self._blocks.get(column, place)] = self.model.scale[column]
         return sizes
@@ -54,7 +54,7 @@ class Realisation:
     def matrices(self, coefficients: Coefficients) -> Array:
         """Return a stack of [A B], one for each set of coefficients."""
         count = max(map(len, coefficients.values()), default=1)
-        whole = np.zeros((count, self.size, self.size + len(self.model.inputs)))
+        whole = np.zeros((count, self.size, self.size + len(self.model.exogenous)))
         for stage in self.stages:
             if stage.subsystem.known:
                 rows, columns = ([self.place[j] for j in places] for places in (stage.own, stage.columns.tolist()))
@@ -77,19 +77,21 @@ class Realisation:
     def plant(self, whole: Array, internal_models: tuple[Subsystem, ...]) -> Interconnection:
         """Return the known plant that has this [A B], followed by `internal_models`."""
         declared = self.model.plant
-        signals = [name for names in self.names for name in names] + list(declared.inputs)
+        signals = [name for names in self.names for name in names] + list(declared.exogenous)
         parts, connections, start = [], [], 0
         for stage, names in zip(self.stages, self.names, strict=True):
             own = range(start, start + len(names))
             # An input that no stage answers to must still be connected.
-            kept = [self.place[j] for j in stage.columns.tolist() if j in self.model.inputs]
+            kept = [self.place[j] for j in stage.columns.tolist() if j in self.model.exogenous]
             sources = sorted({*np.flatnonzero(whole[own].any(axis=0)).tolist(), *kept} - set(own))
             a, b = whole[np.ix_(own, own)], whole[np.ix_(own, sources)]
             parts.append(Subsystem.from_matrices(stage.name, a, b, states=names, outputs=stage.subsystem.sensors))
             connections.append(([signals[j] for j in sources], parts[-1]))
             start = own.stop
         parts += internal_models
-        return Interconnection(parts, connections, declared.inputs, dt=declared.dt, name=declared.name)
+        return Interconnection(
+            parts, connections, declared.inputs, disturbances=declared.disturbances, dt=declared.dt, name=declared.name
+        )
 
     def merged(self, whole: Array, internal_models: tuple[Subsystem, ...]) -> Interconnection:
         """Return the same plant as one stage, followed by `internal_models`."""
@@ -99,7 +101,9 @@ class Realisation:
             Subsystem.from_matrices(name, a, b, states=states, outputs=declared.sensors),
             *internal_models,
         ]
-        return Interconnection.series(parts, declared.inputs, dt=declared.dt, name=declared.name)
+        return Interconnection.series(
+            parts, declared.inputs, disturbances=declared.disturbances, dt=declared.dt, name=declared.name
+        )
 
 
 def _fresh(name: str, taken: set[str]) -> str:
