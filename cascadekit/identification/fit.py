@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING
 from cascadekit.data.dataset import DataSet
 from cascadekit.errors import SolveError
 from cascadekit.findings import Finding, first, texts
-from cascadekit.identification.description import Description, paths
+from cascadekit.identification.description import Description
 from cascadekit.identification.nominal import NominalPlant
+from cascadekit.identification.paths import Path, Paths
 from cascadekit.identification.plant_log import PlantLog, check_logged
 from cascadekit.identification.sensor_summary import SensorFit
 from cascadekit.identification.sensors.fitting import fit_model
@@ -104,11 +105,15 @@ class Fit(ABC):
         return None
 
     @cached_property
-    def description(self) -> Description:
-        """The gain, time constants, zeros and dead time from each input to each sensor."""
+    def paths(self) -> tuple[Path, ...]:
+        """The gain, time constants, zeros and dead time from each input and disturbance to each sensor."""
         samples = 0 if self.log is None else self.log.samples
-        found = paths(self.plant, self.best, self.plants, samples, self.strides)
-        return Description(self.plant, samples, tuple(found), self.findings)
+        return tuple(Paths(self.plant, self.best, samples, self.plants, self.strides))
+
+    @property
+    def description(self) -> Description:
+        """The paths and the findings, to be printed."""
+        return Description(self.plant, 0 if self.log is None else self.log.samples, self.paths, self.findings)
 
     def __repr__(self) -> str:
         return self.description.text()

@@ -189,7 +189,7 @@ def test_identify_prints_the_example_rig(run, tmp_path):
     (tmp_path / "log.csv").write_text(tanks.rig_log())
     status, out, err = run(f"identify log.csv {TANK_FLAGS}")
     assert (status, err) == (0, "")
-    figures = [float(number) for number in re.findall(r"[\d.]+", out.split("pump h2")[1])]
+    figures = [float(number) for number in re.findall(r"[\d.]+", out.split("pump h2")[1].split("The")[0])]
     assert figures == pytest.approx([3, 40, 30, 5, 6], rel=0.05)
 
 
