@@ -54,9 +54,11 @@ POLICY: dict[str, Rule] = {
     "too-few-samples": Rule("refusal", "refusal"),
     "no-excitation": Rule("refusal", "refusal"),
     "poor-excitation": Rule("warning", "refusal"),
+    "confounded": Rule("refusal", "refusal"),
     "narrow-excitation": Rule("note", "warning"),
     "unchecked-noise": Rule("note", "warning"),
     # The fit.
+    "unused-disturbance": _NOTE,
     "extra-states": _NOTE,
     "missing-dynamics": Rule("note", "warning"),
     "wrong-structure": Rule("note", "warning", StructureWarning),

@@ -19,6 +19,7 @@ from cascadekit.identification.sensors.fitting import fit_model
 from cascadekit.identification.sensors.model import SensorModel
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.plants import Plants, StateSpacePlants
+from cascadekit.numerics.arrays import Array
 
 if TYPE_CHECKING:
     import control
@@ -90,6 +91,11 @@ class Fit(ABC):
         return texts(self.findings, "note")
 
     @property
+    def disturbance0(self) -> Array:
+        """The measured disturbances at the operating point: their means in a log in absolute units, and else 0."""
+        return self.nominal.statistics[0][self.nominal.plant.signals.disturbances] * self.nominal.offset
+
+    @property
     def sensor_fits(self) -> tuple[SensorFit, ...]:
         """The figures of each sensor, where the fit is one from sensors."""
         return ()
@@ -129,7 +135,7 @@ class Fit(ABC):
     @property
     def root_cause(self) -> Finding | None:
         """A fault that makes the whole fit misleading, so that no other diagnosis can rest on it."""
-        return first(self.findings, "wrong-structure", "poor-excitation")
+        return first(self.findings, "confounded", "wrong-structure", "poor-excitation")
 
     @property
     def misleading(self) -> bool:

@@ -11,7 +11,7 @@ from cascadekit.findings import Finding
 from cascadekit.identification.fit import Fit
 from cascadekit.identification.nominal import ROUNDING_DRAWS, NominalPlant, StageFit, noise_trials
 from cascadekit.identification.sensor_summary import SensorFit
-from cascadekit.identification.sensors import review
+from cascadekit.identification.sensors import disturbances, review
 from cascadekit.identification.sensors.model import SensorModel
 from cascadekit.identification.sensors.plants import EquationPlants
 from cascadekit.identification.sensors.realisation import Realisation
@@ -127,7 +127,8 @@ class SensorsFit(Fit):
         return review.no_effect(self.model, review.unmoved(self.model, strictly=True))
 
     def _findings(self) -> list[Finding]:
-        return review.findings(self.model, self.nominal, self.sensor_fits, self.unmoved)
+        found = review.findings(self.model, self.nominal, self.sensor_fits, self.unmoved)
+        return [*disturbances.findings(self.model), *found]
 
     def noise(self, sizes: Array) -> Array:
         """Return each sensor's standard deviation, given the size of each signal of `nominal`."""
@@ -142,16 +143,20 @@ class SensorsFit(Fit):
         return chosen.T @ weight @ chosen
 
     def equilibrium(self) -> tuple[Array, Array]:
-        """Return the sensors and the inputs at the equilibrium that lies nearest the centre of the log."""
+        """Return the sensors and the inputs at the equilibrium that lies nearest the centre of the log.
+
+        It is that for the disturbances at `disturbance0`.
+        """
         model = self.model
         if not self.nominal.offset:
             return np.zeros(len(model.sensors)), np.zeros(len(model.inputs))
         rows, constants = _balances(model)[:2]
         # Each balance counts by how well its constant is known, so that a vague one cannot pull the point far away.
         errors = np.array([np.linalg.norm(found.equation.covariance_root[:, -1]) for found in model.estimates.values()])
-        weighted = np.vstack([rows * model.scale / errors[:, None], np.eye(len(model.centre)) / _FAR])
+        free = model.scale * ~np.isin(np.arange(len(model.scale)), model.plant.signals.disturbances)
+        weighted = np.vstack([rows * free / errors[:, None], np.eye(len(model.centre)) / _FAR])
         shift = np.linalg.lstsq(weighted, np.pad(constants / errors, (0, len(model.centre))))[0]
-        point = model.centre + model.scale * shift
+        point = model.centre + free * shift
         # A known stage that was not logged rests where its own matrices put it.
         for stage in model.plant.stages:
             if stage.subsystem.known and stage.sensor_columns[0] not in model.estimates:
@@ -179,6 +184,6 @@ def _balances(model: SensorModel) -> tuple[Array, Array, Array]:
 def _shows_offset(model: SensorModel) -> bool:
     """Return whether an input stays far from zero, the log has a trend, or zero is clearly no equilibrium."""
     rows, constants, errors = _balances(model)
-    far = np.abs(model.centre[model.inputs]) > _CLEARLY * model.scale[model.inputs]
+    far = np.abs(model.centre[model.exogenous]) > _CLEARLY * model.scale[model.exogenous]
     drifts = any(estimate.equation.orders.trend for estimate in model.estimates.values())
     return bool(far.any() or drifts or (np.abs(rows @ model.centre + constants) > _CLEARLY * errors).any())

@@ -80,7 +80,7 @@ class _Fitted:
     def bypasses_upstream(self) -> bool:
         """Whether an equation takes a signal from behind the sources that drive the stage."""
         return any(
-            term.source not in (*task.direct, *task.siblings)
+            term.source not in (*task.direct, *task.siblings, *task.disturbances)
             for task in self.tasks
             for term in self.model.equations[task.sensor].orders.terms
         )

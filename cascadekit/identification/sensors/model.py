@@ -76,6 +76,11 @@ class SensorModel:
         """Whether the user gave some stage's order or dead time, which may then be to blame for a poor fit."""
         return any(part.order is not None or part.delay is not None for part in self.plant.subsystems)
 
+    def prompt(self, equation: Equation) -> list[int]:
+        """Return the terms by which a sensor answers to a disturbance within the sample, which no state can do."""
+        terms = enumerate(equation.orders.terms if equation.stride == 1 else ())
+        return [k for k, term in terms if term.lag == 0 and term.source in self.plant.signals.disturbances]
+
     def name(self, column: int) -> str:
         """Return the name of a signal."""
         return self.plant.signals.names[column]

@@ -98,6 +98,9 @@ class EquationPlants(Plants):
                     left[:, :, row, row], numerators = equation.response(
                         angles, self.coefficients[column], self.realised
                     )
+                    for k in model.prompt(equation):
+                        first = equation.split(self.coefficients[column])[k + 1].sum(axis=1, keepdims=True)
+                        numerators[k] = numerators[k] + first * np.expm1(-1j * angles) * left[:, :, row, row]
                     for term, numerator in zip(equation.orders.terms, numerators, strict=True):
                         if term.source in stage.own:
                             left[:, :, row, term.source - stage.rows.start] -= numerator

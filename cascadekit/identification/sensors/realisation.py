@@ -35,7 +35,7 @@ class Realisation:
             names = list(stage.subsystem.states)
             self.place |= {column: start + index for index, column in enumerate(stage.own)}
             for column in () if stage.subsystem.known else stage.own:
-                hidden = range(1, _size(equations[column]))
+                hidden = range(1, _size(equations[column], model.prompt(equations[column])))
                 self._blocks[column] = [self.place[column], *(start + len(names) + i - 1 for i in hidden)]
                 names += [_fresh(f"{model.name(column)}_x{i}", taken) for i in hidden]
             self.names.append(names)
@@ -63,7 +63,9 @@ class Realisation:
             for column in (column for column in self.equations if column in stage.own):
                 equation, block = self.equations[column], self._blocks[column]
                 horizon = self.model.estimates[column].horizon / equation.stride
-                a, b, feedthrough = _state_space(equation, coefficients[column], 1 / horizon)
+                a, b, feedthrough = _state_space(
+                    equation, coefficients[column], 1 / horizon, self.model.prompt(equation)
+                )
                 sources = [self.place[term.source] for term in equation.orders.terms]
                 # The first state becomes the sensor itself: y = x₁ + D s, where each s is an earlier sensor.
                 whole[:, np.c_[block], block] = a
@@ -113,13 +115,15 @@ def _fresh(name: str, taken: set[str]) -> str:
     return name
 
 
-def _size(equation: Equation) -> int:
-    return equation.orders.memory + (equation.stride > 1)
+def _size(equation: Equation, prompt: list[int]) -> int:
+    return max(equation.orders.memory, equation.orders.order + bool(prompt)) + (equation.stride > 1)
 
 
-def _state_space(equation: Equation, coefficients: Array, least_pace: float) -> tuple[Array, Array, Array]:
+def _state_space(
+    equation: Equation, coefficients: Array, least_pace: float, prompt: list[int]
+) -> tuple[Array, Array, Array]:
     """Return stacks of A, B and D of one equation at the log's own rate, with y = x₁ + D s."""
-    change, entry, feedthrough = _observer_form(equation, coefficients, least_pace)
+    change, entry, feedthrough = _observer_form(equation, coefficients, least_pace, prompt)
     count, size, stride = len(change), change.shape[1], equation.stride
     if stride == 1:
         return change + np.eye(size), entry, feedthrough
@@ -133,24 +137,30 @@ def _state_space(equation: Equation, coefficients: Array, least_pace: float) -> 
     return a, b, 0 * feedthrough
 
 
-def _observer_form(equation: Equation, coefficients: Array, least_pace: float) -> tuple[Array, Array, Array]:
+def _observer_form(
+    equation: Equation, coefficients: Array, least_pace: float, prompt: list[int]
+) -> tuple[Array, Array, Array]:
     """Return A − I, B and D in the observer canonical form of δ = z − 1. Lags beyond the order pass a delay line.
 
-    State i is divided by paceⁱ, which makes it about as large as the sensor.
+    State i is divided by paceⁱ, which makes it about as large as the sensor. The feedthrough b₀ of a `prompt` term
+    comes a sample late, as B − b₀ ∇A: of the step response, that changes only the first sample.
     """
-    order, size = equation.orders.order, equation.orders.memory
+    order, size = equation.orders.order, _size(equation, prompt) - (equation.stride > 1)
     own, *numerators, _ = equation.split(coefficients)
     index = np.arange(order + 1)
     # Row m holds zⁿ⁻ᵐ in falling powers of δ, and row i of `mixed` holds δⁱ zⁿ⁻¹⁻ⁱ without the leading δⁿ.
     powers = special.comb(order - index[:, None], order - index)
     mixed = special.comb(order - 1 - index[:-1, None], index[:-1])
     denominator = own @ mixed
+    differenced = difference_powers(order + 2)[-1] + np.pad(own @ difference_powers(order + 1)[1:], [(0, 0), (1, 0)])
     change = np.tile(np.eye(size, k=1) - np.diag(np.arange(size) >= order), (len(own), 1, 1))
     change[:, :order, 0] -= denominator
     entry, feedthrough = np.zeros((len(own), size, len(numerators))), np.zeros((len(own), len(numerators)))
     for k, (term, numerator) in enumerate(zip(equation.orders.terms, numerators, strict=True)):
         taps = np.zeros((len(own), size + 1))
         taps[:, term.lag : term.last_lag + 1] = numerator @ difference_powers(term.size)
+        if k in prompt:
+            taps[:, : order + 2] -= taps[:, :1] * differenced
         feedthrough[:, k] = taps[:, 0]
         entry[:, :order, k] = (taps[:, : order + 1] @ powers)[:, 1:] - taps[:, :1] * denominator
         entry[:, order:, k] = taps[:, order + 1 :]

@@ -115,8 +115,9 @@ class Search:
         """Return a numerator for each direct source, from a long autoregression, which needs no noise model."""
         task, order = self.task, max(min(MOST_ORDER, self.samples.longest // _SPARE_PART), 1)
         orders, white = Orders(order, (), drifts=False, colour=1 - order), NoiseModel(np.array([1.0, 0.0]), 0.0, 0.0)
-        most = self._farthest if task.delay is None else task.delay + 2
-        for source in task.direct * min(len(task.direct), 2):
+        most = self._farthest if task.delay is None or task.disturbances else task.delay + 2
+        sources = task.direct + task.disturbances
+        for source in sources * min(len(sources), 2):
             estimate = Estimate.of(self.samples, task.sensor, orders, max(most + 2, order + 1), white)
             orders = orders.with_term(source, best_term(estimate, source, 2, task.lags(source, most))[0])
         return orders.terms
@@ -205,7 +206,7 @@ class Search:
             for lag, count in (0, 1), (-1, 1), (0, -1), (1, -1):
                 if moved := self._moved(term, lag, count):
                     yield orders.with_term(term.source, moved)
-            if len(orders.terms) > 1 and not self.task.whole_state:
+            if len(orders.terms) > 1 and (not self.task.whole_state or term.source in self.task.disturbances):
                 yield orders.with_term(term.source, None)
 
     def _new_terms(self, estimate: Estimate) -> Iterator[Orders]:

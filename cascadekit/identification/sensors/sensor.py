@@ -113,14 +113,14 @@ class SensorEstimate:
         task, estimate, logged = self.task, self.estimate, self.logged
         for column in inputs:
             logged = logged.replaced(column, [batch[column] for batch in log.batches])
-        sensors = [j for j in task.earliest if j not in task.siblings and j not in task.inputs]
+        sensors = [j for j in task.earliest if j not in (*task.siblings, *task.inputs, *task.disturbances)]
         earliest = {j: task.earliest[j] for j in sensors if not task.whole_state or len(sensors) == 1}
-        earliest |= dict.fromkeys(inputs, 1)
+        earliest |= dict.fromkeys(inputs, 1) | {j: task.earliest[j] for j in task.disturbances}
         if self.stride > 1:
             earliest = dict.fromkeys(earliest, 0)
         samples = logged.averaged(self.stride).excerpt(estimate.samples.count(), task.sensor)
         again = Estimate.of(samples, task.sensor, estimate.orders, estimate.first, estimate.noise)
-        return Row.grown(again, earliest, wanted=task.direct)
+        return Row.grown(again, earliest, wanted=task.direct + task.disturbances)
 
     @cached_property
     def _spectra(self) -> tuple[Array, Array]:

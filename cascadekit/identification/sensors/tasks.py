@@ -30,7 +30,7 @@ _LOCKSTEP = 1e-9
 
 @dataclass(frozen=True)
 class Task:
-    """What is declared about a sensor's equation. Signals are places in [x; u].
+    """What is declared about a sensor's equation. Signals are places in [x; u; d].
 
     Attributes:
         earliest: for each signal that may enter, its first possible lag.
@@ -39,6 +39,7 @@ class Task:
         siblings: the stage's other sensors.
         order, delay: where the user gave them, in samples.
         whole_state: the search starts from a first-order equation in all these signals, and never goes below it.
+        disturbances: the measured disturbances that may enter. Each has a dead time of its own, and may be dropped.
     """
 
     sensor: int
@@ -49,11 +50,12 @@ class Task:
     order: int | None = None
     delay: int | None = None
     whole_state: bool = False
+    disturbances: tuple[int, ...] = ()
 
     def lags(self, source: int, most: int) -> range:
         """Return the first lags that `source` may have, up to `most`."""
         first = self.earliest[source]
-        if self.delay is None or source in self.siblings:
+        if self.delay is None or source in (*self.siblings, *self.disturbances):
             return range(first, max(most, first) + 1)
         first += self.delay
         # Within a sample, a dead time cannot be told from a numerator that starts small.
@@ -66,19 +68,31 @@ def declared(plant: Interconnection, stage: Stage, log: PlantLog) -> list[Task]:
     sources = [column for column in stage.columns[stage.size :].tolist() if log.holds([column])]
     if not log.holds(sensors) or (part.known and not sources):
         return []
+    measured = [j for j in sources if j in plant.signals.disturbances]
+    disturbances = tuple(j for j in measured if moves(log, j)) if len(measured) < len(sources) else ()
+    # A stage that only disturbances drive takes them as it would take inputs.
+    sources = [j for j in sources if j not in measured] or [j for j in measured if moves(log, j)]
     upstream = [other for other in plant.stages if set(other.own) & set(sources)]
     whole_state = part.outputs is None and all(other.subsystem.outputs is None for other in upstream)
     behind = {column for other in upstream for column in other.columns[other.size :].tolist()}
     direct = [column for column in sources if whole_state or not (plant.sampled and column in behind)]
     nearest = [column for column in sources if column not in direct and column not in inputs][-_MOST_INDIRECT:]
     earliest = {j: int(j in inputs or whole_state) for j in sources if j in direct + nearest or j in inputs}
+    # A disturbance is not held between samples, so a sensor may answer to it within the same one.
+    earliest |= dict.fromkeys(disturbances, int(whole_state))
     order = None if part.known else stage.size if part.outputs is None and not whole_state else part.order
     delay = None if part.known else 0 if part.outputs is None and not whole_state else _delay(stage, plant.dt)
     tasks = []
     for index, sensor in enumerate(sensors):
         share = order and order // len(sensors) + (index < order % len(sensors))
-        tasks.append(Task(sensor, earliest, tuple(direct), inputs, (), share, delay, whole_state))
+        tasks.append(Task(sensor, earliest, tuple(direct), inputs, (), share, delay, whole_state, disturbances))
     return arranged(tasks, mutual=True)
+
+
+def moves(log: PlantLog, column: int) -> bool:
+    """Return whether a signal varies by more than rounding error."""
+    values = log.before([column])
+    return bool(np.ptp(values) > _STILL * np.abs(values).max())
 
 
 def alone(task: Task) -> Task:
@@ -88,7 +102,8 @@ def alone(task: Task) -> Task:
 
 def direct_only(task: Task) -> Task:
     """Return `task` with no dependence on what lies behind its direct sources."""
-    return replace(task, earliest={j: lag for j, lag in task.earliest.items() if j in (*task.direct, *task.siblings)})
+    kept = (*task.direct, *task.siblings, *task.disturbances)
+    return replace(task, earliest={j: lag for j, lag in task.earliest.items() if j in kept})
 
 
 def arranged(tasks: list[Task], mutual: bool) -> list[Task]:
