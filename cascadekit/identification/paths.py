@@ -78,7 +78,7 @@ class Paths:
 
     def __iter__(self) -> Iterator[Path]:
         (system,) = self.best.stacks()
-        a, b, c = system.A[0], system.B[0], system.C
+        a, b, c = system.A[0], np.hstack([system.B[0], system.Bd[0]]), system.C
         reaches = np.isfinite(csgraph.shortest_path(a != 0, unweighted=True))
         angles = frequencies(memory := len(a) * max(self.strides.values(), default=1))
         response, steady = _response(self.best, angles)[0], _response(self.best, _AT_REST)[0, 0].real
@@ -93,7 +93,7 @@ class Paths:
             # A lag that outlasts half the log is an integrator, unless the log pins down its gain all the same.
             origin = 2 / self.samples if is_open else ORIGIN
             rest = origin, stride > 1, angles, response[:, i, j]
-            path = Path(self.plant.inputs[j], self.plant.sensors[i], *factored(poles, zeros, *rest))
+            path = Path(self.plant.exogenous[j], self.plant.sensors[i], *factored(poles, zeros, *rest))
             path = replace(path, gain_is_open=bool(is_open))
             path = self._compared(path, (i, j), sum(pole.real for pole in poles[: path.integrators]), memory)
             # Without an inverse response, a quick zero in the right half-plane is so much more dead time.
@@ -146,7 +146,8 @@ class Paths:
 
 
 def _response(plants: Plants, angles: Array) -> Array:
-    return plants.response(angles).gain
+    found = plants.response(angles)
+    return np.concatenate([found.gain, found.disturbance], axis=3)
 
 
 def _range(values: Array) -> tuple[float, float]:

@@ -115,11 +115,23 @@ def test_an_inverse_response_is_dead_time_unless_the_plants_that_fit_agree(other
     assert (path.inverse_response, len(path.zeros), path.dead_time) == (inverse, inverse, 0 if inverse else 4)
 
 
-def test_the_ranges_are_narrow_and_mostly_hold_the_true_gain_and_dead_time():
-    rig, plant = known(2 / (20 * s + 1), delay=6.0), ck.Interconnection.series([ck.Subsystem("rig", outputs=["y"])])
-    logs = (rig.simulate(ck.excitation(rig, 400, hold=10), measurement_noise=0.1, seed=seed) for seed in range(8))
-    ranges = np.array(
-        [(path.gain_range, path.dead_time_range) for log in logs for path in ck.identify(plant, log).paths]
+def test_the_ranges_are_those_of_the_plants_that_fit():
+    def plants(gains, delays):
+        # A lag of 20 samples, behind a dead time of between 2 and 3.
+        pole, late = np.exp(-1 / 20), np.exp(-(3 - np.array(delays)) / 20)
+        a = np.tile(np.eye(4, k=1), (len(gains), 1, 1))
+        a[:, 0, :3] = np.c_[pole + 0 * late, gains * (late - pole), gains * (1 - late)]
+        return StateSpacePlants(a, np.tile(np.eye(4, 1, -3), (len(gains), 1, 1)), np.eye(1, 4))
+
+    others = plants(np.linspace(1, 3, 21), np.linspace(3, 2, 21))
+    (path,) = Paths(known(1 / (s + 1), dt=10.0), plants([2], [2.5]), 1000, lambda count: others)
+    assert (*path.gain_range, *path.dead_time_range) == pytest.approx((1.1, 2.9, 20.5, 29.5), rel=0.003)
+
+
+def test_a_disturbance_has_its_own_path():
+    rig = ck.Interconnection.from_matrices(
+        [[0.9, 1], [0, 0.5]], [[0.2, 0], [0, -0.15]], {"house": 2}, inputs=["heat"], disturbances=["wind"], dt=1.0
     )
-    assert (((ranges[..., 0] < [2, 6]) & (ranges[..., 1] > [2, 6])).sum(axis=0) >= 6).all()
-    assert (np.ptp(ranges, axis=2) < [0.3, 2]).all()
+    heat, wind, _ = ck.identify(rig, None).paths
+    assert (heat.input, heat.gain, len(heat.nearest.lags)) == ("heat", pytest.approx(2), 1)
+    assert (wind.input, wind.gain, len(wind.nearest.lags)) == ("wind", pytest.approx(-3), 2)
