@@ -124,6 +124,8 @@ def noise_study(design: Design, model: Interconnection, data: Data) -> NoiseStud
             "noise_study is the paper's analysis of a gain on the measured whole state, and this design has an "
             "observer or no gain. Use `verify` to try it on the true model, or `certify` with a confidence."
         )
+    if design.plant.disturbances:
+        raise ArgumentError("noise_study is the paper's analysis, which has no measured disturbances. Use `certify`.")
     true, states = design.loop(check_plant(model, "model")), design.plant.signals.physical
     if not true.state_feedback:
         raise ModelError(

@@ -94,6 +94,11 @@ def _caveats(design: Design, data: DataSet, bounded: BoundedLog) -> tuple[str, .
         notes.append(f"As {alterations_text(data)}, the controller and any known stage are taken at the slower rate.")
     if any(bounded.log.samples < _SHORT_LOG * bounded.parameters(stage) for stage in bounded.unknown):
         notes.append("The log is so short that it would hardly reveal a noise bound that is too small.")
+    if design.plant.disturbances:
+        notes.append(
+            "The logged disturbances are taken as exact, and as held over each sample. The process noise bound must "
+            "cover the effect of any error in that."
+        )
     if design.limits is not None:
         notes.append("The certificate is for the linear loop: it does not cover an input at its limit.")
     return tuple(notes)

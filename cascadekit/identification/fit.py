@@ -58,6 +58,11 @@ class Fit(ABC):
         """The plant that fits best, as a cascade in state space with the declared internal models."""
 
     @property
+    def structure(self) -> Interconnection:
+        """The plant of `nominal`, in which each disturbance still has the connections that the fit dropped."""
+        return self.nominal.plant
+
+    @property
     def best(self) -> Plants:
         """The physical part of `nominal`, as a set of one plant."""
         return StateSpacePlants.of(self.nominal.plant, self.nominal.whole[None])
@@ -130,7 +135,8 @@ class Fit(ABC):
     @property
     def system(self) -> control.StateSpace:
         """The fitted plant from its inputs and disturbances to its sensors, by name and in deviations."""
-        return self.nominal.plant.with_dynamics([stage.dynamics for stage in self.nominal.stages]).to_statespace()
+        dynamics = [self.nominal.whole[stage.rows, stage.columns] for stage in self.structure.stages]
+        return self.structure.with_dynamics(dynamics).to_statespace()
 
     @property
     def root_cause(self) -> Finding | None:

@@ -33,13 +33,13 @@ class Predictor:
 
     @classmethod
     def of(cls, plant: Interconnection, log: PlantLog, rest: Array) -> Predictor:
-        """Return the predictor for `log`. `rest` holds the sensors and then the inputs at an equilibrium."""
+        """Return the predictor for `log`. `rest` holds the sensors, inputs and disturbances at an equilibrium."""
         records = [dict(zip(plant.signals.named(record), record.values(), strict=True)) for record in log.records()]
-        return cls(plant, records, dict(zip(plant.sensors + plant.inputs, rest, strict=True)))
+        return cls(plant, records, dict(zip(plant.sensors + plant.exogenous, rest, strict=True)))
 
     def logged(self) -> dict[str, Array]:
-        """Return the inputs, and then the sensors that were logged."""
-        names = (name for name in self.plant.inputs + self.plant.sensors if name in self.records[0])
+        """Return the inputs and disturbances, and then the sensors that were logged."""
+        names = (name for name in self.plant.exogenous + self.plant.sensors if name in self.records[0])
         return {name: _end_to_end([record[name] for record in self.records]) for name in names}
 
     def by_stage(self, model: Interconnection) -> dict[str, tuple[Array, int]]:
@@ -64,7 +64,8 @@ class Predictor:
             return {}
         stack = plants.stacks(1)[0]
         a, b, c, lead = stack.A[0], stack.B[0], stack.C, _LEAD * horizon + stack.C.shape[1]
-        found = self._runs(a, b, c, c.T if held_out else b, self.plant.sensors, self.plant.inputs, lead, horizon)
+        entry, loads = np.hstack([b, stack.Bd[0]]), c.T if held_out else b
+        found = self._runs(a, entry, c, loads, self.plant.sensors, self.plant.exogenous, lead, horizon)
         lengths = (len(record[self.plant.inputs[0]]) for record in self.records)
         first = ((round(TRAINING_SHARE * length) if held_out else lead, length) for length in lengths)
         hidden = _end_to_end([np.where(np.arange(length) < start, np.nan, 0.0) for start, length in first])

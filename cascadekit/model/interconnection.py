@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -164,6 +164,15 @@ class Interconnection(Cascade):
         table = SignalTable(kept, self.inputs, self.disturbances)
         moved = [replace(s, columns=frozen(np.array(table.places(s.subsystem.states + s.hears)))) for s in kept]
         return self._with_stages(tuple(moved), self.dt)
+
+    def deaf_to(self, links: Collection[tuple[str, str]]) -> Interconnection:
+        """Return this plant without these (disturbance, unknown stage) connections, and with all its signals."""
+        stages = []
+        for stage in self.stages:
+            hears = tuple(name for name in stage.hears if (name, stage.name) not in links)
+            columns = frozen(np.array(self.signals.places(stage.subsystem.states + hears)))
+            stages.append(stage if hears == stage.hears else replace(stage, hears=hears, columns=columns))
+        return self._with_stages(tuple(stages), self.dt) if links else self
 
     def _with_stages(self, declared: tuple[Stage, ...], dt: float | None) -> Interconnection:
         plant = object.__new__(type(self))

@@ -28,7 +28,7 @@ from cascadekit.sylvester.equation import SpectraMeet, solve
 from cascadekit.sylvester.fit import Fit, fit_data
 from cascadekit.sylvester.reduction import Moments, interpolating_model
 from cascadekit.sylvester.schur import Schur
-from cascadekit.sylvester.solver import warn_if_doubtful
+from cascadekit.sylvester.solver import require_undisturbed, warn_if_doubtful
 
 if TYPE_CHECKING:
     import control
@@ -77,6 +77,7 @@ def match_moments(
     declared = plant is not None and not plant.whole_state
     model = fit_of(plant, data).model if plant is not None and declared else None
     if model is None:
+        require_undisturbed(data)
         x_minus, x_plus = (np.vstack(each) for each in zip(*map(data.transitions, data.sizes), strict=True))
         fit = fit_data(x_minus, x_plus, data.inputs, data.offset)
         model = _needed_model(data) if (fit.noise > fit.rounding).any() else None
@@ -183,7 +184,8 @@ def _from_sensors(model: SensorModel, sensors: list[int], angles: Array, dt: flo
     best, others = EquationPlants.best(model), EquationPlants.drawn(model, _DRAWS)
     (whole,) = realisation.matrices(best.coefficients)
     _check_poles(whole[:, :size], others.stacks()[0].A, angles, dt)
-    a, b = np.hsplit(whole * scale / scale[:size, None], [size])
+    scale = scale[: size + len(model.inputs)]
+    a, b = np.hsplit(whole[:, : len(scale)] * scale / scale[:size, None], [size])
     rows = [realisation.place[model.sensors[sensor]] for sensor in sensors]
     s, generator_output = signal_generator(angles, b.shape[1])
     theta = linalg.solve_sylvester(a, -s, -b @ generator_output)

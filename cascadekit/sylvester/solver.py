@@ -152,9 +152,16 @@ def warn_if_doubtful(found: Solution, stacklevel: int) -> None:
     announce([Finding.of("noisy-solution", f"The solution {cause}. {remedy}")], stacklevel + 1)
 
 
+def require_undisturbed(data: DataSet) -> None:
+    """Raise for a log with measured disturbances, whose effect the equation would take for that of the inputs."""
+    if data.n_disturbances:
+        raise DataError("The data-driven Sylvester equation takes no `disturbances`. Give them as further inputs.")
+
+
 def _checked(A1: Any, C1: Any, data: DataSet) -> tuple[Schur, Array, tuple[Array, Array, Array]]:
     """Return A₁ factorised, C₁, and X₋, X₊ and U₋."""
     check_data(data)
+    require_undisturbed(data)
     if len(data.sizes) != 1:
         raise DataError(f"The data hold the stages {list(data.sizes)}. Give a DataSet of the one unknown stage.")
     a1, c1 = real_matrix(A1, "A1"), real_matrix(C1, "C1")

@@ -46,7 +46,7 @@ def check_controllable(problem: Problem, limit: float) -> None:
     """
     noisy = problem.fit.noisy
     cause = "noise" if noisy else "rounding"
-    nearby = list(zip(*scaled(problem.fit.draws(_DRAWS[cause]), problem.scale), strict=True))
+    nearby = list(zip(*scaled(problem.fit.draws(_DRAWS[cause]), problem.scale, problem.plant), strict=True))
     for stage in problem.plant.stages:
         if stage.rows.stop > _MOST_STATES:
             return

@@ -52,7 +52,7 @@ class AugmentedPlant:
         With `loads` there is one for each sensor. At rest the filter then agrees with every sensor, however wrong the
         model is, which gives integral action (Pannocchia and Rawlings, AIChE Journal, 2003).
         """
-        signals, (a, b) = fit.nominal.plant.signals, scaled(fit.nominal.whole, scale)
+        signals, (a, b) = fit.nominal.plant.signals, scaled(fit.nominal.whole, scale, fit.plant)
         size = len(signals.physical)
         a, b, c = a[:size, :size], b[:size], np.eye(size)[signals.sensors]
         chosen = _visible_loads(a, b, c) if loads else np.zeros(0, int)

@@ -61,17 +61,23 @@ class Problem:
         return self.fit.log is not None and self.fit.log.holds(columns)
 
     def series(self, columns: list[int], after: bool = False) -> Array:
-        """Return X₋ and U₋, or X₊, of these signals in the problem's units. Centring removes any offset."""
+        """Return X₋ and U₋, or X₊, of these signals in the problem's units. Centring removes any offset.
+
+        X₊ is less the fitted effect of the measured disturbances.
+        """
         log = self.fit.log
         if log is None or not log.holds(columns):
             raise DataError("These signals were not logged. Ask `logged` first.")
-        rows = (log.after(columns) if after else log.before(columns)) / self.scale[columns, None]
+        rows = log.after(columns) if after else log.before(columns)
+        if after and (measured := self.plant.signals.disturbances):
+            rows = rows - self.fit.whole[np.ix_(columns, measured)] @ log.before(measured)
+        rows = rows / self.scale[columns, None]
         return rows - rows.mean(axis=1, keepdims=True) if self.fit.offset else rows
 
     def unscaled(self) -> Problem:
         """Return the same problem in the user's units."""
         states, inputs = self.scale[self.plant.signals.states], self.scale[self.plant.signals.inputs]
-        a, b = np.hsplit(self.fit.whole, [len(self.A)])
+        a, b = scaled(self.fit.whole, np.ones_like(self.scale), self.plant)
         q, r = self.Q / states / states[:, None], self.R / inputs / inputs[:, None]
         return replace(self, scale=np.ones_like(self.scale), A=a, B=b, Q=q, R=r)
 
@@ -118,11 +124,14 @@ def total_gain(terms: Sequence[GainTerm]) -> Array:
     return gain
 
 
-def scaled(whole: Array, scale: Array) -> tuple[Array, Array]:
-    """Return A and B from [A B], or from a stack of them, with each signal divided by its scale."""
+def scaled(whole: Array, scale: Array, plant: Interconnection | None = None) -> tuple[Array, Array]:
+    """Return A and B from [A B], or from a stack of them, with each signal divided by its scale.
+
+    Given the `plant`, B is that of its commanded inputs alone.
+    """
     size = whole.shape[-2]
     whole = whole * (scale / scale[:size, None])
-    return whole[..., :size], whole[..., size:]
+    return whole[..., :size], whole[..., size : size + len(plant.inputs) if plant else None]
 
 
 def signal_sizes(fit: NominalPlant) -> Array:
@@ -153,12 +162,15 @@ def problems(
     """
     sizes = signal_sizes(fit)
     rate, scale = _slowest_rate(fit.plant, *scaled(fit.whole, sizes)), _balanced(fit, sizes)
-    a, b = scaled(fit.whole, scale)
+    a, b = scaled(fit.whole, scale, fit.plant)
     size, limit = len(a), 1.0 if decay is None else decay
     poles = np.concatenate([moduli(a[stage.rows, stage.rows]) for stage in fit.plant.stages])
     tightest = _clear_radius(limit * (1 - _LEAST_MARGIN), _LEAST_MARGIN, poles)
     if weights is not None:
-        q, r = (weight * s * s[:, None] for weight, s in zip(weights, np.split(scale, [size]), strict=True))
+        q, r = (
+            weight * s * s[:, None]
+            for weight, s in zip(weights, np.split(scale, [size, size + b.shape[1]]), strict=False)
+        )
         yield Problem(fit, scale, a, b, q, r, 1.0 if decay is None else tightest, weighted=True)
         yield Problem(fit, scale, a, b, q, r, tightest, fallback="milder")
         return

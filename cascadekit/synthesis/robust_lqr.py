@@ -65,7 +65,7 @@ class RobustLQR(StructuredLQR):
         if plants is None or plants.empty or not plants.bounded:
             return None
         if plants.loop(problem.in_user_units(gain)) is None:
-            a, b = scaled(plants.centre, problem.scale)
+            a, b = scaled(plants.centre, problem.scale, plants.plant)
             gain = super().solve(replace(problem, A=a, B=b))
         # The margin does not mind an internal model that never settles, so a plant with one keeps the usual decay.
         return widest_margin(problem, plants, gain, problem.radius if self.decay or fit.plant.internal_models else 1.0)

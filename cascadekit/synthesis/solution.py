@@ -53,7 +53,7 @@ class Solution(Candidate):
     def parts(self) -> dict[str, Any]:
         """Return the gain, the observer and the record of every stage."""
         problem = self.problem
-        triples = zip(problem.plant.stages, problem.fit.stages, self.terms, strict=True)
+        triples = zip(self.fit.structure.stages, problem.fit.stages, self.terms, strict=True)
         records = tuple(_record(stage, fit, term, problem) for stage, fit, term in triples)
         return {"gain": problem.in_user_units(self.gain), "stages": records, "observer": self.observer}
 
@@ -114,9 +114,8 @@ def _record(stage: Stage, fit: StageFit, term: GainTerm, problem: Problem) -> St
         evidence = Ranks(0, 0), 1.0, np.zeros(stage.size)
     else:
         evidence = problem.fit.ranks(regression), regression.conditioning, regression.deviation
-    return StageRecord(
-        stage.name, gain, modes, transform, term.status, term.alpha, fit.dynamics, fit.estimator, *evidence
-    )
+    dynamics = problem.fit.whole[stage.rows, stage.columns]
+    return StageRecord(stage.name, gain, modes, transform, term.status, term.alpha, dynamics, fit.estimator, *evidence)
 
 
 def operating_point(problem: Problem) -> OperatingPoint:
@@ -127,7 +126,9 @@ def operating_point(problem: Problem) -> OperatingPoint:
     centre, _ = fit.statistics
     physical = fit.plant.signals.physical + fit.plant.signals.inputs
     balance = (fit.whole[:size, physical] - np.eye(size, len(physical))) / problem.scale[:size, None]
-    constant = np.concatenate([stage.constant for stage in fit.stages])[:size] / problem.scale[:size]
+    constant = np.concatenate([stage.constant for stage in fit.stages])[:size]
+    measured = fit.plant.signals.disturbances
+    constant = (constant + fit.whole[:size, measured] @ centre[measured]) / problem.scale[:size]
     freedom = problem.scale[physical] * [1.0 if fit.log.holds([j]) else _UNLOGGED_FREEDOM for j in physical]
     # A direction that the data never took is to be avoided.
     unseen = np.zeros((0, len(centre)))

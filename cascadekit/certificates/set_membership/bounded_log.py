@@ -90,8 +90,8 @@ class BoundedLog:
 
     @cached_property
     def _noises(self) -> dict[Stage, StageBounds]:
-        """The noise in each stage's log. The inputs and the constant have none."""
-        exact = len(self.plant.signals.having("internal", "input"))
+        """The noise in each stage's log. The inputs, the disturbances and the constant have none."""
+        exact = len(self.plant.signals.having("internal", "input", "disturbance"))
         measurement, process = (np.append(bound, np.zeros(exact)) for bound in self.noise.per_state(self.plant))
         constant = np.zeros(int(self.offset))
         return {
@@ -125,7 +125,7 @@ def broken_premise(plant: Interconnection, data: DataSet, noise: NoiseBound) -> 
     if not data.alterations:
         return None
     start = f"No proof can rest on these data, because {alterations_text(data)}"
-    if not all(change.exact for change in data.alterations):
+    if plant.disturbances or not all(change.exact for change in data.alterations):
         return (
             f"{start}. The samples then no longer obey a one-step linear model, by an error that the noise bound "
             "does not cover. Use the log as it was recorded, or record one whose input is held for each whole step."

@@ -58,7 +58,7 @@ class ConsistentPlants:
     def centre(self) -> Array:
         """[A B] at the centres of the ellipsoids."""
         size = len(self.plant.states)
-        whole = np.zeros((size, size + len(self.plant.inputs)))
+        whole = np.zeros((size, len(self.plant.signals)))
         for stage in self.plant.stages:
             rows = self.fits[stage].ellipsoids.centre if stage in self.fits else stage.dynamics(self.plant.dt)
             whole[stage.rows, stage.columns] = rows[:, : len(stage.columns)]
@@ -76,12 +76,16 @@ class ConsistentPlants:
             owners.append(np.repeat(stage.own, axes.shape[1]))
         return np.vstack(blocks), (np.arange(size)[:, None] == np.concatenate(owners)).astype(float)
 
+    def _signals(self, gain: Array) -> Array:
+        """Return [x; u; d] in terms of x. A measured disturbance is no part of the loop."""
+        return np.pad(np.vstack([np.eye(len(self.centre)), gain]), [(0, len(self.plant.disturbances)), (0, 0)])
+
     def loop(self, gain: Array) -> UncertainLoop | None:
         """Return the loop of u = gain · x, or None unless the set is bounded and its centre is stabilised.
 
         The error in row j is at most ‖W_j [x; K x]‖ + Σ_l N_jl |x_l|, where N bounds the rounding in forming the loop.
         """
-        signals = np.vstack([np.eye(len(self.centre)), gain])
+        signals = self._signals(gain)
         a = self.centre @ signals
         if not (self.bounded and np.isfinite(a).all() and spectral_radius(a) < 1):
             return None
@@ -122,7 +126,7 @@ class ConsistentPlants:
 
     def _stepped(self, gain: Array, aim: Aim) -> ConsistentPlants:
         """Return the set after some steps of each stage's multipliers, for an aim that is given in terms of x."""
-        signals, fits = np.vstack([np.eye(len(self.centre)), gain]), dict(self.fits)
+        signals, fits = self._signals(gain), dict(self.fits)
         for stage, fit in self.fits.items():
             heard = np.zeros((len(self.centre), fit.ellipsoids.centre.shape[1]))
             heard[:, : len(stage.columns)] = signals[stage.columns].T

@@ -17,9 +17,9 @@ from cascadekit.numerics.arrays import TINY, Array
 
 # An input follows the disturbances if they explain this share of its variance. Below it, they widen the error of its
 # gain by less than half.
-_FOLLOWS = 0.5
-# Its own movement must lower −2 log likelihood by this much: 4.5 standard errors, as for any clear effect.
-_CLEAR = 4.5**2
+FOLLOWS = 0.5
+# The effect of its own movement must then be so many standard errors, as any clear effect is.
+CLEAR = 4.5
 # It may follow them through lags of so many samples, of which a short log is tried with the shorter ones.
 _LAGS, _SAMPLES_EACH = (1, 3, 10, 30, 100, 300), 10
 
@@ -60,7 +60,7 @@ def _confounded(model: SensorModel, column: int) -> Finding | None:
     if not moving:
         return None
     following, share = _following(model.samples, column, moving)
-    if share < _FOLLOWS:
+    if share < FOLLOWS:
         return None
     for _, sensor in heard:
         found = model.estimates[sensor]
@@ -69,10 +69,10 @@ def _confounded(model: SensorModel, column: int) -> Finding | None:
             Estimate.of(log.averaged(found.stride), sensor, own.orders, own.first, own.noise).refined().cost
             for log in (found.logged.replaced(column, following), found.logged)
         )
-        if next(costs) - next(costs) > _CLEAR:
+        if next(costs) - next(costs) > CLEAR**2:
             return None
     shares = {model.name(j): _following(model.samples, column, [j])[1] for j in moving}
-    culprits = [name for name, part in shares.items() if part >= _FOLLOWS] or list(shares)
+    culprits = [name for name, part in shares.items() if part >= FOLLOWS] or list(shares)
     return confounded(model.name(column), culprits, heard[0][0].name)
 
 

@@ -13,11 +13,11 @@ from cascadekit.findings import Finding, first
 from cascadekit.identification.fit import Fit
 from cascadekit.identification.nominal import NominalPlant
 from cascadekit.identification.sensors.known_stages import contradicted, wrong_model
-from cascadekit.identification.states import caveats, informativity, structure
-from cascadekit.identification.states.least_squares import fit_states
+from cascadekit.identification.states import caveats, disturbances, informativity, structure
 from cascadekit.identification.states.refitting import refit
 from cascadekit.identification.states.richer import MOST_STATES, REMEDY, RicherFit
 from cascadekit.identification.states.rows import is_short
+from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.plants import Plants, StateSpacePlants
 from cascadekit.model.stage import Stage
 
@@ -35,15 +35,20 @@ class StateFit(Fit):
     merged: bool = False
 
     @cached_property
+    def structure(self) -> Interconnection:
+        """The declared plant, or its one stage if `merged`."""
+        return self.plant.merged() if self.merged else self.plant
+
+    @cached_property
     def nominal(self) -> NominalPlant:
         """The plant that fits best. Where the data lack rank, it is right only in the directions that they took."""
-        plant = self.plant.merged() if self.merged else self.plant
+        plant = self.structure
         if self.merged and self.plant.known:
             whole = np.hstack(self.plant.matrices())
             plant = plant.with_dynamics([whole[stage.rows, stage.columns] for stage in plant.stages])
         elif self.merged and self.log is not None and not self.log.holds(plant.signals.physical):
             raise DataError("Monolithic needs the states of every stage, known ones too. Add them to the data.")
-        found = fit_states(plant, self.log, None if self.data is None else self.data.offset)
+        found = disturbances.fit_needed(plant, self.log, None if self.data is None else self.data.offset)
         return found if self.estimator == "least-squares" else refit(found, self.estimator == "trajectory")
 
     @cached_property
@@ -65,6 +70,7 @@ class StateFit(Fit):
     def _findings(self) -> list[Finding]:
         nominal = self.nominal
         found = (
+            *disturbances.findings(nominal),
             informativity.too_little_data(nominal) if nominal.undetermined else None,
             structure.contradiction(nominal, self.couplings),
             wrong_model(self._contradicted()),

@@ -7,6 +7,7 @@ import numpy as np
 from cascadekit.findings import Finding
 from cascadekit.identification.experiment import samples_needed
 from cascadekit.identification.nominal import NominalPlant
+from cascadekit.identification.sensors.disturbances import confounded
 from cascadekit.model.names import listing
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array
@@ -32,6 +33,11 @@ def too_little_data(fit: NominalPlant) -> Finding:
             f"Record {needed - samples} more, and many more if the log is noisy.",
             stage.name,
         )
+    tied = stage.columns[np.linalg.norm(regression.null_space * regression.size, axis=0) > _INVOLVED].tolist()
+    signals = fit.plant.signals
+    inputs, followed = (signals.named(j for j in tied if j in role) for role in (signals.inputs, signals.disturbances))
+    if inputs and followed:
+        return confounded(inputs[0], followed, stage.name)
     return Finding.of("no-excitation", _unexcited(fit, stage, regression), stage.name)
 
 
@@ -65,7 +71,7 @@ def check_determined(fit: NominalPlant, scale: Array, gain: Array) -> None:
     """Raise unless the data determine the closed loop: [I; K] must lie in the range of every regressor."""
     if not fit.undetermined:
         return
-    signals = np.vstack([np.eye(gain.shape[1]), gain])
+    signals = np.vstack([np.eye(gain.shape[1]), gain, np.zeros((len(fit.plant.disturbances), gain.shape[1]))])
     for stage, regression in fit.undetermined:
         null_space, used = regression.null_space * scale[stage.columns], signals[stage.columns]
         if np.abs(null_space @ used).max() > _NEGLIGIBLE * np.abs(null_space).max() * np.abs(used).max():

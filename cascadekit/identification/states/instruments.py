@@ -62,7 +62,7 @@ class Instrumented(Estimate):
 
 def instrumented_rows(plant: Interconnection, samples: Samples, start: dict[int, Row]) -> dict[int, Row]:
     """Return rows of the same form as the least-squares ones in `start`."""
-    inputs = plant.signals.inputs
+    inputs = plant.signals.exogenous
     estimates = {sensor: row.residuals.estimate for sensor, row in start.items()}
     loop = _LoggedLoop(plant, samples, inputs)
     for _ in range(_PASSES):

@@ -80,7 +80,7 @@ def _shows_offset(
     """Return whether an input stays far from zero, or a constant explains a residual beyond chance."""
     for stage, factor in factors.items():
         width = len(stage.columns)
-        inputs = factor[:, 1 : 1 + width][:, np.isin(stage.columns, plant.signals.inputs)]
+        inputs = factor[:, 1 : 1 + width][:, np.isin(stage.columns, plant.signals.exogenous)]
         if samples > width and (np.abs(inputs[0]) > _FAR_FROM_ZERO * np.linalg.norm(inputs[1:], axis=0)).any():
             return True
         if samples > width + 1:

@@ -35,7 +35,7 @@ def unexplained(fit: NominalPlant) -> list[str]:
     plant, index = fit.plant, np.arange(log.samples)
     starts = np.maximum.accumulate(np.where(log.linked, 0, index))
     oldest = min(_MOST_LAG, int(_RECORD_SHARE * (index - starts).max()))
-    inputs = log.before(plant.signals.inputs)
+    inputs = log.before(plant.signals.exogenous)
     noisy = {stage: own for stage, own in zip(plant.stages, fit.stages, strict=True) if own.noise is not None}
     errors = {stage: residuals(stage, own, log) for stage, own in noisy.items()}
     # Feedback puts every sensor's noise into the inputs, so the last errors of all stages are allowed for too.

@@ -91,7 +91,15 @@ def _by_sensors(plant: Interconnection) -> Interconnection:
         for stage in plant.stages
     ]
     connections = [(stage.hears, part) for stage, part in zip(plant.stages, parts, strict=True)]
-    return Interconnection(parts, connections, plant.inputs, sampled=plant.sampled, dt=plant.dt, name=plant.name)
+    return Interconnection(
+        parts,
+        connections,
+        plant.inputs,
+        disturbances=plant.disturbances,
+        sampled=plant.sampled,
+        dt=plant.dt,
+        name=plant.name,
+    )
 
 
 def _missing(model: SensorModel) -> list[str]:

@@ -61,7 +61,7 @@ class _StepwiseRegression:
         at = plant.stages.index(stage)
         near = plant.stages[max(at - _NEIGHBOURS, 0) : at + _NEIGHBOURS + 1]
         sources = [(s.name, tuple(s.own)) for s in near if s is not stage]
-        sources += [(plant.signals.names[j], (j,)) for j in plant.signals.inputs]
+        sources += [(plant.signals.names[j], (j,)) for j in plant.signals.exogenous]
         self.fit, self.declared = fit, stage.columns.tolist()
         self.sources = [source for source in sources if log.holds(source[1])]
         fresh = ((name, tuple(j for j in columns if j not in self.declared)) for name, columns in self.sources)
@@ -172,7 +172,7 @@ def radius_with(fit: NominalPlant, couplings: Sequence[Coupling], gain: Array) -
     whole = fit.whole.copy()
     for coupling in couplings:
         whole[coupling.stage.rows, coupling.columns] = coupling.dynamics
-    a, b = np.hsplit(whole, [len(whole)])
+    a, b = whole[:, : len(whole)], whole[:, fit.plant.signals.inputs]
     return float(spectral_radii((a + b @ gain)[None])[0])
 
 

@@ -65,7 +65,8 @@ class PublishedWalk(Walk):
             modes = Modes.of(problem.A[stage.rows, stage.rows], lambda _: True)
             solver = Upstream(loop.triangle, loop.basis.T, self.gain, loop.poles)
             return modes.rows.T @ solver.solve_sylvester(modes, coupling)
-        own, drivers = stage.own, stage.columns[stage.size :].tolist()
+        own = stage.own
+        drivers = [j for j in stage.columns[stage.size :].tolist() if j not in problem.plant.signals.disturbances]
         later = np.zeros((len(problem.A) - len(self.a), len(self.a)))
         outputs = np.vstack([self.to_states, later, self.gain])[drivers]
         before, after = problem.series(own), problem.series(own, after=True)

@@ -46,13 +46,13 @@ class Zeta:
         unseen = []
         for earlier, regression in problem.fit.undetermined:
             if earlier.rows.start <= self.stage.rows.start:
-                rows = np.zeros((len(regression.null_space), size + width))
+                rows = np.zeros((len(regression.null_space), len(problem.scale)))
                 rows[:, earlier.columns] = regression.null_space * problem.scale[earlier.columns]
                 unseen.append(rows / np.linalg.norm(rows, axis=1, keepdims=True))
         if not unseen:
             return np.zeros(self.b.T.shape), np.eye(width)
         rows = np.vstack(unseen)
-        return admissible_gains(rows[:, self.stage.rows] @ self.modes.T, rows[:, size:])
+        return admissible_gains(rows[:, self.stage.rows] @ self.modes.T, rows[:, size : size + width])
 
     def stabilised(self, strategy: Strategy) -> GainTerm:
         """Return the stage's term of the gain, once a + b N has been checked (eq:n-cascade-gain-condition)."""

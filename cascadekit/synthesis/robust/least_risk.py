@@ -61,7 +61,10 @@ def _training_plants(problem: Problem) -> tuple[Array, Array]:
     They have the same covariance, but are other plants than those on which the finished design is tried.
     """
     fitted = np.hstack([problem.A, problem.B])
-    errors = np.concatenate(scaled(problem.fit.draws(noise_trials(problem.plant)), problem.scale), axis=2) - fitted
+    errors = (
+        np.concatenate(scaled(problem.fit.draws(noise_trials(problem.plant)), problem.scale, problem.plant), axis=2)
+        - fitted
+    )
     count = int(np.clip(_WORK / len(fitted) ** 3, _LEAST_PLANTS, _MOST_PLANTS)) // 2
     mixtures = np.random.default_rng(0).standard_normal((count, len(errors)))
     errors = np.tensordot(mixtures / np.linalg.norm(mixtures, axis=1, keepdims=True), errors, axes=1)

@@ -44,7 +44,8 @@ def _descend(
 ) -> tuple[Array, Array]:
     """Return a better gain and scales for a fixed set of plants."""
     size, units = len(problem.A), problem.in_user_units(np.ones(start.shape))
-    b, direct = plants.centre[:, size:], np.vstack([plants.axes[0][:, size:], np.zeros((size, len(start)))])
+    inputs = slice(size, size + len(start))
+    b, direct = plants.centre[:, inputs], np.vstack([plants.axes[0][:, inputs], np.zeros((size, len(start)))])
     angles = np.union1d(scaled.loop.angles, np.linspace(0, np.pi, _EXTRA_FREQUENCIES))
     left, right = _preconditioner(scaled, b, direct)
 

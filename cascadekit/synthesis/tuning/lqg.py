@@ -71,7 +71,8 @@ class OffsetFreeLQG:
     @cached_property
     def _system(self) -> tuple[Array, Array, Array]:
         """Return A, B and the tracked sensors' C, for the state [x; η]."""
-        a, b = scaled(np.hstack(self.model.matrices()), np.concatenate([self._unit, self.plant.input_unit]))
+        unit = np.concatenate([self._unit, self.plant.input_unit])
+        a, b = scaled(np.hstack(self.model.matrices())[:, : len(unit)], unit)
         return a, b, np.eye(len(a))[self.model.signals.sensors][self.plant.tracked]
 
     @cached_property
