@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from cascadekit.certificates.set_membership.noise_bound import NoiseBound
     from cascadekit.certificates.signal_gain import signal_gain
     from cascadekit.data.dataset import DataSet
+    from cascadekit.design.blocks import PID
     from cascadekit.design.design import Design
     from cascadekit.errors import CascadeError, CascadeWarning
     from cascadekit.identification.diagnose import diagnose
@@ -46,6 +47,7 @@ _EXPORTS = {
     "model.interconnection": ("Interconnection",),
     "model.internal_model": ("InternalModel",),
     "model.subsystem": ("Subsystem",),
+    "design.blocks": ("PID",),
     "design.design": ("Design",),
     "identification.experiment": ("excitation", "samples_needed"),
     "synthesis.forwarding": ("Forwarding", "Monolithic"),

@@ -23,6 +23,11 @@ def paragraph(text: str) -> str:
     return f"<p>{escape(text)}</p>"
 
 
+def preformatted(text: str) -> str:
+    """Return text whose lines and columns stay as they are."""
+    return f"<pre>{escape(text)}</pre>"
+
+
 def bullets(texts: Iterable[str], title: str = "") -> str:
     """Return a list under its title, or nothing if there are no `texts`."""
     items = "".join(f"<li>{escape(text)}</li>" for text in texts)

@@ -10,9 +10,11 @@ import cascadekit as ck
 from cascadekit.design.design import design_of
 from cascadekit.design.feedback import linear_law
 from cascadekit.design.parts import Observer, OperatingPoint, Robustness
+from cascadekit.design.pid import pid_law
 from cascadekit.identification.sensor_summary import SensorFit
 
 REST = OperatingPoint(np.array([10.0, 7.5]), np.array([6.0]))
+CASCADE = ck.PID("h1", 0.25, 20, b=0.5), ck.PID("h2", 0.5, 50, td=6, tf=2, b=0.8)
 
 
 def tanks(delay=3, dt=2.0, gain=1.0):
@@ -63,6 +65,22 @@ def by_hand():
     plant = ck.Interconnection.series([*stages, ck.InternalModel("track", ["h2"])], ["pump"])
     law = linear_law(plant, [[0.5, 0], [1, 1]], [[0, -0.5, 0.5], [0, 0, 0]], [[0.2, 0.01]], np.zeros((1, 3)))
     return design_of(replace(law, sensor0=REST.state, input0=REST.input), plant, tanks())
+
+
+def rainy(delay=3):
+    """Return `tanks` with measured rain, which falls into the lower one."""
+    upper = tanks(delay).subsystems[0]
+    lower = ck.Subsystem.from_matrices("lower", [[0.93]], [[0.1, 0.05]], states=["h2"], outputs=["h2"])
+    connections = [("pump", upper), (["h1", "rain"], lower)]
+    return ck.Interconnection([upper, lower], connections, ["pump"], disturbances=["rain"], dt=2.0)
+
+
+def nested(*feedforwards):
+    """Return the PID loops `CASCADE` on `tanks`, or with `feedforwards` on `rainy`."""
+    model, point = (rainy(), replace(REST, disturbance=np.array([2.0]))) if feedforwards else (tanks(), REST)
+    parts = [*by_hand().plant.subsystems]
+    plant = ck.Interconnection.series(parts, ["pump"], disturbances=model.disturbances, dt=2.0)
+    return design_of(pid_law(plant, CASCADE, point, feedforwards), plant, model)
 
 
 def fits(delay=3):

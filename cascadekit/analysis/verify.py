@@ -71,7 +71,7 @@ class Verification(StaysReadOnly):
         loop = self._loop
         if self._large and self.stable:
             return searched_peak(FrequencyResponse(loop.closed, loop.B, loop.C), self.poles)
-        return self._norm(loop.C, None)
+        return self._norm(loop.B, loop.C, None)
 
     @cached_property
     def sensitivity_peak(self) -> float:
@@ -81,7 +81,7 @@ class Verification(StaysReadOnly):
         """
         if self._large:
             return self.margins.sensitivity_peak
-        return self._norm(self._loop.gain, np.eye(len(self._loop.gain)))
+        return self._norm(*self._loop.scaled, np.eye(len(self._loop.gain)))
 
     @cached_property
     def small_gain(self) -> StageSmallGain | None:
@@ -106,8 +106,8 @@ class Verification(StaysReadOnly):
     def _large(self) -> bool:
         return len(self.poles) > _MOST_EXACT and not self._same_states
 
-    def _norm(self, c: Array, d: Array | None) -> float:
-        return peak_gain(self._loop.closed, self._loop.B, c, d) if self.stable else math.inf
+    def _norm(self, b: Array, c: Array, d: Array | None) -> float:
+        return peak_gain(self._loop.closed, b, c, d) if self.stable else math.inf
 
     def __bool__(self) -> bool:
         return self.stable

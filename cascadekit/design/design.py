@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cascadekit.design import feedback, file, overview, saturation, summary
+from cascadekit.design.blocks import PID, Feedforward
 from cascadekit.design.law import ControlLaw
 from cascadekit.design.loop import Loop
 from cascadekit.design.margins import Margins
@@ -54,6 +55,8 @@ class Design(ReadOnlyArrays):
         findings: the warnings and then the notes, each with its code. A text that came without one has "saved".
         given_law, given_model: in place of a gain, a law and the known plant that it is for. The law runs at the
             design's operating point, limits and sample time.
+        inner_limits: the bounds on the set-points of inner loops, by their sensors' names.
+        input_unit: None, or what each input is divided by in the sensitivity peak, which for several depends on that.
     """
 
     plant: Interconnection
@@ -74,6 +77,8 @@ class Design(ReadOnlyArrays):
     findings: tuple[Finding, ...] = ()
     given_law: ControlLaw | None = None
     given_model: Interconnection | None = None
+    inner_limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    input_unit: Array | None = None
     # `dataclasses.replace` hands this on, which shows whether it was given new findings or new texts.
     _worded: tuple[Finding, ...] = ()
 
@@ -87,6 +92,9 @@ class Design(ReadOnlyArrays):
             feedback.checked_gain(self.gain, self.observer.model)
         if self.given_law is not None:
             feedback.check_law(self.given_law, self.plant, self.realisation)
+        inner = self.given_law.inner_sensors if self.given_law else ()
+        if not set(self.inner_limits) <= set(inner):
+            raise ArgumentError("The design has limits on a sensor with no inner loop. Set them by `with_limits`.")
         findings = _reconciled(tuple(self.findings), self._worded, self.warnings, self.notes)
         alarms, notes = texts(findings, "warning", "refusal"), texts(findings, "note")
         vars(self).update(findings=findings, _worded=findings, warnings=alarms, notes=notes)
@@ -100,6 +108,21 @@ class Design(ReadOnlyArrays):
     def whole_state(self) -> bool:
         """Whether `gain` acts on the measured states of the declared plant, as in the paper."""
         return self.gain is not None and self.observer is None
+
+    @property
+    def chains(self) -> dict[str, tuple[PID, ...]]:
+        """The PID loops that drive each input, inner first. It is empty for any other controller."""
+        return dict(zip(self.plant.inputs, self.given_law.chains if self.given_law else (), strict=False))
+
+    @property
+    def loops(self) -> tuple[PID, ...]:
+        """All the PID loops, inner first, and input by input."""
+        return tuple(loop for chain in self.chains.values() for loop in chain)
+
+    @property
+    def feedforwards(self) -> tuple[Feedforward, ...]:
+        """What PID loops add for the measured disturbances."""
+        return self.given_law.feedforwards if self.given_law else ()
 
     @cached_property
     def realisation(self) -> Interconnection:
@@ -145,12 +168,13 @@ class Design(ReadOnlyArrays):
     def _fitted_loop(self) -> Loop:
         loop, regulator = self._loops
         law = loop.law if self.limits is None else saturation.limited(loop.law, self.limits, regulator.radius)
+        law = replace(saturation.clamped(law, self.inner_limits), input_unit=self.input_unit)
         return replace(loop, law=law, known_poles=loop.poles)
 
     @cached_property
     def law(self) -> ControlLaw:
         """All that the controller computes: what is stepped and exported."""
-        return bumpless(self.loop())
+        return bumpless(self.loop(), self.observer)
 
     def loop(self, model: object = None) -> Loop:
         """Return the loop around `model`, or around the fitted plant."""
@@ -184,7 +208,8 @@ class Design(ReadOnlyArrays):
     def controller(self) -> control.StateSpace:
         """The linear controller, in deviations from the operating point and without limits.
 
-        Its inputs are the sensors in stage order and then the references; its outputs are the plant's inputs.
+        Its inputs are the sensors in stage order, the references, and the measured disturbances. Its outputs are
+        the plant's inputs.
         """
         return linear_system(self._loops[0].law)
 
@@ -200,8 +225,8 @@ class Design(ReadOnlyArrays):
     def closed_loop(self, model: Interconnection | control.LTI | None = None) -> control.StateSpace:
         """Return the linear loop around `model`, or around the fitted plant. `verify` says what a model may be.
 
-        Its inputs are the references and then a disturbance `<input>_d` added to each plant input. Its
-        outputs are the sensors and then the controller's outputs.
+        Its inputs are the references, a load `<input>_d` added to each plant input, and the measured disturbances.
+        Its outputs are the sensors and then the controller's outputs.
         """
         return loop_system(self.loop(model))
 
@@ -209,9 +234,15 @@ class Design(ReadOnlyArrays):
         """Return this design with its inputs clipped to (lower, upper), in absolute units.
 
         Give one pair for all inputs, or a mapping from input names to pairs. Either end may be infinite.
+        The mapping may name the sensor of an inner PID loop, whose set-point is then clamped. Such a limit stays until
+        it is named again, and a mapping of nothing else leaves the inputs' limits as they are.
         Warns where clipping can set a loop around a stable plant oscillating.
         """
-        limited = replace(self, limits=saturation.checked_limits(self.plant, self.operating_point, limits))
+        if limits is None:
+            raise ArgumentError("The limits are None. Give (lower, upper), with lower below upper.")
+        given = saturation.limit_fields(self.plant, self.operating_point, limits, self._loops[0].law.inner_sensors)
+        inputs = self.limits if given["limits"] is None else given["limits"]
+        limited = replace(self, limits=inputs, inner_limits={**self.inner_limits, **given["inner_limits"]})
         risk = saturation.saturation_risk(self._loops[1])
         if risk is None or risk[0] in self.warnings + self.notes:
             return limited
@@ -223,7 +254,7 @@ class Design(ReadOnlyArrays):
         """Return the control law, the poles, the fit, the margins and every warning, as text."""
         loop = self.loop()
         alarms, notes = summary.listed("Warnings", self.warnings, "!"), summary.listed("Notes", self.notes, "-")
-        poles, margins = summary.poles(loop, self.decay), summary.margins(loop)
+        poles, margins = summary.poles(loop, self.decay), summary.margins(loop, self.robustness)
         robustness = summary.robustness(self.robustness, provable=self.whole_state)
         if self.whole_state:
             law = summary.gain_table(loop, self.plant)
@@ -231,12 +262,13 @@ class Design(ReadOnlyArrays):
         else:
             fits = summary.sensor_fits(loop.law, self.sensor_fits)
             law = summary.dynamic_law(loop.law, self.plant, self.observer)
-            sections = [alarms, margins, robustness, fits, poles, law, notes]
+            evidence = [margins, robustness, fits, poles]
+            sections = [alarms, law, *evidence, notes] if self.loops else [alarms, *evidence, law, notes]
         return "\n\n".join(filter(None, [summary.heading(self.method, self.samples, self.dt), *sections]))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file that loads back bit for bit. A failed write leaves an existing file as it was."""
-        file.write(vars(self) | {"given_law": self.given_law and self.law}, self.realisation.states, path)
+        file.write(vars(self) | {"given_law": self.given_law and self.loop().law}, self.realisation.states, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Design:
@@ -254,7 +286,7 @@ class Design(ReadOnlyArrays):
     def __repr__(self) -> str:
         size = f"{len(self.realisation.stages)} stages"
         size += "" if self.gain is None else f", gain {self.gain.shape[0]} x {self.gain.shape[1]}"
-        size += " with an observer" if self.observer else ""
+        size += " with an observer" if self.observer else f", {len(self.loops)} PID loop(s)" * bool(self.loops)
         alarms = f", {len(self.warnings)} warning(s)" if self.warnings else ""
         return f"Design({self.method}: {size}, pole radius {np.abs(self.poles).max():.4g}{alarms})"
 
@@ -269,7 +301,7 @@ def design_of(law: ControlLaw, plant: Interconnection, model: Interconnection) -
         plant,
         None,
         (),
-        OperatingPoint(law.sensor0, law.input0),
+        OperatingPoint(law.sensor0, law.input0, law.disturbance0),
         offset=bool(law.sensor0.any() or law.input0.any()),
         method="hand",
         decay=None,
@@ -278,6 +310,8 @@ def design_of(law: ControlLaw, plant: Interconnection, model: Interconnection) -
         limits=limits if np.isfinite(limits).any() else None,
         given_law=law,
         given_model=model,
+        inner_limits={name: (lower, upper) for name, lower, upper in law.bounds if name in law.inner_sensors},
+        input_unit=law.input_unit,
     )
 
 

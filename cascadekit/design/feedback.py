@@ -17,43 +17,44 @@ from cascadekit.model.names import listing, numbered
 from cascadekit.numerics.arrays import Array, real_matrix
 
 
+def bare_law(plant: Interconnection, point: OperatingPoint | None = None) -> ControlLaw:
+    """Return the law that has the signals of `plant`, and holds its inputs at `point`, or at zero."""
+    point = point or OperatingPoint(np.zeros(len(plant.sensors)), np.zeros(len(plant.inputs)))
+    return _internal_law(plant, plant.sensors, (), np.zeros((len(plant.inputs), 0)), point)
+
+
 def linear_law(plant: Interconnection, a: ArrayLike, b: ArrayLike, c: ArrayLike, d: ArrayLike) -> ControlLaw:
-    """Return the law with these matrices from the sensors and then the references of `plant` to its inputs."""
+    """Return the law with these matrices from the sensors, references and disturbances of `plant` to its inputs."""
     a, b, c, d = (real_matrix(matrix, f"The law's {name}") for name, matrix in zip("ABCD", (a, b, c, d), strict=True))
-    point = OperatingPoint(np.zeros(len(plant.sensors)), np.zeros(len(plant.inputs)))
-    bare, windup = _internal_law(plant, plant.sensors, (), c, point), np.zeros((len(a), len(plant.inputs)))
-    return replace(bare, states=numbered("controller", len(a)), A=a, B=b, D=d, E=windup)
+    windup = np.zeros((len(a), len(plant.inputs)))
+    return replace(bare_law(plant), states=numbered("controller", len(a)), A=a, B=b, C=c, D=d, E=windup)
 
 
 def placed(law: ControlLaw, plant: Interconnection, point: OperatingPoint) -> ControlLaw:
     """Return `law` without limits, at this operating point and with the signals and sample time of `plant`."""
-    own = {name: getattr(law, name) for name in ("states", "A", "B", "D", "E", "estimates", "takeover")}
-    return replace(_internal_law(plant, plant.sensors, (), law.C, point), **own)
+    own = {name: getattr(law, name) for name in ("states", *"ABCDE", "estimates", "chains", "feedforwards")}
+    free = np.full(len(law.inner_sensors), np.inf)
+    return replace(bare_law(plant, point), **own, clamps=law.clamps and replace(law.clamps, lower=-free, upper=free))
 
 
 def check_law(law: ControlLaw, plant: Interconnection, model: Interconnection) -> None:
     """Raise unless `law` is for the signals of the declared `plant`, and `model` is a model of that."""
     check_model(model, plant, "The law's model")
-    bare = _internal_law(plant, plant.sensors, (), law.C, OperatingPoint(law.sensor0, law.input0))
-    for role in "sensors", "references", "inputs", "tracked":
+    bare = bare_law(plant)
+    for role in "sensors", "references", "disturbances", "inputs", "tracked":
         if (found := tuple(getattr(law, role))) != (wanted := getattr(bare, role)):
             raise ModelError(
                 f"The law's {role} are {listing(map(str, found))}, but the plant's are {listing(map(str, wanted))}. "
                 "Give the plant's, in its order; an InternalModel declares the references."
             )
-    matrices, takeover = law_shapes(plant, len(law.states))
-    check_shapes(law, matrices | {"sensor0": (len(law.sensors),), "input0": (len(law.inputs),)}, "law")
-    check_shapes(law.takeover, takeover if law.takeover else {}, "takeover")
+    rests = {name: getattr(bare, name).shape for name in ("sensor0", "input0", "disturbance0")}
+    check_shapes(law, law_shapes(plant, len(law.states)) | rests, "law")
 
 
-def law_shapes(plant: Interconnection, size: int) -> tuple[dict[str, tuple[int, ...]], dict[str, tuple[int, ...]]]:
-    """Return the shapes of the matrices of a law with `size` states, and of those of its takeover."""
-    count, width = len(plant.sensors), len(plant.inputs)
-    heard = count + sum(len(part.outputs) for part in plant.internal_models)
-    return (
-        {"A": (size, size), "B": (size, heard), "C": (width, size), "D": (width, heard), "E": (size, width)},
-        {"start": (size, count + width), "entry": (size, width)},
-    )
+def law_shapes(plant: Interconnection, size: int) -> dict[str, tuple[int, ...]]:
+    """Return the shapes of the matrices of a law with `size` states."""
+    width, heard = bare_law(plant).D.shape
+    return {"A": (size, size), "B": (size, heard), "C": (width, size), "D": (width, heard), "E": (size, width)}
 
 
 def checked_gain(gain: Array | None, model: Interconnection) -> Array:
@@ -68,7 +69,7 @@ def state_feedback(plant: Interconnection, gain: Array, point: OperatingPoint) -
     """Return the law u = gain · [x; η], for a plant whose whole state x is measured."""
     size = len(plant.signals.physical)
     law = _internal_law(plant, plant.physical_states, plant.internal_models, gain[:, size:], point)
-    return replace(law, D=np.pad(gain[:, :size], [(0, 0), (0, len(law.references))]))
+    return replace(law, D=np.pad(gain[:, :size], [(0, 0), (0, len(law.signals) - size)]))
 
 
 def output_feedback(plant: Interconnection, gain: Array, point: OperatingPoint, observer: Observer) -> ControlLaw:
@@ -82,14 +83,18 @@ def output_feedback(plant: Interconnection, gain: Array, point: OperatingPoint, 
     feedback = np.hstack([gain[:, :size], observer.load_feedback])
     step = a + b @ feedback
     from_sensors, to_inputs = step @ observer.gain, feedback @ observer.gain
+    forward, entering = observer.feedforward, b @ observer.feedforward
+    if plant.disturbances:
+        forward = np.hstack([forward, np.asarray(observer.disturbance_gain)])
+        entering = np.hstack([entering, b @ observer.disturbance_gain + observer.disturbance_entry])
     estimates = [f"{name}_estimate" for name in (*model.physical_states, *numbered("load", len(a) - size))]
     return replace(
         inner,
         states=distinct_names([*estimates, *inner.states]),
         A=np.block([[step - from_sensors @ c, b @ inner.C], [np.zeros((len(inner.A), len(a))), inner.A]]),
-        B=np.vstack([np.hstack([from_sensors, b @ observer.feedforward]), inner.B]),
+        B=np.vstack([np.hstack([from_sensors, entering]), inner.B]),
         C=np.hstack([feedback - to_inputs @ c, inner.C]),
-        D=np.hstack([to_inputs, observer.feedforward]),
+        D=np.hstack([to_inputs, forward]),
         E=np.vstack([b, inner.E]),
         estimates=len(a),
     )
@@ -105,7 +110,8 @@ def _internal_law(
     """Return the law u = gain · η with η(k+1) = S η + G (y − r), for the internal models that are `running`."""
     outputs = [output for model in plant.internal_models for output in model.outputs]
     tracked = tuple(map(sensors.index, outputs))
-    errors = np.hstack([np.eye(len(sensors))[list(tracked)], -np.eye(len(tracked))])
+    measured = len(plant.disturbances)
+    errors = np.hstack([np.eye(len(sensors))[list(tracked)], -np.eye(len(tracked), len(tracked) + measured)])
     heard = errors[[outputs.index(output) for model in running for output in model.outputs]]
     pairs = [model.matrices(plant.dt) for model in running]
     generator, entry = (linalg.block_diag(np.zeros((0, 0)), *(pair[k] for pair in pairs)) for k in (0, 1))
@@ -127,4 +133,6 @@ def _internal_law(
         upper=np.full(width, np.inf),
         dt=plant.dt,
         periodic=tuple(place for place, model in enumerate(models) if 0 not in model.frequencies),
+        disturbances=plant.disturbances,
+        disturbance0=point.disturbance if len(point.disturbance) else np.zeros(measured),
     )

@@ -12,10 +12,14 @@ from typing import Any
 
 import numpy as np
 
+from cascadekit.design.blocks import PID, Feedforward
 from cascadekit.design.feedback import check_law, law_shapes, linear_law
 from cascadekit.design.json_values import plain, plant_content, read_array, read_plant, row_count, signed
-from cascadekit.design.law import ControlLaw, Takeover
+from cascadekit.design.law import ControlLaw
+from cascadekit.design.margins import Margins
 from cascadekit.design.parts import Observer, OperatingPoint, Robustness, StageRecord, recorded_structure
+from cascadekit.design.pid import pid_law
+from cascadekit.design.saturation import limit_fields
 from cascadekit.errors import ArgumentError, CascadeError, DataError, FileError
 from cascadekit.files import write_atomically
 from cascadekit.findings import POLICY, Finding
@@ -27,6 +31,7 @@ from cascadekit.numerics.arrays import Array
 
 FORMAT_VERSIONS = (1, 2, 3)
 _MOST_BYTES = 2**30
+_FIGURES = [field.name for field in fields(Margins) if field.name not in ("response", "dt")]
 
 
 def write(arguments: dict[str, Any], states: tuple[str, ...], path: str | os.PathLike[str]) -> None:
@@ -36,16 +41,19 @@ def write(arguments: dict[str, Any], states: tuple[str, ...], path: str | os.Pat
     """
     design = SimpleNamespace(**arguments)
     plant, robustness = design.plant, asdict(design.robustness)
-    peak = robustness.pop("peak")
+    peak, worst, worst_of = (robustness.pop(key) for key in ("peak", "worst", "worst_of"))
+    if worst is not None:
+        robustness |= {"worst": worst | {key: signed(worst[key]) for key in _FIGURES}, "worst_of": worst_of}
+    point = {key: value for key, value in asdict(design.operating_point).items() if len(value)}
     whole_state = plant.whole_state and design.observer is None and not design.sensor_fits
-    version = 3 if design.given_law else 1 if whole_state and peak is None else 2
+    version = 3 if design.given_law or plant.disturbances else 1 if whole_state and peak is None else 2
     content = {
         "format_version": version,
         "gain": None if design.gain is None else design.gain.tolist(),
         "states": states,
         "inputs": plant.inputs,
         "dt": plant.dt,
-        "operating_point": asdict(design.operating_point),
+        "operating_point": point,
         "limits": design.limits,
         **{key: getattr(design, key) for key in ("offset", "method", "decay", "samples", "warnings", "notes")},
         "robustness": robustness,
@@ -54,14 +62,14 @@ def write(arguments: dict[str, Any], states: tuple[str, ...], path: str | os.Pat
     }
     if any(found.code != "saved" for found in design.findings):
         content["findings"] = [{"code": found.code, "stage": found.stage} for found in design.findings]
+    if design.input_unit is not None:
+        content["input_unit"] = design.input_unit
     if version > 1:
         robustness["peak"] = signed(peak)
         content["observer"] = None if design.observer is None else _observer_content(design.observer)
         content["sensor_fits"] = [_fit_content(fit) for fit in design.sensor_fits]
-    if version > 2:
-        stored = {key: getattr(design.given_law, key) for key in ("states", *"ABCDE", "estimates")}
-        content["law"] = stored | {"takeover": asdict(design.given_law.takeover)}
-        content["model"] = plant_content(design.given_model)
+    if design.given_law:
+        content |= _law_content(design.given_law, design.inner_limits) | {"model": plant_content(design.given_model)}
     texts = {key: json.dumps(plain(value, sparse=version > 1), allow_nan=False) for key, value in content.items()}
     lines = (f" {json.dumps(key)}: {text}" for key, text in texts.items())
     write_atomically(_checked_path(path), ("{\n" + ",\n".join(lines) + "\n}\n").encode())
@@ -73,8 +81,18 @@ def _checked_path(path: object) -> Path:
     return Path(path)
 
 
+def _law_content(law: ControlLaw, inner_limits: Any) -> dict[str, Any]:
+    """Return PID loops by their settings alone, so that the file cannot disagree with itself, or else the matrices."""
+    if not law.chains:
+        return {"law": {key: getattr(law, key) for key in ("states", *"ABCDE", "estimates")}}
+    loops = {name: list(map(asdict, chain)) for name, chain in zip(law.inputs, law.chains, strict=True)}
+    return {"loops": loops, "feedforwards": list(map(asdict, law.feedforwards)), "inner_limits": dict(inner_limits)}
+
+
 def _observer_content(observer: Observer) -> dict[str, Any]:
     arrays = {field.name: getattr(observer, field.name) for field in fields(observer)}
+    if not observer.model.disturbances:
+        del arrays["disturbance_gain"], arrays["disturbance_entry"]
     return arrays | {"model": plant_content(observer.model), "loads": observer.load_entry.shape[1]}
 
 
@@ -114,40 +132,54 @@ def _fields(content: dict[str, Any]) -> dict[str, Any]:
     plant, later = read_plant(content["plant"], content["inputs"], content["dt"]), content["format_version"] > 1
     observer = _observer(content["observer"], plant) if later and content["observer"] is not None else None
     law, gain, model = None, None, None if observer is None else observer.model
-    if content["format_version"] > 2:
-        law, model = _law(content["law"], plant), read_plant(content["model"], plant.inputs, plant.dt)
+    if content["format_version"] > 2 and content["gain"] is None:
+        law = _loops(content, plant) if "loops" in content else _law(content["law"], plant)
+        model = read_plant(content["model"], plant.inputs, plant.dt)
         check_law(law, plant, model)
     realised, sensors = (plant, plant.physical_states) if model is None else (model, plant.sensors)
     if list(realised.states) != content["states"]:
         raise ValueError("its states are not those of its stages")
-    width, point, robustness = len(plant.inputs), content["operating_point"], content["robustness"]
+    width, point = len(plant.inputs), content["operating_point"]
     count = len(content["stages"])
     stages = () if model is not None and not count else recorded_structure(realised, count).stages
     if count != len(stages):
         raise ValueError("it does not have one record for each stage")
     if law is None:
         gain = read_array(content, "gain", width, len(realised.states))
-    peak = _optional(robustness["peak"]) if later else None
-    radius = math.inf if robustness["radius"] is None else float(robustness["radius"])
+    rests = {"state": len(sensors), "input": width}
+    rests |= {"disturbance": len(plant.disturbances)} if "disturbance" in point else {}
+    point = OperatingPoint(*(read_array(point, key, size) for key, size in rests.items()))
+    inner = {name: _limits(pair, 1)[0] for name, pair in content.get("inner_limits", {}).items()}
+    unit = read_array(content, "input_unit", width) if "input_unit" in content else None
+    if unit is not None and not (unit > 0).all():
+        raise ValueError("its 'input_unit' is not above zero")
     return {
         "plant": plant,
         "gain": gain,
         "stages": tuple(_record(*pair, width) for pair in zip(content["stages"], stages, strict=True)),
-        "operating_point": OperatingPoint(read_array(point, "state", len(sensors)), read_array(point, "input", width)),
+        "operating_point": point,
         "offset": bool(content["offset"]),
         "method": str(content["method"]),
         "decay": _optional(content["decay"]),
         "samples": int(content["samples"]),
-        "robustness": Robustness(
-            str(robustness["cause"]), int(robustness["trials"]), int(robustness["unstable"]), radius, peak
-        ),
+        "robustness": _robustness(content["robustness"], later),
         "findings": _findings(content),
         "limits": None if content["limits"] is None else _limits(content["limits"], width),
+        "inner_limits": limit_fields(plant, point, inner or None, law.inner_sensors if law else ())["inner_limits"],
+        "input_unit": unit,
         "observer": observer,
         "given_law": law,
         "given_model": law and model,
         "sensor_fits": tuple(_fit(entry, plant) for entry in content["sensor_fits"]) if later else (),
     }
+
+
+def _robustness(entry: dict[str, Any], later: bool) -> Robustness:
+    radius, worst = math.inf if entry["radius"] is None else float(entry["radius"]), entry.get("worst")
+    counts = int(entry["trials"]), int(entry["unstable"])
+    worst = worst and Margins(**worst | {key: _optional(worst[key]) for key in _FIGURES})
+    peak = _optional(entry["peak"]) if later else None
+    return Robustness(str(entry["cause"]), *counts, radius, peak, worst, str(entry.get("worst_of", "")))
 
 
 def _findings(content: dict[str, Any]) -> tuple[Finding, ...]:
@@ -182,13 +214,20 @@ def _observer(entry: dict[str, Any], plant: Interconnection) -> Observer:
 
 
 def _law(entry: dict[str, Any], plant: Interconnection) -> ControlLaw:
-    states, stored = tuple(map(str, entry["states"])), entry["takeover"]
-    if not (0 <= stored["fade"] < 1 and entry["estimates"] in range(len(states) + 1)):
-        raise ValueError("its law's 'fade' or 'estimates' is out of range")
-    matrices, start = (_arrays(*pair) for pair in zip((entry, stored), law_shapes(plant, len(states)), strict=True))
-    takeover = Takeover(**start, fade=float(stored["fade"]), on_reset=bool(stored["on_reset"]))
+    states = tuple(map(str, entry["states"]))
+    if entry["estimates"] not in range(len(states) + 1):
+        raise ValueError("its law's 'estimates' is out of range")
+    matrices = _arrays(entry, law_shapes(plant, len(states)))
     law = linear_law(plant, *(matrices[key] for key in "ABCD"))
-    return replace(law, states=states, E=matrices["E"], estimates=int(entry["estimates"]), takeover=takeover)
+    return replace(law, states=states, E=matrices["E"], estimates=int(entry["estimates"]))
+
+
+def _loops(content: dict[str, Any], plant: Interconnection) -> ControlLaw:
+    chains = {
+        name: [PID(**loop | {"ti": math.inf if loop["ti"] is None else loop["ti"]}) for loop in chain]
+        for name, chain in content["loops"].items()
+    }
+    return pid_law(plant, chains, feedforwards=[Feedforward(**path) for path in content["feedforwards"]])
 
 
 def _arrays(entry: dict[str, Any], shapes: dict[str, tuple[int, ...]]) -> dict[str, Array]:

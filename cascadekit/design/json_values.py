@@ -67,7 +67,8 @@ def read_array(content: dict[str, Any], key: str, *shape: int) -> Array:
 
 def plant_content(plant: Interconnection) -> dict[str, Any]:
     """Return all of `plant` but its inputs and its sample time, which the file holds once."""
-    return {"name": plant.name, "sampled": plant.sampled, "stages": [_declared(s, plant.dt) for s in plant.stages]}
+    content = {"name": plant.name, "sampled": plant.sampled, "stages": [_declared(s, plant.dt) for s in plant.stages]}
+    return content | ({"disturbances": plant.disturbances} if plant.disturbances else {})
 
 
 def _declared(stage: Stage, dt: float | None) -> dict[str, Any]:
@@ -86,7 +87,12 @@ def read_plant(content: dict[str, Any], inputs: Any, dt: Any) -> Interconnection
     parts = [_subsystem(entry) for entry in content["stages"]]
     pairs = zip(content["stages"], parts, strict=True)
     connections = [(list(entry["hears"]), part) for entry, part in pairs if not isinstance(part, InternalModel)]
-    return Interconnection(parts, connections, inputs, sampled=bool(content["sampled"]), dt=dt, name=content["name"])
+    options = {
+        "disturbances": content.get("disturbances"),
+        "sampled": bool(content["sampled"]),
+        "name": content["name"],
+    }
+    return Interconnection(parts, connections, inputs, dt=dt, **options)
 
 
 def _subsystem(entry: dict[str, Any]) -> Subsystem:

@@ -93,20 +93,31 @@ class Loop(StaysReadOnly):
 
     @property
     def sources(self) -> tuple[str, ...]:
-        """What drives the closed loop: the references, and then a disturbance at each input."""
-        return (*self.law.references, *(f"{name}_d" for name in self.law.inputs))
+        """What drives the closed loop: the references, a load at each input, and the measured disturbances."""
+        return (*self.law.references, *(f"{name}_d" for name in self.law.inputs), *self.law.disturbances)
+
+    def without_feedforward(self) -> Loop:
+        """Return the loop of the same feedback, which ignores the measured disturbances."""
+        return replace(self, law=self.law.without_feedforward())
+
+    @property
+    def _entry(self) -> tuple[Array, Array]:
+        """How `sources` move the plant's state directly, and which of them are the law's [r; d]."""
+        law, plant, count = self.law, self._first, len(self.law.references)
+        direct = np.hstack([np.zeros((plant.C.shape[1], count)), plant.B[0], plant.Bd[0]])
+        return direct, np.delete(np.eye(len(self.sources)), range(count, count + len(law.inputs)), axis=0)
 
     def matrices(self) -> tuple[Array, Array, Array, Array]:
         """Return the closed loop from `sources` to the sensors and then the controller's outputs."""
-        law, count = self.law, len(self.law.sensors)
-        feedforward = law.D[:, count:]
-        entry = np.hstack([np.vstack([self._first.B[0] @ feedforward, law.B[:, count:]]), self.B])
-        return (
-            self.closed,
-            entry,
-            np.vstack([self.C, self.gain]),
-            np.pad(feedforward, [(count, 0), (0, len(law.inputs))]),
-        )
+        law, count, (direct, heard) = self.law, len(self.law.sensors), self._entry
+        forward = law.D[:, count:] @ heard
+        entry = np.vstack([direct + self._first.B[0] @ forward, law.B[:, count:] @ heard])
+        return self.closed, entry, np.vstack([self.C, self.gain]), np.pad(forward, [(count, 0), (0, 0)])
+
+    @property
+    def scaled(self) -> tuple[Array, Array]:
+        """B and `gain` for inputs that are divided by the law's units, as the sensitivity peak takes them."""
+        return self.B * self.law.unit, self.gain / self.law.unit[:, None]
 
     @cached_property
     def poles(self) -> Array:
@@ -150,15 +161,19 @@ class Loop(StaysReadOnly):
         with single_threaded():
             if not self.stable:
                 return Margins(math.inf, 1.0, 1.0, 0.0, 0.0, math.inf, math.inf if steps else None, response, dt)
-            peak, rise, fall, phase, delay = stability_margins(ComplementarySensitivity(*self._cut), self.poles)
+            peak, rise, fall, phase, delay = stability_margins(
+                ComplementarySensitivity(self.A, *self.scaled), self.poles
+            )
             settling, overshoot = self.settling
         return Margins(peak, rise, fall, phase, delay * (dt or 1.0), settling * (dt or 1.0), overshoot, response, dt)
 
     def sensitivity(self, angles: Array) -> Array:
         """Return the largest singular value of the sensitivity at the inputs, as plants × frequencies in rad/sample."""
-        cuts = (_cut_open(self.law, stack) for stack in self.plant.stacks())
+        cuts, unit = (_cut_open(self.law, stack) for stack in self.plant.stacks()), self.law.unit
         found = [
-            ComplementarySensitivity(*pair, gain)(angles) for a, b, gain in cuts for pair in zip(a, b, strict=True)
+            ComplementarySensitivity(a, b * unit, gain / unit[:, None])(angles)
+            for *stacks, gain in cuts
+            for a, b in zip(*stacks, strict=True)
         ]
         return np.linalg.norm(np.eye(len(self.law.inputs)) - np.array(found), 2, axis=(2, 3))
 
@@ -168,9 +183,9 @@ class Loop(StaysReadOnly):
         """Judge the law on this plant and then on `others`, which is far quicker than by their poles.
 
         `angles` come from `frequency_grid`, and `noise` is each sensor's standard deviation. The sensitivity and the
-        noise in the inputs are for inputs that are divided by `input_unit`.
+        noise in the inputs are for inputs that are divided by `input_unit`, by default the law's.
         """
-        unit = np.ones(len(self.law.inputs)) if input_unit is None else input_unit
+        unit = self.law.unit if input_unit is None else input_unit
         parts = [plants.response(angles) for plants in (self._first, others) if len(plants)]
         plants = PlantResponses.of(angles, *parts, noise=noise).scaled(unit)
         found = plants.close(ControllerResponse.of(self.law, angles, unit))
@@ -188,16 +203,17 @@ class Loop(StaysReadOnly):
     def simulate(self, sources: Array) -> Array:
         """Return the same signals in absolute units, with the law's limits. `sources` are still deviations."""
         law, (a, b, c) = self.law, (self._first.A[0], self._first.B[0], self._first.C)
-        references, loads = law.reference0[:, None] + sources[: len(law.tracked)], sources[len(law.tracked) :]
+        moved, heard = (entry @ sources for entry in self._entry)
+        signals = law.signal0[len(law.sensors) :, None] + heard
         x, state = np.zeros(len(a)), np.zeros(len(law.A))
-        found = np.full((len(law.sensors) + len(law.inputs), loads.shape[1]), np.nan)
-        for step in range(loads.shape[1]):
+        found = np.full((len(law.sensors) + len(law.inputs), sources.shape[1]), np.nan)
+        for step in range(sources.shape[1]):
             sensors = law.sensor0 + c @ x
-            applied, state = law.evaluate(state, np.concatenate([sensors, references[:, step]]))
+            applied, state = law.evaluate(state, np.concatenate([sensors, signals[:, step]]))
             found[:, step] = np.concatenate([sensors, applied])
             if np.abs(found[:, step]).max() > OVERFLOW:
                 break
-            x = a @ x + b @ (applied - law.input0 + loads[:, step])
+            x = a @ x + b @ (applied - law.input0) + moved[:, step]
         return found
 
     def impulse_length(self, source: int) -> int:

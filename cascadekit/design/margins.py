@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -85,6 +85,16 @@ class Margins:
 
     def __str__(self) -> str:
         return "\n".join(table(self.rows()))
+
+
+def worst_margins(found: Sequence[Margins]) -> Margins:
+    """Return the worst that each figure is among these, which need not be on the same plant."""
+    worst: dict[str, Any] = {}
+    for name in "sensitivity_peak", "gain_reduction_margin", "settling_time", "overshoot":
+        worst[name] = max((value for each in found if (value := getattr(each, name)) is not None), default=None)
+    for name in "gain_margin", "phase_margin", "delay_margin":
+        worst[name] = min(getattr(each, name) for each in found)
+    return replace(found[0], **worst)
 
 
 def _factor(factor: float) -> str:

@@ -22,14 +22,18 @@ Aligned = tuple[StateSpacePlants, tuple[str, ...], float | None]
 
 
 def aligned_plant(plant: Interconnection, sensors: tuple[str, ...], model: object) -> Aligned:
-    """Return `model` from the inputs of `plant` to `sensors`. A model with no other state gets their order too."""
+    """Return `model` from the inputs of `plant` to `sensors`. A model with no other state gets their order too.
+
+    A measured disturbance that the model lacks does not reach its sensors.
+    """
     found, states, dt = (_aligned_model if isinstance(model, Interconnection) else _aligned_system)(
         plant, sensors, model
     )
     places = found.C.argmax(axis=1) if found.C.size else np.zeros(0, int)
     if not np.array_equal(found.C[:, places], np.eye(len(states))):
         return found, states, dt
-    return StateSpacePlants(found.A[:, places][:, :, places], found.B[:, places], np.eye(len(places))), sensors, dt
+    a = found.A[:, places][:, :, places]
+    return StateSpacePlants(a, found.B[:, places], np.eye(len(places)), found.Bd[:, places]), sensors, dt
 
 
 def _aligned_model(plant: Interconnection, sensors: Sequence[str], model: Any) -> Aligned:
@@ -47,7 +51,15 @@ def _aligned_model(plant: Interconnection, sensors: Sequence[str], model: Any) -
     found = sensors if set(sensors) <= named else _stage_sensors(plant, model)
     known, signals = StateSpacePlants.of(model), model.signals
     b, c = known.B[:, :, _order(plant.inputs, model.inputs)], np.eye(len(signals.physical))[signals.places(found)]
-    return StateSpacePlants(known.A, b, c), model.physical_states, model.dt
+    entry = known.Bd @ _picked(plant.disturbances, model.disturbances, by_order=True)
+    return StateSpacePlants(known.A, b, c, entry), model.physical_states, model.dt
+
+
+def _picked(wanted: Sequence[str], given: Sequence[str], by_order: bool) -> Array:
+    """Return the matrix that takes a column for each of `given` to one for each of `wanted`, or to zero."""
+    if by_order and len(wanted) == len(given) and not set(wanted) & set(given):
+        return np.eye(len(given))
+    return np.array([[name == other for other in wanted] for name in given], float).reshape(len(given), len(wanted))
 
 
 def _named_states(model: Interconnection, sensors: Sequence[str]) -> set[str]:
@@ -95,17 +107,23 @@ def _aligned_system(plant: Interconnection, sensors: Sequence[str], system: obje
     its states. Other inputs are held at zero, and other outputs are ignored.
     """
     space = _state_space(system)
-    columns = _input_places(control_labels(plant.inputs), space.input_labels)
+    labels, width = space.input_labels, len(plant.inputs)
+    if _unnamed(labels, "u") and len(labels) == len(plant.exogenous) and not set(plant.inputs) <= set(labels):
+        labels = control_labels(plant.exogenous)
+    columns = _input_places(control_labels(plant.inputs), labels)
+    measured = _picked(control_labels(plant.disturbances), labels, by_order=False)
     c, d = _sensor_rows(control_labels(sensors), space)
-    if through := [name for name, row in zip(sensors, d[:, columns], strict=True) if row.any()]:
+    if through := [
+        name for name, row in zip(sensors, np.hstack([d[:, columns], d @ measured]), strict=True) if row.any()
+    ]:
         raise ModelError(
             f"The model has direct feedthrough from an input to {listing(through)}, but the controller reads its "
             "sensors before it sets the inputs. Put a short lag or one sample of delay in that path."
         )
-    a, b, dt = _sampled(space, space.B[:, columns], plant.dt)
+    a, b, dt = _sampled(space, np.hstack([space.B[:, columns], space.B @ measured]), plant.dt)
     if not all(np.isfinite(matrix).all() for matrix in (a, b, c)):
         raise ModelError("The model has entries that are not finite, or that overflow in one sample. Check it.")
-    return StateSpacePlants(a[None], b[None], c), tuple(space.state_labels), dt
+    return StateSpacePlants(a[None], b[None, :, :width], c, b[None, :, width:]), tuple(space.state_labels), dt
 
 
 def _state_space(system: object) -> control.StateSpace:

@@ -10,6 +10,7 @@ from cascadekit import markup
 from cascadekit.design.law import ControlLaw
 from cascadekit.design.loop import Loop
 from cascadekit.design.parts import Robustness
+from cascadekit.design.settings import settings
 from cascadekit.findings import Finding, texts
 from cascadekit.identification.sensor_summary import SensorFit, table_rows
 
@@ -57,6 +58,9 @@ def figures(loop: Loop, found: Robustness) -> list[list[str]]:
         premise = ", if the declared states are all that there are" * loop.state_feedback
         stable = f"{found.trials - found.unstable} of {found.trials} stable{premise}{peak}"
         rows.append(["plants that fit the data", stable])
+    if found.worst is not None:
+        worst = "; ".join(f"{name} {text.partition(', for ')[0]}" for name, text in found.worst.rows())
+        rows.append([f"the worst over {found.worst_of or 'the plants that fit'}", worst])
     if law.bounds:
         rows.append(["limits", "; ".join(f"{name} from {lower:g} to {upper:g}" for name, lower, upper in law.bounds)])
     return rows
@@ -69,6 +73,7 @@ def origin(loop: Loop, method: str, samples: int) -> str:
     kind = (
         "State feedback" if loop.state_feedback else "Output feedback" + " with an observer" * bool(loop.law.estimates)
     )
+    kind = "PID control" if loop.law.chains else kind
     return f"{kind}, designed by {method} from {source}{timing}."
 
 
@@ -88,6 +93,7 @@ def notebook_html(
         markup.bullets(warnings, "Warnings"),
         markup.paragraph(f"{origin(loop, method, samples)} Margins are those on the fitted plant."),
         markup.table(figures(loop, found), headings="left"),
+        markup.preformatted("\n".join(settings(loop.law))) if loop.law.chains else "",
         fit_table(loop.law, fits),
         markup.bullets(texts(findings, "note"), "Notes"),
     )

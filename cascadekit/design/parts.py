@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from cascadekit.design.margins import Margins
 from cascadekit.errors import ModelError
 from cascadekit.findings import unstable_share
 from cascadekit.identification.nominal import Ranks
@@ -22,8 +23,8 @@ def recorded_structure(plant: Interconnection, records: int) -> Interconnection:
 
 def check_model(model: Interconnection, plant: Interconnection, what: str) -> None:
     """Raise unless `model` gives the declared `plant` its dynamics. `what` names it in the message."""
-    if not model.known or (model.sensors, model.inputs) != (plant.sensors, plant.inputs):
-        raise ModelError(f"{what} must be known, with the plant's sensors and inputs in their order.")
+    if not model.known or (model.sensors, model.exogenous) != (plant.sensors, plant.exogenous):
+        raise ModelError(f"{what} must be known, with the plant's sensors, inputs and disturbances in their order.")
     model.with_dt(plant.dt, "the design")
     declared, running = ({name for part in p.internal_models for name in part.outputs} for p in (plant, model))
     if not running <= declared <= set(plant.sensors):
@@ -82,10 +83,12 @@ class OperatingPoint(ReadOnlyArrays):
     """The equilibrium that the controller holds: u = input + gain · (x − state).
 
     `state` has one entry for each sensor. All other states are deviations, which rest at zero.
+    `disturbance` has one for each measured disturbance; without any entry they all rest at zero.
     """
 
     state: Array
     input: Array
+    disturbance: Array = field(default_factory=lambda: np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,7 +100,8 @@ class Observer(ReadOnlyArrays):
         [x̂; d̂]  = [x; d] + gain (y − C x)
         wanted = u₀ + design.gain [x̂; η] + load_feedback · d̂ + feedforward (r − r₀)
 
-    and the next [x; d] is the model's step from [x̂; d̂] with the clipped input.
+    and the next [x; d] is the model's step from [x̂; d̂] with the clipped input. Measured disturbances w add
+    disturbance_gain · w to `wanted`, and disturbance_entry · w to that step.
 
     Attributes:
         model: the known plant with all its n states, followed by the internal models that run, whose state is η.
@@ -106,6 +110,8 @@ class Observer(ReadOnlyArrays):
         load_feedback: inputs × loads.
         feedforward: inputs × references, for the references of the declared plant.
         noise: the standard deviation of each sensor.
+        disturbance_gain: inputs × disturbances; None for zero.
+        disturbance_entry: (n + loads) × disturbances; None for where they enter the model.
     """
 
     model: Interconnection
@@ -114,6 +120,16 @@ class Observer(ReadOnlyArrays):
     load_feedback: Array
     feedforward: Array
     noise: Array
+    disturbance_gain: Array | None = None
+    disturbance_entry: Array | None = None
+
+    def __post_init__(self) -> None:
+        if self.disturbance_gain is None:
+            vars(self)["disturbance_gain"] = np.zeros((len(self.model.inputs), len(self.model.disturbances)))
+        if self.disturbance_entry is None:
+            entry = StateSpacePlants.of(self.model).Bd[0] if self.model.disturbances else np.zeros((0, 0))
+            vars(self)["disturbance_entry"] = np.pad(entry, [(0, max(len(self.gain) - len(entry), 0)), (0, 0)])
+        super().__post_init__()
 
     def matrices(self) -> tuple[Array, Array, Array]:
         """Return A, B and C for the state [x; d]."""
@@ -130,7 +146,9 @@ class Observer(ReadOnlyArrays):
     def shapes(plant: Interconnection, model: Interconnection, loads: int) -> dict[str, tuple[int, ...]]:
         """Return the shape of each array, for the declared `plant`."""
         size, count, width = len(model.signals.physical), len(plant.sensors), len(plant.inputs)
-        return {
+        measured = len(plant.disturbances)
+        fed = {"disturbance_gain": (width, measured), "disturbance_entry": (size + loads, measured)}
+        return (fed if measured else {}) | {
             "load_entry": (size, loads),
             "gain": (size + loads, count),
             "load_feedback": (width, loads),
@@ -157,6 +175,8 @@ class Robustness:
         trials, unstable: how many plants were tried, and how many of their loops were unstable.
         radius: a pole radius that 95% of those loops stayed within.
         peak: a sensitivity peak that 90% of those loops stayed within, where that was worked out.
+        worst, worst_of: the worst of each margin over some of the plants, where that was worked out, and which
+            plants those were, such as "20 plants that fit".
     """
 
     cause: str
@@ -164,6 +184,8 @@ class Robustness:
     unstable: int
     radius: float
     peak: float | None = None
+    worst: Margins | None = None
+    worst_of: str = ""
 
     @property
     def fragile(self) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from cascadekit.design.law import ControlLaw
 from cascadekit.design.loop import Loop
 from cascadekit.design.parts import Observer, Robustness, StageRecord
+from cascadekit.design.settings import settings
 from cascadekit.identification.sensor_summary import SensorFit, table_rows
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import Array
@@ -55,14 +56,17 @@ def gain_table(loop: Loop, plant: Interconnection) -> str:
 
 
 def dynamic_law(law: ControlLaw, plant: Interconnection, observer: Observer | None) -> str:
-    """Return any other law, whose matrices would tell a reader little."""
+    """Return the settings of PID loops, or any other law, whose matrices would tell a reader little."""
+    if law.chains:
+        return _section("PID settings", settings(law))
     text = f"The controller has {len(law.states)} state(s) of its own: see design.controller."
     if observer is not None:
         size, loads = observer.load_entry.shape
         estimated = f"{size} state(s)" + (f" and {loads} constant load(s)" if loads else "")
         text = f"An observer estimates {estimated} from the sensors, and a gain acts on the estimates."
     rows = [["signal", "operating point"]]
-    for names, rests in (law.inputs, law.input0), (law.sensors[:_MOST_ROWS], law.sensor0[:_MOST_ROWS]):
+    sensors = law.sensors[:_MOST_ROWS], law.sensor0[:_MOST_ROWS]
+    for names, rests in (law.inputs, law.input0), sensors, (law.disturbances, law.disturbance0):
         rows += [[name, f"{rest:.6g}"] for name, rest in zip(names, rests, strict=True)]
     lines = paragraphs([text]) + table(rows) + _more(len(law.sensors), "sensors")
     return _section("Control law", lines + _tracking_and_limits(law, plant, whole_state=False))
@@ -77,6 +81,12 @@ def _tracking_and_limits(law: ControlLaw, plant: Interconnection, whole_state: b
             f"  {where}{', '.join(model.outputs)} follows {', '.join(model.references)} at {frequencies} {unit}."
         )
     lines += [f"  {name} is kept within {lower:g} to {upper:g}." for name, lower, upper in law.bounds]
+    if law.disturbances:
+        fed = law.B[:, law.disturbance_places].any(axis=0) | law.D[:, law.disturbance_places].any(axis=0)
+        lines += [
+            f"  {name} is {'' if used else 'not '}fed forward."
+            for name, used in zip(law.disturbances, fed, strict=True)
+        ]
     return lines if law.acts else lines + paragraphs([_NO_GAIN])
 
 
@@ -91,12 +101,25 @@ def sensor_fits(law: ControlLaw, fits: tuple[SensorFit, ...]) -> str:
     return _section("Fitted model", lines + paragraphs([_HELD_OUT] * held_out))
 
 
-def margins(loop: Loop) -> str:
-    """Return the margins and the settling time."""
-    lines = table(loop.margins.rows())
+def margins(loop: Loop, found: Robustness) -> str:
+    """Return the margins and the settling time, beside the worst on other plants where those are known."""
+    rows, title = loop.margins.rows(), "Margins on the fitted plant"
+    lines = table(rows)
+    if found.worst is not None and loop.stable:
+        title += f", and the worst over {found.worst_of or 'the plants that fit'}"
+        fitted, worst = dict(map(tuple, rows)), dict(map(tuple, found.worst.rows()))
+        if math.isinf(found.worst.sensitivity_peak):
+            lines.append("  On the worst of them the loop is not stable.")
+        else:
+            beside = [[name, fitted.get(name, "unlimited"), text] for name, text in worst.items()]
+            lines = table([["", "fitted", "worst"], *([cell.partition(", for ")[0] for cell in row] for row in beside)])
+            lines.append(f"  The settling time is for {fitted['settling time'].partition(', for ')[2]}.")
     if len(loop.law.inputs) > 1:
         lines.append("  The gain, phase and delay margins are those of the worst input, changed alone.")
-    return _section("Margins on the fitted plant", lines)
+        if loop.law.input_unit is not None:
+            units = ", ".join(f"{name} / {unit:.4g}" for name, unit in zip(loop.law.inputs, loop.law.unit, strict=True))
+            lines += paragraphs([f"The peak is for inputs of like size: {units}."])
+    return _section(title, lines)
 
 
 def poles(loop: Loop, decay: float | None) -> str:

@@ -53,9 +53,9 @@ def loop_system(loop: Loop) -> control.StateSpace:
 def _signature(law: ControlLaw) -> dict[str, Any]:
     """Return the names and the sample time, as python-control's constructors take them."""
     return {
-        "inputs": control_labels(law.sensors + law.references),
+        "inputs": control_labels(law.signals),
         "outputs": control_labels(law.inputs),
         "states": control_labels(law.states),
         "dt": True if law.dt is None else law.dt,
-        "name": system_label("controller", law.sensors + law.references + law.inputs),
+        "name": system_label("controller", law.signals + law.inputs),
     }

@@ -107,9 +107,9 @@ def _law_matrix(law: ControlLaw, takeover: Takeover) -> Array:
     Its rows give wanted − input0 without the offset, then the next ξ, and then the ξ of a takeover. For the last,
     the sensors' part of v holds y − sensor0, and the offset's place holds u − input0.
     """
-    (order, width), count = law.E.shape, len(law.sensors)
+    order, width = law.E.shape
     start = np.zeros((order, order + len(law.signal0) + 2 * width))
-    start[:, order : order + count], start[:, -2 * width : -width] = np.hsplit(takeover.start, [count])
+    start[:, order:-width] = takeover.start
     wanted = np.hstack([law.C, law.D, np.zeros((width, 2 * width))])
     return np.vstack([wanted, np.hstack([law.A, law.B, takeover.entry, law.E]), start])
 

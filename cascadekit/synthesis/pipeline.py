@@ -97,7 +97,8 @@ class Pipeline(ABC):
             raise fit.explained(failure) from None
         return Design(
             plant=fit.plant,
-            operating_point=OperatingPoint(candidate.law.sensor0, candidate.law.input0),
+            operating_point=OperatingPoint(candidate.law.sensor0, candidate.law.input0, candidate.law.disturbance0),
+            input_unit=candidate.law.input_unit,
             offset=fit.nominal.offset,
             method=self.label,
             decay=None if self.decay is None else float(self.decay),

@@ -57,7 +57,7 @@ def test_format_3_stores_the_law_and_the_codes_of_the_findings(tmp_path):
     for stepper in steppers:
         stepper.reset([9.0, 7.0], [5.5])
     assert np.array_equal(*(run(each.step, tanks(), np.repeat([30.0, 7.5], 40))[1] for each in steppers))
-    for damage in {"A": [[1.0]]}, {"estimates": 3}, {"takeover": content["law"]["takeover"] | {"fade": 1.5}}:
+    for damage in {"A": [[1.0]]}, {"estimates": 3}:
         (tmp_path / "b.json").write_text(json.dumps(content | {"law": content["law"] | damage}))
         with pytest.raises(ck.errors.DataError, match="damaged"):
             ck.Design.load(tmp_path / "b.json")
