@@ -13,9 +13,9 @@ from cascadekit import markup
 from cascadekit.certificates.set_membership.noise_bound import NoiseBound
 from cascadekit.certificates.set_membership.refutation import Contradiction
 from cascadekit.certificates.set_membership.scaled_gain import ScaledLoop
-from cascadekit.certificates.statistical.assumptions import Assumption
 from cascadekit.design.law import ControlLaw
 from cascadekit.errors import ArgumentError
+from cascadekit.identification.assumption import Assumption
 from cascadekit.numerics.arrays import Array, ReadOnlyArrays, StaysReadOnly, real_array
 from cascadekit.text import paragraphs
 

@@ -40,6 +40,11 @@ class Plants(ABC):
     @abstractmethod
     def __len__(self) -> int: ...
 
+    @property
+    def labels(self) -> Array:
+        """For each, which of the plants that a log shows it stands for, or "". The first of a label fits best."""
+        return np.full(len(self), "")
+
     @abstractmethod
     def response(self, angles: Array) -> Responses:
         """Return every plant's response at these frequencies in rad/sample."""

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
 from cascadekit.certificates.set_membership.bounded_log import alterations_text
 from cascadekit.data.dataset import DataSet
+from cascadekit.identification.assumption import Assumption
 from cascadekit.identification.sensors.preparation import Samples
-from cascadekit.identification.sensors.residuals import LEVEL
-from cascadekit.identification.sensors.rows import Row
-from cascadekit.identification.states.rows import looks_coloured
 from cascadekit.model.names import listing
 
 # A log that was decimated or resampled may have its input early or late by this share of a sensor's own interval.
@@ -21,61 +19,24 @@ _TIMING = 0.6
 _SLOW = 1.0
 # Three readings lie on a line if their second difference is below this share of their step.
 _STRAIGHT = 1e-6
-
-
-@dataclass(frozen=True)
-class Assumption:
-    """One thing that a statistical result rests on.
-
-    Attributes:
-        statement: what is assumed.
-        status: "passed" its test on the log; failed it and was "allowed for"; "failed", which withholds the result;
-            or "not tested".
-        detail: what was found, and what was done or should be done about it.
-    """
-
-    statement: str
-    status: Literal["passed", "allowed for", "failed", "not tested"]
-    detail: str = ""
-
-    def __str__(self) -> str:
-        return f"{self.statement}: {self.status}" + (f" ({self.detail})" if self.detail else "")
+_WORST_FIRST = ("failed", "allowed for", "not tested", "passed")
 
 
 LINEAR = Assumption("the plant is linear, has no mode that the log hides, and got the inputs as logged", "not tested")
 
 
-def residual_assumptions(rows: dict[str, Row], short: bool) -> list[Assumption]:
-    """Return the verdicts of the tests on the errors of these sensors' equations."""
-
-    def verdict(statement: str, flagged: list[bool], remedy: str) -> Assumption:
-        names = [name for name, flag in zip(rows, flagged, strict=True) if flag]
-        if not names:
-            return Assumption(statement, "passed")
-        return Assumption(statement, "allowed for", f"not for {listing(names, 3)}; {remedy}")
-
-    found = rows.values()
-    white = verdict("the errors are white", [row.p_values[0] < LEVEL for row in found], "the region is wider")
-    independent = verdict(
-        "the errors do not depend on past inputs", [row.p_values[1] < LEVEL for row in found], "the model is larger"
-    )
-    if left := [name for name, row in rows.items() if row.independence < LEVEL]:
-        detail = (
-            f"those of {listing(left, 3)} do, even in a larger model: the plant is nonlinear over this range, or has "
-            "dynamics that the fit misses; record a longer log near one operating point"
-        )
-        independent = Assumption(independent.statement, "failed", detail)
-    if coloured := [name for name, row in rows.items() if short and looks_coloured(row)]:
-        detail = f"those of {listing(coloured, 3)} are not, and a noise model needs more samples; record a longer log"
-        white = Assumption(white.statement, "failed", detail)
-    halves = [row.residuals.halves[0] < LEVEL for row in found]
-    tails = [row.residuals.tails < LEVEL for row in found]
-    return [
-        white,
-        independent,
-        verdict("both halves of the log show the same plant", halves, "the region takes in both"),
-        verdict("the errors have no heavy tails", tails, "a jackknife sets the region's size"),
-    ]
+def merged_verdicts(found: Iterable[tuple[str, Assumption]]) -> list[Assumption]:
+    """Return the worst of these sensors' verdicts on each statement, with the names of those that it is about."""
+    by_statement: dict[str, list[tuple[str, Assumption]]] = {}
+    for name, verdict in found:
+        by_statement.setdefault(verdict.statement, []).append((name, verdict))
+    merged = []
+    for verdicts in by_statement.values():
+        worst = min((verdict for _, verdict in verdicts), key=lambda verdict: _WORST_FIRST.index(verdict.status))
+        names = listing(dict.fromkeys(name for name, verdict in verdicts if verdict == worst), 3)
+        flagged = worst.status in ("failed", "allowed for")
+        merged.append(replace(worst, detail=f"not for {names}; {worst.detail}") if flagged else worst)
+    return merged
 
 
 def timing_error(data: DataSet, samples: Samples, sensors: dict[str, int]) -> tuple[float, list[Assumption]]:

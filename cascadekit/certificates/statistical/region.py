@@ -9,9 +9,10 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from cascadekit.certificates.statistical.assumptions import LINEAR, Assumption, residual_assumptions, timing_error
+from cascadekit.certificates.statistical.assumptions import LINEAR, merged_verdicts, timing_error
 from cascadekit.data.dataset import DataSet
 from cascadekit.errors import ArgumentError, DataError
+from cascadekit.identification.assumption import Assumption
 from cascadekit.identification.fit import Fit
 from cascadekit.identification.identify import logged
 from cascadekit.identification.plant_log import PlantLog
@@ -20,7 +21,7 @@ from cascadekit.identification.sensors.fitting import fit_model
 from cascadekit.identification.sensors.known_stages import contradicted
 from cascadekit.identification.sensors.model import SensorModel
 from cascadekit.identification.sensors.preparation import Samples
-from cascadekit.identification.sensors.rows import Row
+from cascadekit.identification.sensors.rows import WHITE, Row
 from cascadekit.identification.states import rows as least_squares
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.names import listing
@@ -134,9 +135,11 @@ class Region:
         found = [LINEAR, *self._timing[1], *self.verdicts]
         if self.short:
             found.append(Assumption("the declared states and any known stages are right", "not tested", "a short log"))
-        if self.rows:
-            found += residual_assumptions({self.name(j): row for j, row in self.rows.items()}, self.short)
-        return tuple(found)
+        verdicts = [(self.name(j), verdict) for j, row in self.rows.items() for verdict in row.verdicts]
+        if self.short:
+            coloured = Assumption(WHITE, "failed", "a noise model needs more samples; record a longer log")
+            verdicts += [(self.name(j), coloured) for j, row in self.rows.items() if least_squares.looks_coloured(row)]
+        return (*found, *merged_verdicts(verdicts))
 
     @property
     def objection(self) -> str | None:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from cascadekit.certificates.statistical.network import INSIDE, Network, Solution
 from cascadekit.certificates.statistical.scaled_errors import ScaledErrors, region_radius
-from cascadekit.identification.sensors.residuals import largest_correlation
+from cascadekit.identification.sensors.rows import Row
 from cascadekit.numerics.arrays import Array
 
 # The first grid has 0, so many points in each decade from this frequency on, and so many for each sample of memory.
@@ -113,8 +113,28 @@ def _radius(network: Network, angles: Array, confidence: float) -> float:
     count, level = _FEW_DRAWS if len(rows) > _MANY_ROWS else _DRAWS
     draws = np.random.default_rng(0).standard_normal((count, sum(row.directions for row in rows)))
     reach = np.max([ScaledErrors(part).reach(draws) for part in _solutions(network, angles, count)], axis=0)
-    radius = region_radius(reach, level, draws.shape[1], min(row.residuals.estimate.spare for row in rows), confidence)
-    return radius * math.sqrt(largest_correlation(row.residuals for row in rows))
+    radius = region_radius(reach, level, draws.shape[1], min(row.spare for row in rows), confidence)
+    return radius * math.sqrt(_largest_correlation(rows))
+
+
+def _largest_correlation(rows: Sequence[Row]) -> float:
+    """Return the largest eigenvalue of the correlation between the rows' errors at the same sample.
+
+    Their coefficients' joint covariance is at most this many times what it would be for independent errors.
+    """
+    groups: dict[tuple[int, ...], list[Row]] = {}
+    for row in rows:
+        groups.setdefault((row.stride, *map(len, row.innovations)), []).append(row)
+    largest = 1.0
+    for group in groups.values():
+        batches = list(zip(*(row.innovations for row in group), strict=True))
+        shared = [min(errors.shape[1] for errors in batch) for batch in batches]
+        errors = np.hstack([[e[:, -n:].ravel() for e in batch] for batch, n in zip(batches, shared, strict=True)])
+        # Errors far below the row's deviation are rounding, which may well be the same in each row.
+        least = [min(row.spare, errors.shape[1]) * row.equation.deviation**2 for row in group]
+        errors /= np.sqrt(np.maximum((errors**2).sum(axis=1), least))[:, None]
+        largest = max(largest, float(np.linalg.eigvalsh(errors @ errors.T)[-1]))
+    return largest
 
 
 def _curves(network: Network, angles: Array, radius: float) -> Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -114,27 +113,6 @@ class Residuals:
         shifts = np.array([pull / np.maximum(shares, LEAST_SHARE), -pull / np.maximum(1 - shares, LEAST_SHARE)])
         p_value = float(special.fdtrc(tested, spare, explained / tested / left))
         return p_value, shifts @ directions.T @ transform
-
-
-def largest_correlation(found: Iterable[Residuals]) -> float:
-    """Return the largest eigenvalue of the correlation between the equations' errors at the same sample.
-
-    Their coefficients' joint covariance is at most this many times what it would be for independent errors.
-    """
-    groups: dict[tuple[int, ...], list[Residuals]] = {}
-    for residuals in found:
-        samples = residuals.estimate.samples
-        groups.setdefault((samples.stride, samples.count()), []).append(residuals)
-    largest = 1.0
-    for group in groups.values():
-        batches = list(zip(*(residuals.innovations for residuals in group), strict=False))
-        shared = [min(errors.shape[1] for errors in batch) for batch in batches]
-        rows = np.hstack([[e[:, -n:].ravel() for e in batch] for batch, n in zip(batches, shared, strict=True)])
-        rows /= np.sqrt((rows**2).sum(axis=1) + [rows.shape[1] * residuals.estimate.floor for residuals in group])[
-            :, None
-        ]
-        largest = max(largest, float(np.linalg.eigvalsh(rows @ rows.T)[-1]))
-    return largest
 
 
 def _whitening(rows: Array) -> Array:

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from cascadekit.identification.assumption import Assumption
 from cascadekit.identification.sensors.equation import Equation, Orders, Term
 from cascadekit.identification.sensors.estimation import Estimate
 from cascadekit.identification.sensors.residuals import LEVEL, Residuals
@@ -31,11 +32,15 @@ _ALLOWANCE = 3.0
 _AVERAGED_UP_TO = 2.5
 # No allowance for timing or averaging exceeds this multiple of the response.
 _OPPOSITE = 2.0
+WHITE = "the errors are white"
 
 
 @dataclass(frozen=True, eq=False)
 class Row:
     """An equation as a row of M(q) y − N(q) u = error.
+
+    The certificate and the plants that fit read only `equation`, `draws`, `signals`, `directions`, `stride`,
+    `response`, `spare`, `innovations` and `verdicts`, and set `timing`. Any dataclass with these can stand in.
 
     Attributes:
         residuals: of the final fit.
@@ -104,6 +109,35 @@ class Row:
     @cached_property
     def _fitted(self) -> Equation:
         return self.residuals.estimate.equation()
+
+    @property
+    def spare(self) -> int:
+        """The degrees of freedom with which the noise was estimated."""
+        return self.residuals.estimate.spare
+
+    @property
+    def innovations(self) -> list[Array]:
+        """The prediction errors of each batch, as records × samples, up to each record's end."""
+        return self.residuals.innovations
+
+    @property
+    def verdicts(self) -> list[Assumption]:
+        """What the tests on the errors say. A detail reads on from "not for this sensor;"."""
+        white, independent = self.p_values
+        past = Assumption.tested("the errors do not depend on past inputs", independent < LEVEL, "the model is larger")
+        if self.independence < LEVEL:
+            detail = (
+                "they do even in a larger model, so the plant is nonlinear over this range, or has dynamics that the "
+                "fit misses; record a longer log near one operating point"
+            )
+            past = Assumption(past.statement, "failed", detail)
+        halves, tails = self.residuals.halves[0], self.residuals.tails
+        return [
+            Assumption.tested(WHITE, white < LEVEL, "the region is wider"),
+            past,
+            Assumption.tested("both halves of the log show the same plant", halves < LEVEL, "the region takes in both"),
+            Assumption.tested("the errors have no heavy tails", tails < LEVEL, "a jackknife sets the region's size"),
+        ]
 
     @property
     def stride(self) -> int:
