@@ -57,7 +57,7 @@ def to_c(
     Args:
         design: what a synthesis returned.
         path: the file to write.
-        name: starts each C name: the struct `<name>_state`, and `<name>_reset`, `<name>_take_over` and `<name>_step`.
+        name: starts each C name: the struct `<name>_state`, and `<name>_reset`, `_step`, `_track` and `_take_over`.
         precision: "single" uses float throughout. It raises a SolveError, and writes nothing, unless the rounded
             loop keeps its margins and its tracking on the fitted plant.
 
@@ -81,8 +81,9 @@ def c_source(design: Design, name: str, precision: str = "double") -> str:
         law, matrix, fade = rounded_law(law), rounded(matrix), rounded(fade)
     index = "unsigned short" if max(np.count_nonzero(matrix), matrix.shape[1]) < 2**16 else "unsigned long"
     constants = [f"static const {real.name} {name}_fade = {real.literal(float(fade))};"]
-    constants += _constants(law, matrix, name, real, index)
+    constants += _constants(law, takeover, matrix, name, real, index)
     source = re.sub(r"(?m)^\+" if law.states else r"(?m)^\+.*\n", "", SOURCE)
+    source = re.sub(r"(?m)^\?" if law.disturbances else r"(?m)^\?.*\n", "", source)
     return Template(source).substitute(
         name=name,
         NAME=name.upper(),
@@ -94,6 +95,12 @@ def c_source(design: Design, name: str, precision: str = "double") -> str:
         measured=len(law.sensors),
         references=len(law.references),
         inputs=len(law.inputs),
+        disturbances=len(law.disturbances),
+        parameter=f", const {real.name} *disturbance" if law.disturbances else "",
+        disturbance="disturbance" if law.disturbances else "0",
+        setpoints=len(law.inner_sensors),
+        nested=int(law.clamps is not None),
+        kept=len(law.states) - len(takeover.resume),
         order=len(law.states),
         observer=int(takeover.on_reset),
         sample_time="" if law.dt is None else f"#define {name.upper()}_SAMPLE_TIME {real.literal(law.dt)}",
@@ -102,16 +109,26 @@ def c_source(design: Design, name: str, precision: str = "double") -> str:
 
 
 def _law_matrix(law: ControlLaw, takeover: Takeover) -> Array:
-    """Return the matrix that acts on [ξ; v; offset; u − wanted].
+    """Return the matrix that acts on [ξ; v; offset; e; u − wanted], whose rows the C file describes."""
+    inner, count = law.inner, len(law.inner_sensors)
+    (order, heard), width = law.B.shape, len(law.inputs)
+    length, own = order + heard + 2 * width + count, slice(order - len(takeover.resume), None)
 
-    Its rows give wanted − input0 without the offset, then the next ξ, and then the ξ of a takeover. For the last,
-    the sensors' part of v holds y − sensor0, and the offset's place holds u − input0.
-    """
-    order, width = law.E.shape
-    start = np.zeros((order, order + len(law.signal0) + 2 * width))
-    start[:, order:-width] = takeover.start
-    wanted = np.hstack([law.C, law.D, np.zeros((width, 2 * width))])
-    return np.vstack([wanted, np.hstack([law.A, law.B, takeover.entry, law.E]), start])
+    def rows(column: int, *blocks: Array) -> Array:
+        joined = np.hstack(blocks)
+        return np.pad(joined, [(0, 0), (column, length - column - joined.shape[1])])
+
+    return np.vstack(
+        [
+            rows(0, law.C, law.D, np.zeros((width, width)), inner.F[count:]),
+            rows(0, inner.C, inner.D, np.zeros((count, width)), inner.F[:count]),
+            rows(0, law.A, law.B, takeover.entry, inner.E, law.E),
+            rows(order, takeover.start),
+            rows(0, takeover.expected),
+            rows(0, takeover.resume),
+            rows(order + heard + width, inner.pushes[own]),
+        ]
+    )
 
 
 def _description(design: Design, law: ControlLaw) -> list[str]:
@@ -124,9 +141,15 @@ def _description(design: Design, law: ControlLaw) -> list[str]:
     for index, (signal, rest) in enumerate(zip(law.sensors, law.sensor0, strict=True)):
         lines.append(f'measured[{index}]  "{_inert(signal)}", operating point {rest:.6g}')
     lines += [f'reference[{index}] "{_inert(signal)}"' for index, signal in enumerate(law.references)]
+    for index, (signal, rest) in enumerate(zip(law.disturbances, law.disturbance0, strict=True)):
+        lines.append(f'disturbance[{index}] "{_inert(signal)}", operating point {rest:.6g}')
     for index, signal in enumerate(law.inputs):
         reach = f"limits {law.lower[index]:g} to {law.upper[index]:g}"
         lines.append(f'input[{index}]     "{_inert(signal)}", operating point {law.input0[index]:.6g}, {reach}')
+    for signal, lower, upper in law.bounds:
+        lines += [f'The set-point of "{_inert(signal)}" is kept within {lower:g} to {upper:g}.'] * (
+            signal in law.sensors
+        )
     return lines
 
 
@@ -139,14 +162,24 @@ def _inert(text: str) -> str:
     return re.sub(r"\*(?=/)|(?<=/)\*|(?<=\?)\?", lambda mark: f"\\u{ord(mark[0]):04x}", json.dumps(text)[1:-1])
 
 
-def _constants(law: ControlLaw, matrix: Array, name: str, real: _Real, index: str) -> Iterable[str]:
+def _constants(law: ControlLaw, takeover: Takeover, matrix: Array, name: str, real: _Real, index: str) -> Iterable[str]:
     """Yield the definition of each array: the operating point, the limits, and `matrix` by its rows."""
     sparse = csr_array(matrix)
     # C has no empty arrays, so a zero gain gets one entry that no row uses.
     values, columns = (sparse.data, sparse.indices) if sparse.nnz else ([0.0], [0])
-    reals = {"signal0": law.signal0, "input0": law.input0, "lower": law.lower, "upper": law.upper, "value": values}
+    reals = {
+        "signal0": law.signal0,
+        "input0": np.concatenate([law.input0, law.sensor0[list(law.inner.sensors)]]),
+        "lower": np.concatenate([law.lower, law.inner.lower]),
+        "upper": np.concatenate([law.upper, law.inner.upper]),
+        "tolerance": takeover.tolerance,
+        "value": values,
+    }
     arrays = [(real.name, key, list(map(real.literal, array))) for key, array in reals.items()]
     arrays += [(index, "column", list(map(str, columns))), (index, "first", list(map(str, sparse.indptr)))]
     for kind, key, words in arrays:
         lines = textwrap.wrap(", ".join(words), _WIDTH, break_on_hyphens=False)
-        yield "\n    ".join([f"static const {kind} {name}_{key}[{len(words)}] = {{", *lines]) + "\n};"
+        yield (
+            "\n    ".join([f"{name.upper()}_TABLE static const {kind} {name}_{key}[{len(words)}] = {{", *lines])
+            + "\n};"
+        )

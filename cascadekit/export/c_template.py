@@ -1,6 +1,6 @@
 """The text of the C file. `c_source` fills it in."""
 
-# A line that starts with + is only for a controller with a state of its own.
+# A line that starts with + is only for a controller with a state of its own, and one with ? for disturbances.
 SOURCE = """\
 /*
 ${description}
@@ -9,40 +9,53 @@ ${description}
  * With reference NULL, any tracked sensors are held at the operating point. An observer starts from the
  * first readings, as if the plant were at rest there.
  *
- * To take over from manual control with no bump, call ${name}_take_over in place of ${name}_reset, or at any
- * later time, with the sensors and the inputs that the plant has now. The next step returns those inputs,
- * within the limits. It returns 0, or 1 and changes nothing if a signal is NaN or infinite.
+ * Under manual control, call ${name}_track once each sample in place of ${name}_step, with the inputs that the
+ * plant really gets. The next step returns the last of them, within the limits, and goes on with no bump. It
+ * returns 0, or 1 if a signal is NaN or infinite; the controller then starts afresh from the next good readings.
+ *
+ * If the controller was not running, call ${name}_take_over with the sensors and the inputs that the plant has
+ * now. The next step returns those inputs likewise, as if the plant had long been there. But takeovers in a
+ * row, with at most one step between, count as one sample each for as long as an observer predicts their
+ * readings. It returns 0, or 1 and changes nothing if a signal is NaN or infinite.
  *
  * ${name}_step returns 0. If a measurement or a reference is NaN or infinite, or the arithmetic overflows,
  * it returns 1, leaves the state as it was and repeats the last input; after a reset, that is the operating
  * point's, within the limits. The loop is then open: stop the plant safely if this goes on.
  *
+? * A measured disturbance that is NaN or infinite keeps its last good value, and feedback goes on alone. Each
+? * function then works as usual, but returns 2. With disturbance NULL all keep theirs, and that is no fault.
+? *
  * This is C99 and C++11. Either include it in one source file, or compile it on its own. Other source files
- * get its declarations by defining ${NAME}_DECLARATIONS_ONLY before they include it.
+ * get its declarations by defining ${NAME}_DECLARATIONS_ONLY before they include it. On AVR its tables stay in
+ * flash, where they must lie within the first 64 kB.
  */
 #ifndef ${NAME}_INCLUDED
 #define ${NAME}_INCLUDED
 
 #define ${NAME}_MEASURED ${measured}
 #define ${NAME}_REFERENCES ${references}
+#define ${NAME}_DISTURBANCES ${disturbances}
 #define ${NAME}_INPUTS ${inputs}
 #define ${NAME}_ORDER ${order}
 ${sample_time}
 
 typedef struct {
-+    ${real} internal[${NAME}_ORDER]; /* the state of the observer and of the internal model */
-    ${real} input[${NAME}_INPUTS]; /* the last input */
++    ${real} internal[${NAME}_ORDER]; /* the state of any observer or filter, and then of any integrator */
+    ${real} input[${NAME}_INPUTS]; /* the last input, within the limits */
     ${real} offset[${NAME}_INPUTS]; /* what a takeover still adds to the input */
-    int taking_over; /* whether the next step is the first after a takeover */
-    int unstarted; /* whether an observer has still to start from the first readings */
+    ${real} given[${NAME}_INPUTS], before[${NAME}_INPUTS]; /* the plant's input, now and before a takeover */
+    ${real} signals[${NAME}_MEASURED + ${NAME}_REFERENCES + ${NAME}_DISTURBANCES]; /* their last deviations */
+    int last; /* what the last call was */
+    int rested; /* whether the last takeover took the plant to be at rest */
 } ${name}_state;
 
 #ifdef __cplusplus
 extern "C" {
 #endif
 void ${name}_reset(${name}_state *state);
-int ${name}_take_over(${name}_state *state, const ${real} *measured, const ${real} *input);
-int ${name}_step(${name}_state *state, const ${real} *measured, const ${real} *reference, ${real} *input);
+int ${name}_take_over(${name}_state *state, const ${real} *measured, const ${real} *input${parameter});
+int ${name}_track(${name}_state *state, const ${real} *measured, const ${real} *input${parameter});
+int ${name}_step(${name}_state *state, const ${real} *measured, const ${real} *reference${parameter}, ${real} *input);
 #ifdef __cplusplus
 }
 #endif
@@ -58,49 +71,130 @@ int ${name}_step(${name}_state *state, const ${real} *measured, const ${real} *r
 #error "This ${real} rounds the gains. Export in single precision, or check the loop and define ${NAME}_SHORT_DOUBLE."
 #endif
 
-/* Where each part starts in the vector w = [internal; measured; reference; offset; input - wanted], whose
- * signals are deviations from the operating point. */
+#ifdef __AVR__
+#include <avr/pgmspace.h>
+#define ${NAME}_TABLE PROGMEM
+#define ${NAME}_READ(copy, entry) memcpy_P(&(copy), (entry), sizeof(copy))
+#else
+#define ${NAME}_TABLE
+#define ${NAME}_READ(copy, entry) ((copy) = *(entry))
+#endif
+
+/* The law is one sparse matrix that acts on w = [internal; measured; reference; disturbance; offset; added; excess].
+ * Signals are deviations from the operating point. Clipping adds `added` to the set-points of inner loops, and
+ * `excess` to the inputs. For a takeover, the input's deviation stands in the place of the offset. */
 enum {
+    ${name}_setpoints = ${setpoints},
+    ${name}_observed = ${observer}, /* whether an observer starts from the first readings */
+    ${name}_nested = ${nested}, /* whether the integrators always take up what a takeover lacks */
+    ${name}_kept = ${kept}, /* the states that keep running under manual control */
+
     ${name}_measured_at = ${NAME}_ORDER,
     ${name}_reference_at = ${name}_measured_at + ${NAME}_MEASURED,
-    ${name}_offset_at = ${name}_reference_at + ${NAME}_REFERENCES,
-    ${name}_excess_at = ${name}_offset_at + ${NAME}_INPUTS,
-    ${name}_length = ${name}_excess_at + ${NAME}_INPUTS
+    ${name}_disturbance_at = ${name}_reference_at + ${NAME}_REFERENCES,
+    ${name}_offset_at = ${name}_disturbance_at + ${NAME}_DISTURBANCES,
+    ${name}_added_at = ${name}_offset_at + ${NAME}_INPUTS,
+    ${name}_excess_at = ${name}_added_at + ${name}_setpoints,
+    ${name}_length = ${name}_excess_at + ${NAME}_INPUTS,
+
+    /* Its rows give the wanted inputs and set-points, the next state, the state at rest, and each sensor's
+     * prediction. Then, for the states that are not kept: where they resume, and which clipping stops them. */
+    ${name}_next_row = ${NAME}_INPUTS + ${name}_setpoints,
+    ${name}_rest_row = ${name}_next_row + ${NAME}_ORDER,
+    ${name}_predicted_row = ${name}_rest_row + ${NAME}_ORDER,
+    ${name}_resume_row = ${name}_predicted_row + ${NAME}_MEASURED - ${name}_kept,
+    ${name}_stop_row = ${name}_resume_row + ${NAME}_ORDER - ${name}_kept,
+
+    /* What the last call was. Memory that was never reset is unlikely to hold one of these. */
+    ${name}_was_step = 0x5a31,
+    ${name}_was_first_step,
+    ${name}_was_takeover,
+    ${name}_was_track,
+    ${name}_was_blind,
+    ${name}_was_reset
 };
 
-/* The law is one sparse matrix that acts on w. Its rows give the wanted inputs, then the next state, and then
- * the state at a takeover. Row i has the entries from first[i] up to first[i + 1]. Each constant has the digits
- * that read back exactly. */
+/* Row i has the entries from first[i] up to first[i + 1]. Each constant has the digits that read back exactly. */
 ${constants}
+
+static ${real} ${name}_constant(const ${real} *entry)
+{
+    ${real} copy;
+    ${NAME}_READ(copy, entry);
+    return copy;
+}
+
+static ${index} ${name}_place(const ${index} *entry)
+{
+    ${index} copy;
+    ${NAME}_READ(copy, entry);
+    return copy;
+}
+
+static ${real} ${name}_term(${index} k, const ${real} *w)
+{
+    return ${name}_constant(${name}_value + k) * w[${name}_place(${name}_column + k)];
+}
 
 static ${real} ${name}_row(int row, const ${real} *w)
 {
     ${real} sum = 0;
-    for (${index} k = ${name}_first[row]; k < ${name}_first[row + 1]; ++k)
-        sum += ${name}_value[k] * w[${name}_column[k]];
+    for (${index} k = ${name}_place(${name}_first + row), end = ${name}_place(${name}_first + row + 1); k < end; ++k)
+        sum += ${name}_term(k, w);
     return sum;
 }
 
-static int ${name}_finite(const ${real} *values, int count)
+static int ${name}_finite(${real} value)
 {
-    for (int i = 0; i < count; ++i)
-        if (!(values[i] >= -${REAL}_MAX && values[i] <= ${REAL}_MAX))
-            return 0;
-    return 1;
+    return value >= -${REAL}_MAX && value <= ${REAL}_MAX;
 }
 
+/* Clip input i, or after the inputs a set-point. */
 static ${real} ${name}_clip(${real} value, int i)
 {
-    return value < ${name}_lower[i] ? ${name}_lower[i] : value > ${name}_upper[i] ? ${name}_upper[i] : value;
+    const ${real} lower = ${name}_constant(${name}_lower + i), upper = ${name}_constant(${name}_upper + i);
+    return value < lower ? lower : value > upper ? upper : value;
+}
+
+/* Put the signals into w. Return 1 if a sensor or a reference is not finite, or else 2 if a disturbance is not. */
+static int ${name}_gather(const ${name}_state *state, const ${real} *measured, const ${real} *reference,
+    const ${real} *disturbance, ${real} *w)
+{
+    int status = 0;
+    for (int i = ${name}_measured_at; i < ${name}_offset_at; ++i) {
+        const int place = i - ${name}_measured_at, feedback = i < ${name}_disturbance_at;
+        const ${real} *group = i < ${name}_reference_at ? measured : feedback ? reference : disturbance;
+        const int first = i < ${name}_reference_at ? ${name}_measured_at : feedback ? ${name}_reference_at
+            : ${name}_disturbance_at;
+        w[i] = group ? group[i - first] - ${name}_constant(${name}_signal0 + place) : 0;
+        if (!status && !${name}_finite(w[i]))
+            status = feedback ? 1 : 2;
+        if (!feedback && !(group && ${name}_finite(w[i])))
+            w[i] = state->signals[place];
+    }
+    return status;
+}
+
+/* Put the rest into w: the state, and any inputs of a takeover. */
+static void ${name}_load(const ${name}_state *state, const ${real} *input, ${real} *w)
+{
++    for (int i = 0; i < ${NAME}_ORDER; ++i)
++        w[i] = state->internal[i];
+    for (int i = ${name}_offset_at; i < ${name}_length; ++i)
+        w[i] = 0;
+    for (int i = 0; input && i < ${NAME}_INPUTS; ++i)
+        w[${name}_offset_at + i] = input[i] - ${name}_constant(${name}_input0 + i);
+    (void)state;
 }
 
 /* Set the state from the rows that start at `row`. If w or the result is not finite, put it back and return 0. */
 static int ${name}_advance(${name}_state *state, int row, const ${real} *w)
 {
-    int finite = ${name}_finite(w + ${name}_measured_at, ${name}_length - ${name}_measured_at);
+    int finite = 1;
+    for (int i = ${name}_measured_at; i < ${name}_length; ++i)
+        finite &= ${name}_finite(w[i]);
 +    for (int i = 0; i < ${NAME}_ORDER; ++i)
-+        state->internal[i] = ${name}_row(row + i, w);
-+    finite = finite && ${name}_finite(state->internal, ${NAME}_ORDER);
++        finite &= ${name}_finite(state->internal[i] = ${name}_row(row + i, w));
 +    for (int i = 0; !finite && i < ${NAME}_ORDER; ++i)
 +        state->internal[i] = w[i];
     (void)state;
@@ -108,73 +202,156 @@ static int ${name}_advance(${name}_state *state, int row, const ${real} *w)
     return finite;
 }
 
-static void ${name}_gather(const ${name}_state *state, const ${real} *measured, ${real} *w)
+static int ${name}_rest(${name}_state *state, const ${real} *input, ${real} *w)
 {
-+    for (int i = 0; i < ${NAME}_ORDER; ++i)
-+        w[i] = state->internal[i];
-    for (int i = 0; i < ${NAME}_MEASURED; ++i)
-        w[${name}_measured_at + i] = measured[i] - ${name}_signal0[i];
-    for (int i = ${name}_reference_at; i < ${name}_length; ++i)
-        w[i] = 0;
-    (void)state;
+    ${name}_load(state, input, w);
+    return ${name}_advance(state, ${name}_rest_row, w);
+}
+
+/* Load w, with the integrators set so that the law asks for `input`. */
+static void ${name}_resume(const ${name}_state *state, const ${real} *input, ${real} *w)
+{
+    ${name}_load(state, input, w);
+    for (int i = ${name}_kept; i < ${NAME}_ORDER; ++i)
+        w[i] = ${name}_row(${name}_resume_row + i, w);
+}
+
+/* Run a sample in which the plant gets `input`, whatever the law wants. */
+static int ${name}_follow(${name}_state *state, const ${real} *input, ${real} *w)
+{
+    ${name}_resume(state, input, w);
+    for (int i = 0; i < ${NAME}_INPUTS; ++i)
+        w[${name}_offset_at + i] -= ${name}_row(i, w);
+    return ${name}_advance(state, ${name}_next_row, w);
+}
+
+/* Run the sample of the last takeover, from the plant at rest under `before` if that is given. */
+static void ${name}_catch_up(${name}_state *state, const ${real} *before, ${real} *w)
+{
+    for (int i = ${name}_measured_at; i < ${name}_offset_at; ++i)
+        w[i] = state->signals[i - ${name}_measured_at];
+    if (before)
+        ${name}_rest(state, before, w);
+    ${name}_follow(state, state->given, w);
+}
+
+static void ${name}_keep(${name}_state *state, int last, const ${real} *input, const ${real} *w)
+{
+    for (int i = ${name}_measured_at; i < ${name}_offset_at; ++i)
+        state->signals[i - ${name}_measured_at] = w[i];
+    for (int i = 0; i < ${NAME}_INPUTS; ++i) {
+        state->given[i] = input[i];
+        state->input[i] = ${name}_clip(input[i], i);
+        state->offset[i] = 0;
+    }
+    state->last = last;
 }
 
 void ${name}_reset(${name}_state *state)
 {
 +    for (int i = 0; i < ${NAME}_ORDER; ++i)
 +        state->internal[i] = 0;
+    for (int i = ${name}_measured_at; i < ${name}_offset_at; ++i)
+        state->signals[i - ${name}_measured_at] = 0;
     for (int i = 0; i < ${NAME}_INPUTS; ++i) {
-        state->input[i] = ${name}_clip(${name}_input0[i], i);
+        state->given[i] = state->before[i] = ${name}_constant(${name}_input0 + i);
+        state->input[i] = ${name}_clip(state->given[i], i);
         state->offset[i] = 0;
     }
-    state->taking_over = 0;
-    state->unstarted = ${observer};
+    state->last = ${name}_was_reset;
+    state->rested = 0;
 }
 
-int ${name}_take_over(${name}_state *state, const ${real} *measured, const ${real} *input)
+int ${name}_take_over(${name}_state *state, const ${real} *measured, const ${real} *input${parameter})
 {
     ${real} w[${name}_length];
-    ${name}_gather(state, measured, w);
+    const int status = ${name}_gather(state, measured, 0, ${disturbance}, w);
+    int finite = status != 1;
+    ${name}_load(state, input, w);
     for (int i = 0; i < ${NAME}_INPUTS; ++i)
-        w[${name}_offset_at + i] = input[i] - ${name}_input0[i];
-    if (!${name}_advance(state, ${NAME}_INPUTS + ${NAME}_ORDER, w))
+        finite &= ${name}_finite(w[${name}_offset_at + i]);
+    for (int i = 0; i < ${NAME}_ORDER; ++i)
+        finite &= ${name}_finite(${name}_row(${name}_rest_row + i, w));
+    if (!finite)
         return 1;
-    for (int i = 0; i < ${NAME}_INPUTS; ++i) {
-        state->input[i] = ${name}_clip(input[i], i);
-        state->offset[i] = 0;
+
+    int current = ${name}_observed && state->last >= ${name}_was_step && state->last <= ${name}_was_track;
+    if (current && state->last == ${name}_was_takeover)
+        ${name}_catch_up(state, 0, w);
+    ${name}_load(state, 0, w);
+    for (int i = 0; current && i < ${NAME}_MEASURED; ++i) {
+        const ${real} predicted = ${name}_constant(${name}_signal0 + i) + ${name}_row(${name}_predicted_row + i, w);
+        const ${real} tolerance = ${name}_constant(${name}_tolerance + i);
+        current = measured[i] - predicted < tolerance && predicted - measured[i] < tolerance;
     }
-    state->taking_over = 1;
-    state->unstarted = 0;
-    return 0;
+    const int goes_on = current && state->last != ${name}_was_step;
+    if (goes_on && state->rested) /* The first of the row was no takeover at rest, then, and may have been a move. */
+        ${name}_catch_up(state, state->before, w);
+    ${name}_gather(state, measured, 0, ${disturbance}, w);
+    if (!goes_on)
+        ${name}_rest(state, input, w);
+    for (int i = 0; i < ${NAME}_INPUTS; ++i)
+        state->before[i] = current ? state->given[i] : input[i];
+    state->rested = !goes_on && !${name}_nested;
+    ${name}_keep(state, ${name}_was_takeover, input, w);
+    return status;
 }
 
-int ${name}_step(${name}_state *state, const ${real} *measured, const ${real} *reference, ${real} *input)
+int ${name}_track(${name}_state *state, const ${real} *measured, const ${real} *input${parameter})
+{
+    ${real} w[${name}_length], given[${NAME}_INPUTS];
+    int status = ${name}_gather(state, measured, 0, ${disturbance}, w);
+    for (int i = 0; i < ${NAME}_INPUTS; ++i) {
+        given[i] = ${name}_finite(input[i]) ? input[i] : state->input[i];
+        status = ${name}_finite(input[i]) ? status : 1;
+    }
+    const int afresh = state->last == ${name}_was_reset || state->last == ${name}_was_blind;
+    const int seen = (!afresh || ${name}_rest(state, given, w)) && ${name}_follow(state, given, w);
+    state->rested = 0;
+    ${name}_keep(state, seen ? ${name}_was_track : ${name}_was_blind, given, w);
+    return seen ? status : 1;
+}
+
+int ${name}_step(${name}_state *state, const ${real} *measured, const ${real} *reference${parameter}, ${real} *input)
 {
     ${real} w[${name}_length], applied[${NAME}_INPUTS];
-    ${name}_gather(state, measured, w);
-    if (state->unstarted && ${name}_advance(state, ${NAME}_INPUTS + ${NAME}_ORDER, w))
-        ${name}_gather(state, measured, w);
-    for (int i = ${NAME}_MEASURED; reference && i < ${NAME}_MEASURED + ${NAME}_REFERENCES; ++i)
-        w[${name}_measured_at + i] = reference[i - ${NAME}_MEASURED] - ${name}_signal0[i];
+    const int status = ${name}_gather(state, measured, reference, ${disturbance}, w);
+    const int first = state->last >= ${name}_was_takeover && state->last <= ${name}_was_blind;
+    if (state->last == ${name}_was_blind || (${name}_observed && state->last == ${name}_was_reset))
+        ${name}_rest(state, state->given, w);
+    if (first && !state->rested)
+        ${name}_resume(state, state->input, w);
+    else
+        ${name}_load(state, 0, w);
+    for (int i = ${NAME}_INPUTS; i < ${name}_next_row; ++i) {
+        const ${real} wanted = ${name}_constant(${name}_input0 + i) + ${name}_row(i, w);
+        w[${name}_added_at + i - ${NAME}_INPUTS] = ${name}_clip(wanted, i) - wanted;
+    }
     for (int i = 0; i < ${NAME}_INPUTS; ++i) {
-        const ${real} plain = ${name}_input0[i] + ${name}_row(i, w);
-        const ${real} wanted = state->taking_over ? state->input[i] : plain + state->offset[i];
+        const ${real} plain = ${name}_constant(${name}_input0 + i) + ${name}_row(i, w);
+        const ${real} wanted = first ? state->input[i] : plain + state->offset[i];
         applied[i] = ${name}_clip(wanted, i);
-        w[${name}_offset_at + i] = state->taking_over ? wanted - plain : state->offset[i];
+        w[${name}_offset_at + i] = first ? wanted - plain : state->offset[i];
         w[${name}_excess_at + i] = applied[i] - wanted;
     }
 
-    const int finite = ${name}_advance(state, ${NAME}_INPUTS, w);
+    const int finite = ${name}_advance(state, ${name}_next_row, w);
++    for (int i = ${name}_kept; i < ${NAME}_ORDER; ++i) {
++        const ${index} *row = ${name}_first + ${name}_stop_row + i;
++        for (${index} k = ${name}_place(row); k < ${name}_place(row + 1); ++k)
++            if (${name}_term(k, w) * (state->internal[i] - w[i]) < 0)
++                state->internal[i] = w[i];
++    }
+    if (finite)
+        ${name}_keep(state, first ? ${name}_was_first_step : ${name}_was_step, applied, w);
     for (int i = 0; finite && i < ${NAME}_INPUTS; ++i) {
         const ${real} offset = ${name}_fade * w[${name}_offset_at + i];
         /* A subnormal offset would never reach 0, and is slow to compute with. */
         state->offset[i] = offset > -${REAL}_MIN && offset < ${REAL}_MIN ? 0 : offset;
-        state->input[i] = applied[i];
-        state->taking_over = state->unstarted = 0;
     }
     for (int i = 0; i < ${NAME}_INPUTS; ++i)
         input[i] = state->input[i];
-    return !finite;
+    return finite ? status : 1;
 }
 
 #endif

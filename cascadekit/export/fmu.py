@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import os
+import platform
 import re
 import shutil
 import subprocess
@@ -41,6 +42,7 @@ def to_fmu(design: Design, path: str | os.PathLike[str], *, name: str | None = N
 
     Its inputs and outputs are named as those of `design.controller`, and are in absolute units. While the further
     Boolean input `manual` is true, each output follows `<output>_manual`, and control resumes from there with no bump.
+    That holds whatever the sensors read.
 
     The unit holds its C sources, and a binary for this platform if cc, gcc or clang is on the PATH. Without one
     it gives a CascadeWarning, and the importer must compile the sources.
@@ -59,7 +61,8 @@ def to_fmu(design: Design, path: str | os.PathLike[str], *, name: str | None = N
     name = _identifier(Path(path).stem) if name is None else name
     law = c_source(design, name)
     guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, law + fmu_template.SOURCE)}}}"
-    unit = Template(fmu_template.SOURCE).substitute(name=name, NAME=name.upper(), guid=guid)
+    disturbance = ", now->given + disturbanceAt" if design.law.disturbances else ""
+    unit = Template(fmu_template.SOURCE).substitute(name=name, NAME=name.upper(), guid=guid, disturbance=disturbance)
     sources = {f"{name}.c": unit, f"{name}_law.h": law}
     members = {"modelDescription.xml": _model_description(design, name, guid)}
     members |= {f"sources/{file}": text.encode("ascii") for file, text in sources.items()}
@@ -89,7 +92,7 @@ def _identifier(stem: str) -> str:
 
 
 def _binary(sources: dict[str, str], name: str) -> dict[str, bytes]:
-    """Return the shared library for this platform, under its name in the archive."""
+    """Return the shared library for this platform, under each of its names in the archive."""
     if sys.platform not in _PLATFORMS:
         raise OSError(f"FMI 2.0 has no place for one for {sys.platform}")
     if not (compiler := next(filter(None, map(shutil.which, _COMPILERS)), None)):
@@ -105,8 +108,24 @@ def _binary(sources: dict[str, str], name: str) -> dict[str, bytes]:
         if built.returncode:
             said = built.stderr.decode("ascii", "backslashreplace").strip().splitlines()
             raise OSError(f"the compiler failed ({' '.join(said[:3])})")
-        bits = 64 if sys.maxsize > 2**32 else 32
-        return {f"binaries/{system}{bits}/{name}{suffix}": Path(folder, name + suffix).read_bytes()}
+        binary = Path(folder, name + suffix).read_bytes()
+    return {f"binaries/{place}/{name}{suffix}": binary for place in _folders(system, platform.machine(), sys.maxsize)}
+
+
+def _folders(system: str, machine: str, largest: int) -> list[str]:
+    """Return the folders for a binary, where the process's `largest` index tells 32 bits from 64.
+
+    FMI 2.0.5 keeps linux64 and its like for x86, and gives other processors the platform tuples of FMI 3.0.
+    FMPy still looks only in the former, so the binary goes in both.
+
+    >>> _folders("win", "AMD64", 2**63), _folders("darwin", "arm64", 2**63), _folders("linux", "armv7l", 2**31)
+    (['win64'], ['aarch64-darwin', 'darwin64'], ['aarch32-linux', 'linux32'])
+    """
+    bits, machine = 64 if largest > 2**32 else 32, machine.lower()
+    if re.fullmatch("x86.*|amd64|i.86|", machine):
+        return [f"{system}{bits}"]
+    processor = f"aarch{bits}" if machine.startswith(("arm", "aarch")) else machine
+    return [f"{processor}-{'windows' if system == 'win' else system}", f"{system}{bits}"]
 
 
 def _archive(members: dict[str, bytes]) -> bytes:
@@ -145,8 +164,8 @@ def _model_description(design: Design, name: str, guid: str) -> bytes:
 
 
 def _add_variables(parent: ElementTree.Element, law: ControlLaw) -> None:
-    """Add the sensors, references, manual inputs, outputs and the switch, in the order of their value references."""
-    width, labels = len(law.inputs), [*map(_xml_text, control_labels(law.sensors + law.references + law.inputs))]
+    """Add the law's signals, the manual inputs, the outputs and the switch, in the order of their value references."""
+    width, labels = len(law.inputs), [*map(_xml_text, control_labels(law.signals + law.inputs))]
     names = distinct_names(["manual", *(f"{label}_manual" for label in labels[-width:]), *labels])
     switch, manual, signals, outputs = names[0], names[1 : 1 + width], names[1 + width : -width], names[-width:]
 
@@ -155,8 +174,10 @@ def _add_variables(parent: ElementTree.Element, law: ControlLaw) -> None:
         attributes |= {"variability": "continuous" if kind == "Real" else "discrete", "description": description}
         ElementTree.SubElement(ElementTree.SubElement(parent, "ScalarVariable", attributes), kind, values)
 
-    for place, (name, start) in enumerate(zip(signals, law.signal0.tolist(), strict=True)):
-        add(name, "input", "A sensor" if place < len(law.sensors) else "A reference", start=repr(start))
+    roles = ["A sensor"] * len(law.sensors) + ["A reference"] * len(law.references)
+    roles += ["A measured disturbance"] * len(law.disturbances)
+    for name, role, start in zip(signals, roles, law.signal0.tolist(), strict=True):
+        add(name, "input", role, start=repr(start))
     for name, start in zip(manual, np.clip(law.input0, law.lower, law.upper).tolist(), strict=True):
         add(name, "input", "The plant's input under manual control", start=repr(start))
     for name, lower, upper in zip(outputs, law.lower.tolist(), law.upper.tolist(), strict=True):

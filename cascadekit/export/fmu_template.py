@@ -36,7 +36,8 @@ static const char guid[] = "${guid}";
 /* Where each kind of real variable starts among the value references. The one Boolean is `manual`. */
 enum {
     referenceAt = ${NAME}_MEASURED,
-    manualAt = referenceAt + ${NAME}_REFERENCES,
+    disturbanceAt = referenceAt + ${NAME}_REFERENCES,
+    manualAt = disturbanceAt + ${NAME}_DISTURBANCES,
     outputAt = manualAt + ${NAME}_INPUTS,
     realCount = outputAt + ${NAME}_INPUTS,
     manualSwitch = realCount
@@ -56,6 +57,7 @@ typedef struct {
     char owner[sizeof guid];
     int mode, manual, stops;
     double time, stopTime;
+    double drift; /* the most rounding error that a sum of the steps so far can have */
     double due; /* the samples from `time` until the next one */
     double given[outputAt];
     ${name}_state law;
@@ -105,17 +107,26 @@ static void initialise(Snapshot *now)
 {
     ${name}_reset(&now->law);
     for (int i = 0; now->manual && i < ${NAME}_INPUTS; ++i)
-        if (${name}_finite(now->given + manualAt + i, 1))
+        if (${name}_finite(now->given[manualAt + i]))
             now->law.input[i] = ${name}_clip(now->given[manualAt + i], i);
 }
 
-/* Run one sample. Return 1 if the outputs had to be held. */
-static int sample(Snapshot *now)
+/* Run one sample, and return what there is to warn of. Manual control needs no sensor. */
+static const char *sample(Snapshot *now)
 {
     double outputs[${NAME}_INPUTS];
-    if (now->manual && ${name}_take_over(&now->law, now->given, now->given + manualAt))
-        return 1;
-    return ${name}_step(&now->law, now->given, now->given + referenceAt, outputs);
+    for (int i = 0; i < ${NAME}_INPUTS; ++i) {
+        const double manual = now->given[manualAt + i];
+        outputs[i] = ${name}_finite(manual) ? ${name}_clip(manual, i) : manual;
+    }
+    const int status = now->manual
+        ? ${name}_track(&now->law, now->given, outputs${disturbance})
+        : ${name}_step(&now->law, now->given, now->given + referenceAt${disturbance}, outputs);
+    if (status == 2)
+        return "A measured disturbance is NaN or infinite. Its last good value is used, and feedback goes on.";
+    if (status && now->manual)
+        return "An input is NaN or infinite. Each output still follows its manual input, or is held without one.";
+    return status ? "An input is NaN or infinite, or the law overflows. The outputs are held: the loop is open." : NULL;
 }
 
 const char *fmi2GetTypesPlatform(void) { return "default"; }
@@ -209,13 +220,17 @@ fmi2Status fmi2DoStep(fmi2Component c, fmi2Real time, fmi2Real step, fmi2Boolean
     (void)noEarlierState;
     if (!(step > 0 && samples < mostSamples))
         return fail(c, "The communication step must be above 0, and span fewer than 1e9 samples.");
-    if (now->stops && end > now->stopTime + near)
+    /* An importer that sums its steps may end just past the stop time, or just short of it and so take one more. */
+    now->drift += DBL_EPSILON * (end < 0 ? -end : end);
+    const int nearly = time < now->stopTime && time >= now->stopTime - now->drift;
+    if (now->stops && end > now->stopTime + near + now->drift && !nearly)
         return fail(c, "The step ends after the stop time.");
     if (!(time >= now->time - near && time <= now->time + near))
         warning = "The step does not start where the last one ended. The controller goes on as if it did.";
-    for (; now->due < samples - slack; now->due += 1)
-        if (sample(now))
-            warning = "An input is NaN or infinite, or the law overflows. The outputs are held: the loop is open.";
+    for (; now->due < samples - slack; now->due += 1) {
+        const char *fault = sample(now);
+        warning = fault ? fault : warning;
+    }
     now->due -= samples;
     now->time = end;
     return warning ? report(&((Unit *)c)->callbacks, ((Unit *)c)->name, fmi2Warning, warning) : fmi2OK;

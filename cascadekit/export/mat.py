@@ -21,7 +21,9 @@ _CELL, _CHAR = 1, 4
 
 
 def to_mat(design: Design, path: str | os.PathLike[str]) -> None:
-    """Write the variables that run `design` in MATLAB, Octave or Simulink, for sensors y and references r:
+    """Write the variables that run `design` in MATLAB, Octave or Simulink.
+
+    With no measured disturbance and no PID loops, that is, for sensors y and references r:
 
         v      = [y − state0; r − reference0]
         wanted = input0 + C η + D v
@@ -29,23 +31,34 @@ def to_mat(design: Design, path: str | os.PathLike[str]) -> None:
         η(k+1) = A η + B v + antiwindup (u − wanted)
 
     η is the state of any observer and any internal model, and starts at `start` · (y − state0) for the first y.
-    `Ts` is the sample time, or −1 without one, and `gain` is the design's, or empty. `state_names`,
-    `reference_names`, `input_names`, `internal_names` and `warnings` are cell arrays. Vectors are columns.
+    Disturbances lengthen v by d − disturbance0. PID loops keep their limits through `stops` and the variables
+    `inner_*`, as the whole loop in docs/embedding.md shows.
+
+    `Ts` is the sample time, or −1 without one, and `gain` is the design's, or empty. The variables
+    `*_names` and `warnings` are cell arrays. Vectors are columns.
     """
     law = check_design(design).law
     takeover, gain = takeover_of(law), np.zeros((0, 0)) if design.gain is None else design.gain
     matrices = {"A": law.A, "B": law.B, "C": law.C, "D": law.D, "gain": gain}
-    matrices["start"] = takeover.start[:, : len(law.sensors)] * takeover.on_reset
+    start, inner = takeover.start * takeover.on_reset, law.inner
+    matrices |= {"start": start[:, : len(law.sensors)], "disturbance_start": start[:, law.disturbance_places]}
+    matrices |= {f"inner_{name}": getattr(inner, name) for name in "CDEF"} | {"stops": inner.pushes}
     vectors = {
         "state0": law.sensor0,
         "reference0": law.reference0,
         "input0": law.input0,
         "input_min": law.lower,
         "input_max": law.upper,
+        "disturbance0": law.disturbance0,
+        "inner0": law.sensor0[list(inner.sensors)],
+        "inner_min": inner.lower,
+        "inner_max": inner.upper,
     }
     texts = {
         "state_names": law.sensors,
         "reference_names": law.references,
+        "disturbance_names": law.disturbances,
+        "inner_names": law.inner_sensors,
         "input_names": law.inputs,
         "internal_names": law.states,
         "warnings": design.warnings,

@@ -31,9 +31,14 @@ def rounded(values: Array) -> Array:
 
 def rounded_law(law: ControlLaw) -> ControlLaw:
     """Return `law` in floats. Its limits are rounded inwards, so that no input passes the true ones."""
-    names = "A", "B", "C", "D", "E", "sensor0", "input0"
+    names = "A", "B", "C", "D", "E", "sensor0", "input0", "disturbance0"
     arrays: dict[str, Any] = {name: rounded(getattr(law, name)) for name in names}
-    return replace(law, **arrays, lower=-_rounded_down(-law.lower), upper=_rounded_down(law.upper))
+    clamps = law.clamps and replace(law.clamps, **_inwards(law.clamps.lower, law.clamps.upper))
+    return replace(law, **arrays, **_inwards(law.lower, law.upper), clamps=clamps)
+
+
+def _inwards(lower: Array, upper: Array) -> dict[str, Any]:
+    return {"lower": -_rounded_down(-lower), "upper": _rounded_down(upper)}
 
 
 def _rounded_down(values: Array) -> Array:
@@ -94,13 +99,15 @@ def _state_errors(design: Design, loop: Loop) -> dict[str, float]:
     count, references, hidden = len(law.sensors), len(law.references), len(closed) - len(law.A)
     watched = list(law.tracked or range(count))
     angles = sorted({0.0, *(angle for model in design.plant.internal_models for angle in model.angles(design.dt))})
+    entry, heard = entry[:, : references + len(law.inputs)], len(law.signals) - count
+    moved = np.eye(heard, references) @ np.eye(references, entry.shape[1])
     terms = np.abs(np.block([[law.A, law.B], [law.C, law.D]]))
     errors_enter = np.hstack([np.eye(len(closed))[:, hidden:], loop.B])
     bound = np.zeros((len(watched), entry.shape[1]))
     for angle in angles:
         shifted = np.exp(1j * angle) * np.eye(len(closed)) - closed
         steady, effects = np.hsplit(np.linalg.solve(shifted, np.hstack([entry, errors_enter])), [entry.shape[1]])
-        sizes = np.abs(np.vstack([steady[hidden:], outputs[:count] @ steady, np.eye(references, entry.shape[1])]))
+        sizes = np.abs(np.vstack([steady[hidden:], outputs[:count] @ steady, moved]))
         bound = np.maximum(bound, _FLOAT.eps * np.abs(outputs[watched] @ effects) @ terms @ sizes)
     response = FrequencyResponse(closed, loop.B, outputs[watched])(np.exp(1j * first_grid(loop.poles)))
     under_load = np.abs(response).max(axis=(0, 2))

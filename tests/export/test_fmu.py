@@ -110,11 +110,11 @@ def test_manual_control_is_followed_and_taken_over(folder):
     unit.exitInitializationMode()
     for pump in 6.6, 5.5:
         unit.manual(True, pump)
-        stepper.reset(SIGNALS[:2], [pump])
+        stepper.track(SIGNALS[:2], [pump])
         assert unit.step(SIGNALS[:2], 8.0) == pump
         unit.manual(False)
         expected = [stepper.step(SIGNALS[:2], 8.0) for _ in range(20)]
-        assert_allclose([unit.step(SIGNALS[:2], 8.0) for _ in range(19)], expected[1:], atol=1e-9)
+        assert_allclose([unit.step(SIGNALS[:2], 8.0) for _ in range(20)], expected, atol=1e-9)
 
 
 def test_a_state_is_restored_here_and_in_another_instance(folder):
