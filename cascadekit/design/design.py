@@ -56,6 +56,7 @@ class Design(ReadOnlyArrays):
         given_law, given_model: in place of a gain, a law and the known plant that it is for. The law runs at the
             design's operating point, limits and sample time.
         inner_limits: the bounds on the set-points of inner loops, by their sensors' names.
+        present: None, or the controller that this one is to replace, as `assess` judged it on the same fit.
         input_unit: None, or what each input is divided by in the sensitivity peak, which for several depends on that.
     """
 
@@ -79,6 +80,7 @@ class Design(ReadOnlyArrays):
     given_model: Interconnection | None = None
     inner_limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     input_unit: Array | None = None
+    present: Design | None = None
     # `dataclasses.replace` hands this on, which shows whether it was given new findings or new texts.
     _worded: tuple[Finding, ...] = ()
 
@@ -255,6 +257,10 @@ class Design(ReadOnlyArrays):
         loop = self.loop()
         alarms, notes = summary.listed("Warnings", self.warnings, "!"), summary.listed("Notes", self.notes, "-")
         poles, margins = summary.poles(loop, self.decay), summary.margins(loop, self.robustness)
+        if self.present is not None:
+            margins += "\n\n" + summary.comparison(
+                (self.present.margins, self.present.robustness), (self.margins, self.robustness)
+            )
         robustness = summary.robustness(self.robustness, provable=self.whole_state)
         if self.whole_state:
             law = summary.gain_table(loop, self.plant)
@@ -268,12 +274,13 @@ class Design(ReadOnlyArrays):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file that loads back bit for bit. A failed write leaves an existing file as it was."""
-        file.write(vars(self) | {"given_law": self.given_law and self.loop().law}, self.realisation.states, path)
+        file.write(self, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Design:
         """Read a file that `save` wrote."""
-        return cls(**file.read(path))
+        arguments = file.read(path)
+        return cls(**arguments | {"present": arguments["present"] and cls(**arguments["present"])})
 
     def _repr_html_(self) -> str:
         return overview.notebook_html(

@@ -7,7 +7,6 @@ import math
 import os
 from dataclasses import asdict, fields, replace
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -34,12 +33,16 @@ _MOST_BYTES = 2**30
 _FIGURES = [field.name for field in fields(Margins) if field.name not in ("response", "dt")]
 
 
-def write(arguments: dict[str, Any], states: tuple[str, ...], path: str | os.PathLike[str]) -> None:
-    """Save the Design with these `arguments` in the earliest format that holds it, which most versions can open.
+def write(design: Any, path: str | os.PathLike[str]) -> None:
+    """Save a Design in the earliest format that holds it, which most versions can open.
 
     Python prints each float with the digits that read back to the same bits.
     """
-    design = SimpleNamespace(**arguments)
+    lines = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in _content(design).items())
+    write_atomically(_checked_path(path), ("{\n" + ",\n".join(lines) + "\n}\n").encode())
+
+
+def _content(design: Any) -> dict[str, Any]:
     plant, robustness = design.plant, asdict(design.robustness)
     peak, worst, worst_of = (robustness.pop(key) for key in ("peak", "worst", "worst_of"))
     if worst is not None:
@@ -50,7 +53,7 @@ def write(arguments: dict[str, Any], states: tuple[str, ...], path: str | os.Pat
     content = {
         "format_version": version,
         "gain": None if design.gain is None else design.gain.tolist(),
-        "states": states,
+        "states": design.realisation.states,
         "inputs": plant.inputs,
         "dt": plant.dt,
         "operating_point": point,
@@ -70,9 +73,7 @@ def write(arguments: dict[str, Any], states: tuple[str, ...], path: str | os.Pat
         content["sensor_fits"] = [_fit_content(fit) for fit in design.sensor_fits]
     if design.given_law:
         content |= _law_content(design.given_law, design.inner_limits) | {"model": plant_content(design.given_model)}
-    texts = {key: json.dumps(plain(value, sparse=version > 1), allow_nan=False) for key, value in content.items()}
-    lines = (f" {json.dumps(key)}: {text}" for key, text in texts.items())
-    write_atomically(_checked_path(path), ("{\n" + ",\n".join(lines) + "\n}\n").encode())
+    return plain(content, sparse=version > 1) | ({"present": _content(design.present)} if design.present else {})
 
 
 def _checked_path(path: object) -> Path:
@@ -102,7 +103,7 @@ def _fit_content(fit: SensorFit) -> dict[str, Any]:
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Return the arguments of the Design that is saved at `path`."""
+    """Return the arguments of the Design that is saved at `path`. Those of `present` are nested in them."""
     try:
         with _checked_path(path).open("rb") as stream:
             text = stream.read(min(os.fstat(stream.fileno()).st_size, _MOST_BYTES))
@@ -122,7 +123,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             "Upgrade cascadekit, or restore the file if it was edited."
         )
     try:
-        return _fields(content)
+        return _fields(content) | {"present": _fields(content["present"]) if "present" in content else None}
     except (CascadeError, LookupError, TypeError, ValueError, OverflowError, AttributeError) as cause:
         what = f"it lacks {cause}" if isinstance(cause, KeyError) else str(cause).rstrip(".")
         raise DataError(f"The design in {path} is damaged: {what}. Restore the file, or design again.") from None

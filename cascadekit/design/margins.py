@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -95,6 +95,14 @@ def worst_margins(found: Sequence[Margins]) -> Margins:
     for name in "gain_margin", "phase_margin", "delay_margin":
         worst[name] = min(getattr(each, name) for each in found)
     return replace(found[0], **worst)
+
+
+def side_by_side(columns: Mapping[str, Margins]) -> list[list[str]]:
+    """Return the rows of a table, under a heading for each column. The settling time is not explained."""
+    found = [{name: text.partition(", for ")[0] for name, text in each.rows()} for each in columns.values()]
+    names = [name for name in max(found, key=len) if name != "margins"] or ["sensitivity peak"]
+    cells = [[each.get(name, "not stable" if "margins" in each else "unlimited") for each in found] for name in names]
+    return [["", *columns], *([name, *row] for name, row in zip(names, cells, strict=True))]
 
 
 def _factor(factor: float) -> str:

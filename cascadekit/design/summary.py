@@ -9,6 +9,7 @@ import numpy as np
 
 from cascadekit.design.law import ControlLaw
 from cascadekit.design.loop import Loop
+from cascadekit.design.margins import Margins, side_by_side
 from cascadekit.design.parts import Observer, Robustness, StageRecord
 from cascadekit.design.settings import settings
 from cascadekit.identification.sensor_summary import SensorFit, table_rows
@@ -103,23 +104,24 @@ def sensor_fits(law: ControlLaw, fits: tuple[SensorFit, ...]) -> str:
 
 def margins(loop: Loop, found: Robustness) -> str:
     """Return the margins and the settling time, beside the worst on other plants where those are known."""
-    rows, title = loop.margins.rows(), "Margins on the fitted plant"
-    lines = table(rows)
+    lines, title = table(loop.margins.rows()), "Margins on the fitted plant"
     if found.worst is not None and loop.stable:
         title += f", and the worst over {found.worst_of or 'the plants that fit'}"
-        fitted, worst = dict(map(tuple, rows)), dict(map(tuple, found.worst.rows()))
-        if math.isinf(found.worst.sensitivity_peak):
-            lines.append("  On the worst of them the loop is not stable.")
-        else:
-            beside = [[name, fitted.get(name, "unlimited"), text] for name, text in worst.items()]
-            lines = table([["", "fitted", "worst"], *([cell.partition(", for ")[0] for cell in row] for row in beside)])
-            lines.append(f"  The settling time is for {fitted['settling time'].partition(', for ')[2]}.")
+        lines = table(side_by_side({"fitted": loop.margins, "worst": found.worst}))
     if len(loop.law.inputs) > 1:
         lines.append("  The gain, phase and delay margins are those of the worst input, changed alone.")
         if loop.law.input_unit is not None:
             units = ", ".join(f"{name} / {unit:.4g}" for name, unit in zip(loop.law.inputs, loop.law.unit, strict=True))
             lines += paragraphs([f"The peak is for inputs of like size: {units}."])
     return _section(title, lines)
+
+
+def comparison(before: tuple[Margins, Robustness], after: tuple[Margins, Robustness]) -> str:
+    """Return the figures of the present controller beside those of the new one."""
+    rows, tried = side_by_side({"present": before[0], "new": after[0]}), (before[1], after[1])
+    rows.append(["stable on plants that fit", *(f"{each.trials - each.unstable} of {each.trials}" for each in tried)])
+    rows.append(["peak that 90% of them keep", *("-" if each.peak is None else f"{each.peak:.3g}" for each in tried)])
+    return _section("Before and after", table(rows))
 
 
 def poles(loop: Loop, decay: float | None) -> str:

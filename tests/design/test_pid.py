@@ -15,6 +15,7 @@ from observers import CASCADE, REST, nested, run, tanks
 import cascadekit as ck
 from cascadekit.design.blocks import Feedforward
 from cascadekit.design.design import design_of
+from cascadekit.design.margins import worst_margins
 from cascadekit.design.pid import pid_law
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "examples" / "benchmarks"))
@@ -125,3 +126,17 @@ def test_format_3_holds_the_loops_and_its_sample_still_gives_their_steps(tmp_pat
         (tmp_path / "b.json").write_text(json.dumps(content | damage))
         with pytest.raises(ck.errors.DataError, match="damaged"):
             ck.Design.load(tmp_path / "b.json")
+
+
+def test_the_present_controller_and_the_worst_margins_are_shown_and_saved(tmp_path):
+    new, others = nested(), [ck.verify(nested(), tanks(*change)).margins for change in ((9, 2.0, 1), (3, 2.0, 1.3))]
+    worst = worst_margins(others)
+    assert (worst.gain_margin, worst.overshoot) == (others[0].gain_margin, max(each.overshoot for each in others))
+    wild = design_of(pid_law(new.plant, ck.PID("h2", 50), REST), new.plant, tanks())
+    design = replace(new, present=wild, robustness=replace(new.robustness, worst=worst, worst_of="2 plants"))
+    design.save(tmp_path / "a.json")
+    loaded = ck.Design.load(tmp_path / "a.json")
+    assert (loaded.robustness, loaded.present.loops) == (design.robustness, wild.loops)
+    peak = f"{new.margins.sensitivity_peak:.3g}"
+    found = re.findall(r"sensitivity peak +(.+?)  +(\S+)", str(loaded))
+    assert found == [(peak, f"{worst.sensitivity_peak:.3g}"), ("not stable", peak)]
