@@ -76,6 +76,7 @@ POLICY: dict[str, Rule] = {
     "no-steady-gain": _FRAGILE,
     "no-proof": Rule("warning", "refusal", FragileWarning),
     "retuned": _NOTE,
+    "feedforward": _NOTE,
     "held-back": _NOTE,
     "large-input": _NOTE,
     "large-step": _NOTE,

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import linalg
 
 from cascadekit.design import feedback, file, overview, saturation, summary
 from cascadekit.design.blocks import PID, Feedforward
@@ -162,7 +163,8 @@ class Design(ReadOnlyArrays):
         regulator = Loop.of(feedback.state_feedback(model if self.observer else plant, gain, point), model)
         if self.observer is None:
             return regulator, regulator
-        poles = np.concatenate([regulator.poles, loop_poles(self.observer.error_dynamics())])
+        own = linalg.block_diag(self.observer.error_dynamics(), self.observer.path_dynamics())
+        poles = np.concatenate([regulator.poles, loop_poles(own)])
         poles = frozen(poles[np.argsort(-np.abs(poles), kind="stable")])
         return Loop.of(feedback.output_feedback(plant, gain, point, self.observer), model, poles), regulator
 

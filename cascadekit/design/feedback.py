@@ -73,7 +73,7 @@ def state_feedback(plant: Interconnection, gain: Array, point: OperatingPoint) -
 
 
 def output_feedback(plant: Interconnection, gain: Array, point: OperatingPoint, observer: Observer) -> ControlLaw:
-    """Return the law that `Observer` describes. Its state is the predicted [x; d], and then η.
+    """Return the law that `Observer` describes. Its state is the predicted [x; d], any copy p, and then η.
 
     The observer's rows of E are the model's B, which makes it predict from the clipped input.
     """
@@ -87,6 +87,17 @@ def output_feedback(plant: Interconnection, gain: Array, point: OperatingPoint, 
     if plant.disturbances:
         forward = np.hstack([forward, np.asarray(observer.disturbance_gain)])
         entering = np.hstack([entering, b @ observer.disturbance_gain + observer.disturbance_entry])
+    if copied := len(path := observer.path_dynamics()):
+        inner = replace(
+            inner,
+            states=(*(f"{name}_path" for name in model.physical_states), *inner.states),
+            A=linalg.block_diag(path, inner.A),
+            B=np.vstack(
+                [np.pad(entering[:size, len(inner.references) :], [(0, 0), (inner.disturbance_places[0], 0)]), inner.B]
+            ),
+            C=np.hstack([observer.path_gain - gain[:, :size], inner.C]),
+            E=np.pad(inner.E, [(size, 0), (0, 0)]),
+        )
     estimates = [f"{name}_estimate" for name in (*model.physical_states, *numbered("load", len(a) - size))]
     return replace(
         inner,
@@ -96,7 +107,7 @@ def output_feedback(plant: Interconnection, gain: Array, point: OperatingPoint, 
         C=np.hstack([feedback - to_inputs @ c, inner.C]),
         D=np.hstack([to_inputs, forward]),
         E=np.vstack([b, inner.E]),
-        estimates=len(a),
+        estimates=len(a) + copied,
     )
 
 

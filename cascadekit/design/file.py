@@ -91,7 +91,7 @@ def _law_content(law: ControlLaw, inner_limits: Any) -> dict[str, Any]:
 
 
 def _observer_content(observer: Observer) -> dict[str, Any]:
-    arrays = {field.name: getattr(observer, field.name) for field in fields(observer)}
+    arrays = {name: value for name, value in vars(observer).items() if value is not None}
     if not observer.model.disturbances:
         del arrays["disturbance_gain"], arrays["disturbance_entry"]
     return arrays | {"model": plant_content(observer.model), "loads": observer.load_entry.shape[1]}
@@ -209,7 +209,9 @@ def _limits(rows: Any, width: int) -> Array:
 
 def _observer(entry: dict[str, Any], plant: Interconnection) -> Observer:
     model = read_plant(entry["model"], plant.inputs, plant.dt)
-    observer = Observer(model, **_arrays(entry, Observer.shapes(plant, model, int(entry["loads"]))))
+    observer = Observer(
+        model, **_arrays(entry, Observer.shapes(plant, model, int(entry["loads"]), "path_gain" in entry))
+    )
     observer.check(plant)
     return observer
 

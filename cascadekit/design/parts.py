@@ -101,7 +101,9 @@ class Observer(ReadOnlyArrays):
         wanted = u₀ + design.gain [x̂; η] + load_feedback · d̂ + feedforward (r − r₀)
 
     and the next [x; d] is the model's step from [x̂; d̂] with the clipped input. Measured disturbances w add
-    disturbance_gain · w to `wanted`, and disturbance_entry · w to that step.
+    disturbance_gain · w to `wanted`, and disturbance_entry · w to that step. With a `path_gain`, a copy p of the
+    model runs on w and the input path_gain · p + disturbance_gain · w. Then design.gain acts on x̂ − p alone, and
+    path_gain · p is added to `wanted`.
 
     Attributes:
         model: the known plant with all its n states, followed by the internal models that run, whose state is η.
@@ -112,6 +114,7 @@ class Observer(ReadOnlyArrays):
         noise: the standard deviation of each sensor.
         disturbance_gain: inputs × disturbances; None for zero.
         disturbance_entry: (n + loads) × disturbances; None for where they enter the model.
+        path_gain: inputs × n, or None.
     """
 
     model: Interconnection
@@ -122,6 +125,7 @@ class Observer(ReadOnlyArrays):
     noise: Array
     disturbance_gain: Array | None = None
     disturbance_entry: Array | None = None
+    path_gain: Array | None = None
 
     def __post_init__(self) -> None:
         if self.disturbance_gain is None:
@@ -142,12 +146,18 @@ class Observer(ReadOnlyArrays):
         a, _, c = self.matrices()
         return a - a @ self.gain @ c
 
+    def path_dynamics(self) -> Array:
+        """Return the matrix by which the copy moves on. It is empty where there is none."""
+        plant = StateSpacePlants.of(self.model)
+        return np.zeros((0, 0)) if self.path_gain is None else plant.A[0] + plant.B[0] @ self.path_gain
+
     @staticmethod
-    def shapes(plant: Interconnection, model: Interconnection, loads: int) -> dict[str, tuple[int, ...]]:
-        """Return the shape of each array, for the declared `plant`."""
+    def shapes(plant: Interconnection, model: Interconnection, loads: int, copied: bool) -> dict[str, tuple[int, ...]]:
+        """Return the shape of each array, for the declared `plant`. It is `copied` if it has a `path_gain`."""
         size, count, width = len(model.signals.physical), len(plant.sensors), len(plant.inputs)
         measured = len(plant.disturbances)
         fed = {"disturbance_gain": (width, measured), "disturbance_entry": (size + loads, measured)}
+        fed |= {"path_gain": (width, size)} if copied else {}
         return (fed if measured else {}) | {
             "load_entry": (size, loads),
             "gain": (size + loads, count),
@@ -159,7 +169,8 @@ class Observer(ReadOnlyArrays):
     def check(self, plant: Interconnection) -> None:
         """Raise unless this observer suits the declared `plant`."""
         check_model(self.model, plant, "The observer's model")
-        check_shapes(self, self.shapes(plant, self.model, np.shape(self.load_entry)[-1]), "observer")
+        shapes = self.shapes(plant, self.model, np.shape(self.load_entry)[-1], self.path_gain is not None)
+        check_shapes(self, shapes, "observer")
 
     def __repr__(self) -> str:
         size, loads = self.load_entry.shape

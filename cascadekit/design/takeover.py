@@ -50,7 +50,7 @@ def bumpless(loop: Loop, observer: Observer | None = None) -> ControlLaw:
     fade = min(loop.radius, math.pow(BAND, 1 / max(loop.settling[0], 1))) if loop.radius < 1 else loop.radius
     expected, tolerance = np.zeros((count, len(a))), np.zeros(count)
     if observer is not None:
-        expected[:, estimated], tolerance = observer.matrices()[2], _SURPRISE * observer.noise
+        expected[:, : len(observer.gain)], tolerance = observer.matrices()[2], _SURPRISE * observer.noise
     resume = _resume(law, start, held) if law.clamps is None else _resume_nested(law)
     fade = min(max(fade, _QUICKEST), _SLOWEST)
     return replace(law, takeover=Takeover(start, entry, fade, law.estimates > 0, resume, expected, tolerance))

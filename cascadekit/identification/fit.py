@@ -58,7 +58,7 @@ class Fit(ABC):
         """The plant that fits best, as a cascade in state space with the declared internal models."""
 
     @property
-    def structure(self) -> Interconnection:
+    def connected(self) -> Interconnection:
         """The plant of `nominal`, in which each disturbance still has the connections that the fit dropped."""
         return self.nominal.plant
 
@@ -135,8 +135,8 @@ class Fit(ABC):
     @property
     def system(self) -> control.StateSpace:
         """The fitted plant from its inputs and disturbances to its sensors, by name and in deviations."""
-        dynamics = [self.nominal.whole[stage.rows, stage.columns] for stage in self.structure.stages]
-        return self.structure.with_dynamics(dynamics).to_statespace()
+        dynamics = [self.nominal.whole[stage.rows, stage.columns] for stage in self.connected.stages]
+        return self.connected.with_dynamics(dynamics).to_statespace()
 
     @property
     def root_cause(self) -> Finding | None:

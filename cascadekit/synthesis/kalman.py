@@ -102,7 +102,7 @@ class AugmentedPlant:
 def certainty_equivalent(fit: SensorsFit, gain: Array, observer: Observer) -> Loop:
     """Return the loop in which `gain` acts on the observer's estimate. Its poles are those of the two, found apart."""
     a, b = observer.model.matrices()
-    regulated, estimated = loop_poles(a + b @ gain), loop_poles(observer.error_dynamics())
+    regulated, estimated = loop_poles(a + b[:, : len(gain)] @ gain), loop_poles(observer.error_dynamics())
     if not abs(estimated[0]) < MARGINAL:
         raise SolveError("No stable observer was found: the sensors do not show an unstable mode of the fitted model")
     if not abs(regulated[0]) < 1:

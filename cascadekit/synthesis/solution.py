@@ -53,7 +53,7 @@ class Solution(Candidate):
     def parts(self) -> dict[str, Any]:
         """Return the gain, the observer and the record of every stage."""
         problem = self.problem
-        triples = zip(self.fit.structure.stages, problem.fit.stages, self.terms, strict=True)
+        triples = zip(self.fit.connected.stages, problem.fit.stages, self.terms, strict=True)
         records = tuple(_record(stage, fit, term, problem) for stage, fit, term in triples)
         return {"gain": problem.in_user_units(self.gain), "stages": records, "observer": self.observer}
 
@@ -137,4 +137,5 @@ def operating_point(problem: Problem) -> OperatingPoint:
         unseen[-len(regression.null_space) :, stage.columns] = regression.null_space
     drift = np.concatenate([balance @ centre[physical] + constant, np.zeros(len(unseen))])
     shift = np.linalg.lstsq(np.vstack([balance, unseen[:, physical]]) * freedom, -drift, rcond=RANK_TOLERANCE)[0]
-    return OperatingPoint(*np.split(centre[physical] + freedom * shift, [size]))
+    point = centre[physical] + freedom * shift
+    return OperatingPoint(point[:size], point[size:], centre[measured])

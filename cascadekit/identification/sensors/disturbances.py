@@ -10,7 +10,7 @@ from scipy import signal
 from cascadekit.findings import Finding
 from cascadekit.identification.sensors.estimation import Estimate
 from cascadekit.identification.sensors.model import SensorModel
-from cascadekit.identification.sensors.preparation import Samples
+from cascadekit.identification.sensors.preparation import Samples, roughness
 from cascadekit.identification.sensors.tasks import MOST_LAG
 from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import TINY, Array
@@ -51,6 +51,24 @@ def confounded(name: str, followed: Sequence[str], stage: str | None = None) -> 
         f"effects apart. Add steps of its own to {name!r}, or switch off what makes it follow, and record again."
     )
     return Finding.of("confounded", text, stage)
+
+
+def sensor_noise(model: SensorModel) -> Array:
+    """Return the standard deviation of the noise in each disturbance's reading.
+
+    That is its roughness, unless a sensor follows that: noise would pass through the path into the equation's errors.
+    """
+    found, angles = [], np.geomspace(0.01, np.pi, 40)
+    for j in model.plant.signals.disturbances:
+        records = [record[j] for record in model.samples.records]
+        most = [roughness(records) if records else 0.0]
+        for equation in model.equations.values():
+            numerators, delay = equation.response(angles, equation.coefficients)[1], np.exp(-1j * angles)
+            noise = equation.deviation * np.polyval(equation.moving_average[::-1], delay) / (1 - equation.drift * delay)
+            paths = (b for term, b in zip(equation.orders.terms, numerators, strict=True) if term.source == j)
+            most += [1 / np.abs(path / noise).max() for path in paths if equation.stride == 1]
+        found.append(min(most))
+    return np.array(found)
 
 
 def _confounded(model: SensorModel, column: int) -> Finding | None:

@@ -142,14 +142,11 @@ class SensorsFit(Fit):
         chosen = np.eye(len(plant.states))[plant.signals.places(self.plant.states)]
         return chosen.T @ weight @ chosen
 
-    def equilibrium(self) -> tuple[Array, Array]:
-        """Return the sensors and the inputs at the equilibrium that lies nearest the centre of the log.
-
-        It is that for the disturbances at `disturbance0`.
-        """
+    def equilibrium(self) -> tuple[Array, Array, Array]:
+        """Return the sensors, inputs and disturbances at the equilibrium that lies nearest the centre of the log."""
         model = self.model
         if not self.nominal.offset:
-            return np.zeros(len(model.sensors)), np.zeros(len(model.inputs))
+            return np.zeros(len(model.sensors)), np.zeros(len(model.inputs)), self.disturbance0
         rows, constants = _balances(model)[:2]
         # Each balance counts by how well its constant is known, so that a vague one cannot pull the point far away.
         errors = np.array([np.linalg.norm(found.equation.covariance_root[:, -1]) for found in model.estimates.values()])
@@ -162,7 +159,7 @@ class SensorsFit(Fit):
             if stage.subsystem.known and stage.sensor_columns[0] not in model.estimates:
                 a, b = np.hsplit(stage.dynamics(model.plant.dt), [stage.size])
                 point[stage.rows] = np.linalg.lstsq(np.eye(len(a)) - a, b @ point[stage.columns[stage.size :]])[0]
-        return point[model.sensors], point[model.inputs]
+        return point[model.sensors], point[model.inputs], self.disturbance0
 
 
 def _balances(model: SensorModel) -> tuple[Array, Array, Array]:

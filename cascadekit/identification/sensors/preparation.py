@@ -129,12 +129,16 @@ def _length(signals: Signals) -> int:
     return int(next(iter(signals.values())).shape[-1])
 
 
+def roughness(records: Sequence[Array]) -> float:
+    """Return the standard deviation of the white noise that has these records' median second difference."""
+    return float(np.median(np.abs(np.concatenate([np.diff(record, 2) for record in records])))) / _MEDIAN_CURVATURE
+
+
 def despiked(records: Sequence[Array]) -> tuple[list[Array], int]:
     """Return one sensor's records with each isolated wild reading replaced by the running median, and their number."""
-    curvature = np.abs(np.concatenate([np.diff(record, 2) for record in records]))
-    if not curvature.any():
+    if not any(np.diff(record, 2).any() for record in records):
         return list(records), 0
-    deviation = max(float(np.median(curvature)) / _MEDIAN_CURVATURE, resolution(records) / 2)
+    deviation = max(roughness(records), resolution(records) / 2)
     cleaned, count = [], 0
     levels = [_running_median(record, _DROPOUT_WINDOW) for record in records]
     span = _DROPOUT_SPANS * float(np.ptp(np.concatenate(levels)))

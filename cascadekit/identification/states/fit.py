@@ -35,14 +35,14 @@ class StateFit(Fit):
     merged: bool = False
 
     @cached_property
-    def structure(self) -> Interconnection:
+    def connected(self) -> Interconnection:
         """The declared plant, or its one stage if `merged`."""
         return self.plant.merged() if self.merged else self.plant
 
     @cached_property
     def nominal(self) -> NominalPlant:
         """The plant that fits best. Where the data lack rank, it is right only in the directions that they took."""
-        plant = self.structure
+        plant = self.connected
         if self.merged and self.plant.known:
             whole = np.hstack(self.plant.matrices())
             plant = plant.with_dynamics([whole[stage.rows, stage.columns] for stage in plant.stages])

@@ -10,6 +10,7 @@ import numpy as np
 from cascadekit.design.loop_response import PEAK_QUANTILE, ControllerResponse, LoopResponse
 from cascadekit.findings import Finding, first
 from cascadekit.identification.sensors.fit import SensorsFit
+from cascadekit.synthesis import feedforward
 from cascadekit.synthesis.assessment import responses
 from cascadekit.synthesis.pipeline import Candidate
 from cascadekit.synthesis.tuning.bounds import Bounds
@@ -66,7 +67,7 @@ class BoundedCandidate(Candidate):
                 "peak."
             )
             found.append(Finding.of("noisy-input", text))
-        return found
+        return found + feedforward.findings(self.fit, self.law, bounds)
 
     def _on_peak(self, peak: float) -> list[Finding]:
         """Return the warning that the peak is missed, or the note that keeping it on all the plants costs speed."""

@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from cascadekit.design.feedback import output_feedback
 from cascadekit.design.loop_response import PlantResponses
-from cascadekit.design.parts import Observer
+from cascadekit.design.parts import Observer, OperatingPoint
 from cascadekit.findings import Finding
 from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.numerics.arrays import Array
 from cascadekit.synthesis.assessment import assess, responses
+from cascadekit.synthesis.feedforward import observer_feedforward
 from cascadekit.synthesis.kalman import AugmentedPlant, certainty_equivalent
 from cascadekit.synthesis.problem import signal_sizes
 from cascadekit.synthesis.tuning.advice import BoundedCandidate
@@ -52,7 +54,9 @@ class TunedLQG(BoundedCandidate):
         best = search.run()
         gain, observer = search.lqg.assembled(best.regulator, best.kalman)
         loop = certainty_equivalent(fit, gain, observer)
-        return cls(fit, loop.law, assess(fit, loop, bounds.span), bounds, best.response, search, best, gain, observer)
+        observer = observer_feedforward(fit, gain, observer, bounds)
+        law = output_feedback(fit.plant, gain, OperatingPoint(*fit.equilibrium()), observer)
+        return cls(fit, law, assess(fit, loop, bounds.span), bounds, best.response, search, best, gain, observer)
 
     def parts(self) -> dict[str, Any]:
         """Return the gain, the observer and the limits."""
