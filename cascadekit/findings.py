@@ -55,6 +55,9 @@ POLICY: dict[str, Rule] = {
     "no-excitation": Rule("refusal", "refusal"),
     "poor-excitation": Rule("warning", "refusal"),
     "confounded": Rule("refusal", "refusal"),
+    "late-input": Rule("warning", "refusal"),
+    "wild-rows": Rule("warning", "refusal"),
+    "few-moves": _NOTE,
     "narrow-excitation": Rule("note", "warning"),
     "unchecked-noise": Rule("note", "warning"),
     # The fit.
@@ -64,6 +67,7 @@ POLICY: dict[str, Rule] = {
     "wrong-structure": Rule("note", "warning", StructureWarning),
     "wrong-model": Rule("note", "warning"),
     "noisy-solution": Rule("warning", "warning"),
+    "poor-simulation": Rule("warning", "warning"),
     "poor-prediction": Rule("warning", "warning"),
     # The design.
     "no-controller": _NO_DESIGN,

@@ -141,7 +141,7 @@ class Fit(ABC):
     @property
     def root_cause(self) -> Finding | None:
         """A fault that makes the whole fit misleading, so that no other diagnosis can rest on it."""
-        return first(self.findings, "confounded", "wrong-structure", "poor-excitation")
+        return first(self.findings, "confounded", "wrong-structure", "late-input", "wild-rows", "poor-excitation")
 
     @property
     def misleading(self) -> bool:

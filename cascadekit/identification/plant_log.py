@@ -58,7 +58,11 @@ class PlantLog:
             for stage, order in zip(logged, orders, strict=True):
                 states = record.states[stage.name]
                 signals |= {column: states[row] for column, row in zip(stage.sensor_columns, order, strict=True)}
-            segments.append(_Segment(signals, 0, record.samples))
+            if rested := record.before is not None:
+                # One sample of that rest leads the record, so that a move at its very start is seen.
+                held = {j: record.before[row] for j, row in zip(plant.signals.inputs, inputs, strict=True)}
+                signals = {j: np.append(held.get(j, x[0]), x) for j, x in signals.items()}
+            segments.append(_Segment(signals, 0, record.samples + rested))
         if unused := sizes.keys() - {stage.name for stage in logged}:
             notes.append(f"The plant has no stage {listing(sorted(unused))}, so those data are not used.")
         return cls(tuple(segments), tuple(notes))

@@ -8,7 +8,6 @@ import numpy as np
 from scipy import signal
 
 from cascadekit.findings import Finding
-from cascadekit.identification.sensors.estimation import Estimate
 from cascadekit.identification.sensors.model import SensorModel
 from cascadekit.identification.sensors.preparation import Samples, roughness
 from cascadekit.identification.sensors.tasks import MOST_LAG
@@ -82,12 +81,8 @@ def _confounded(model: SensorModel, column: int) -> Finding | None:
         return None
     for _, sensor in heard:
         found = model.estimates[sensor]
-        own = found.estimate
-        costs = (
-            Estimate.of(log.averaged(found.stride), sensor, own.orders, own.first, own.noise).refined().cost
-            for log in (found.logged.replaced(column, following), found.logged)
-        )
-        if next(costs) - next(costs) > CLEAR**2:
+        worse = found.on(found.logged.replaced(column, following)).variance / found.on(found.logged).variance
+        if found.equation.samples * np.log(worse) > CLEAR**2:
             return None
     shares = {model.name(j): _following(model.samples, column, [j])[1] for j in moving}
     culprits = [name for name, part in shares.items() if part >= FOLLOWS] or list(shares)

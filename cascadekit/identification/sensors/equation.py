@@ -76,6 +76,12 @@ def difference_powers(count: int) -> Array:
     return frozen(special.comb(index[:, None], index) * (-1.0) ** index)
 
 
+def difference(angles: Array, stride: int) -> Array:
+    """Return ∇ at these frequencies in rad/sample. Over a stride, the delay in it is its first Padé approximant."""
+    step = -np.expm1(-1j * angles)
+    return stride * step / (1 + (stride - 1) / 2 * step)
+
+
 def denominator(own: Array) -> Array:
     """Return A in powers of q⁻¹, from the aᵢ."""
     order = len(own)
@@ -127,18 +133,16 @@ class Equation:
         On averaged samples, a stride's delay is replaced by its first Padé approximant, and the sensor is one sample
         late. Dead time is exact, unless the response is to be that of the `realised` states, which approximate it too.
         """
-        step = -np.expm1(-1j * angles)
-        difference = self.stride * step / (1 + (self.stride - 1) / 2 * step)
-        late = 1 - step if self.stride > 1 else 1.0
+        step, late = difference(angles, self.stride), np.exp(-1j * angles) if self.stride > 1 else 1.0
 
         def powers(lag: int, count: int) -> Array:
-            return (1 - difference) ** lag * difference ** np.arange(count)[:, None]
+            return (1 - step) ** lag * step ** np.arange(count)[:, None]
 
         numerators = []
         for term in self.orders.terms:
             exact = 0 if realised else max(term.lag - 1, 0)
             numerators.append(late * np.exp(-1j * angles * self.stride * exact) * powers(term.lag - exact, term.size))
-        return difference**self.orders.order, [powers(1, self.orders.order), *numerators]
+        return step**self.orders.order, [powers(1, self.orders.order), *numerators]
 
     def cleared(self, angles: Array) -> Array:
         """Return the factor that makes a polynomial of A, which on averaged samples has Padé's poles."""

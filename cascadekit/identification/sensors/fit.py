@@ -11,7 +11,7 @@ from cascadekit.findings import Finding
 from cascadekit.identification.fit import Fit
 from cascadekit.identification.nominal import ROUNDING_DRAWS, NominalPlant, StageFit, noise_trials
 from cascadekit.identification.sensor_summary import SensorFit
-from cascadekit.identification.sensors import disturbances, review
+from cascadekit.identification.sensors import disturbances, effect, review
 from cascadekit.identification.sensors.model import SensorModel
 from cascadekit.identification.sensors.plants import EquationPlants
 from cascadekit.identification.sensors.realisation import Realisation
@@ -117,18 +117,13 @@ class SensorsFit(Fit):
         return review.sensor_fits(self.model)
 
     @cached_property
-    def unmoved(self) -> list[str]:
-        """The sensors on which the log shows no effect of the inputs."""
-        return review.unmoved(self.model)
-
-    @property
-    def weak_effect(self) -> Finding | None:
-        """The finding for sensors on which the inputs' effect is at best likely: a cause to name for a fragile loop."""
-        return review.no_effect(self.model, review.unmoved(self.model, strictly=True))
+    def unmoved(self) -> dict[str, Finding]:
+        """The sensors on which the log shows no effect of the inputs, each with the cause."""
+        return {self.model.name(j): cause for j, cause in effect.unmoved(self.model).items()}
 
     def _findings(self) -> list[Finding]:
-        found = review.findings(self.model, self.nominal, self.sensor_fits, self.unmoved)
-        return [*disturbances.findings(self.model), *found]
+        found = review.findings(self.model, self.nominal, self.sensor_fits)
+        return [*disturbances.findings(self.model), *dict.fromkeys(self.unmoved.values()), *found]
 
     def noise(self, sizes: Array) -> Array:
         """Return each sensor's standard deviation, given the size of each signal of `nominal`."""

@@ -11,6 +11,8 @@ import numpy as np
 
 from cascadekit.identification.plant_log import PlantLog, check_logged
 from cascadekit.identification.sensors import tasks
+from cascadekit.identification.sensors.base import BaseEstimate
+from cascadekit.identification.sensors.choice import estimate_sensor
 from cascadekit.identification.sensors.model import SensorModel
 from cascadekit.identification.sensors.penalty import TIME_CONSTANTS
 from cascadekit.identification.sensors.plants import EquationPlants
@@ -74,7 +76,7 @@ class _Fitted:
     def variance(self) -> float:
         """The geometric mean of the mean square prediction errors, for one logged sample."""
         estimates = [self.model.estimates[task.sensor] for task in self.tasks]
-        return float(np.exp(np.mean([np.log(found.estimate.variance * found.stride) for found in estimates])))
+        return float(np.exp(np.mean([np.log(found.variance * found.stride) for found in estimates])))
 
     @property
     def bypasses_upstream(self) -> bool:
@@ -125,8 +127,9 @@ def _real_peaks(model: SensorModel, stage: Stage, log: PlantLog) -> dict[int, li
     for column in (column for column in stage.sensor_columns if model.spikes[column]):
         raw = Samples.of(({column: record[column] - model.centre[column]} for record in log.records()), {})
         values, cleaned = [batch[column] for batch in raw.batches], model.estimates[column]
-        again = SensorEstimate.at_stride(cleaned.logged.replaced(column, values), cleaned.task, cleaned.stride)
-        if again.estimate.variance < _AS_GOOD * cleaned.estimate.variance:
+        wild, free = cleaned.logged.replaced(column, values), isinstance(cleaned, SensorEstimate)
+        again = SensorEstimate.at_stride(wild, cleaned.task, cleaned.stride) if free else cleaned.on(wild)
+        if again.variance < _AS_GOOD * cleaned.variance:
             found[column] = values
     return found
 
@@ -170,13 +173,13 @@ def _arrangements(declared: list[Task]) -> Iterator[list[Task]]:
 
 
 def _fit_stage(model: SensorModel, stage: Stage, arrangement: list[Task], raw: Samples) -> _Fitted:
-    found: dict[int, SensorEstimate] = {}
+    found: dict[int, BaseEstimate] = {}
     samples = raw
     # On the first pass, a sensor's equation can only use the raw readings of the siblings that follow it.
     for task in arrangement + [task for task in arrangement[:-1] if arrangement[-1].sensor in task.siblings]:
         own = samples.replaced(task.sensor, [batch[task.sensor] for batch in raw.batches])
         own = own.only({task.sensor, *task.earliest, *task.inputs})
-        found[task.sensor] = found[task.sensor].on(own) if task.sensor in found else SensorEstimate.search(own, task)
+        found[task.sensor] = found[task.sensor].on(own) if task.sensor in found else estimate_sensor(own, task)
         if (filtered := found[task.sensor].filtered()) is not None:
             samples = samples.replaced(task.sensor, filtered)
     return _Fitted(replace(model, estimates=model.estimates | found), samples, stage, arrangement)

@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
+from cascadekit.identification.sensors.base import BaseEstimate
 from cascadekit.identification.sensors.equation import Equation
 from cascadekit.identification.sensors.preparation import Samples
 from cascadekit.identification.sensors.rows import Row
-from cascadekit.identification.sensors.sensor import SensorEstimate
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array
@@ -29,7 +29,7 @@ class SensorModel:
     """
 
     plant: Interconnection
-    estimates: dict[int, SensorEstimate]
+    estimates: dict[int, BaseEstimate]
     centre: Array
     scale: Array
     samples: Samples

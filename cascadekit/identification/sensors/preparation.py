@@ -33,6 +33,8 @@ _LEAST_AVERAGES = 200
 _STRIDE_SHARE = 0.02
 # An input may go through this share.
 _INPUT_SHARE = 0.15
+# Signs agree by so many standard errors about once in a thousand tries, as second differences are not independent.
+_FEEDBACK = 4.0
 
 Signals = dict[int, Array]
 
@@ -190,3 +192,22 @@ def can_average(samples: Samples, stride: int, inputs: Sequence[int]) -> bool:
     """
     enough = samples.count() >= _LEAST_AVERAGES * stride and samples.longest >= _LEAST_AVERAGES // 4 * stride
     return enough and all(samples.variogram(j, stride) < _INPUT_SHARE * 2 * samples.scale[j] ** 2 for j in inputs)
+
+
+def under_feedback(samples: Samples, sensors: Iterable[int], inputs: Sequence[int]) -> bool:
+    """Return whether an input answers to a sensor's noise, as a controller's output does.
+
+    It does if their second differences are correlated beyond chance, with the input at the same sample or just after.
+    Only their signs count, so that a few steps do not sway it.
+    """
+    if samples.longest < 2 * _MEDIAN_WINDOW:
+        return False
+    batches, logged = samples.longer_than(_MEDIAN_WINDOW), samples.batches[0].keys()
+
+    def bends(column: int, late: int) -> Array:
+        rows = [np.diff(batch[column], 2)[:, late : batch[column].shape[1] - 4 + late] for batch in batches]
+        return np.sign(np.concatenate([row.ravel() for row in rows]))
+
+    noises = [bends(sensor, 0) for sensor in sensors if sensor in logged]
+    products = [noise * bends(j, late) for j in inputs if j in logged for late in (0, 2) for noise in noises]
+    return any(abs(signs.sum()) > _FEEDBACK * math.sqrt(np.count_nonzero(signs)) for signs in products)

@@ -8,29 +8,26 @@ import numpy as np
 
 from cascadekit.findings import Finding
 from cascadekit.identification.nominal import NominalPlant
+from cascadekit.identification.process.estimate import ProcessEstimate
 from cascadekit.identification.sensor_summary import SensorFit
+from cascadekit.identification.sensors.base import MOST_MISFIT, BaseEstimate
+from cascadekit.identification.sensors.choice import few_moves
 from cascadekit.identification.sensors.known_stages import contradicted, wrong_model
 from cascadekit.identification.sensors.model import SensorModel
+from cascadekit.identification.sensors.penalty import TIME_CONSTANTS
 from cascadekit.identification.sensors.plants import EquationPlants
+from cascadekit.identification.sensors.sensor import SensorEstimate
 from cascadekit.identification.states import caveats
 from cascadekit.model.names import listing
-from cascadekit.numerics.arrays import Array
 
 # A held-out fit below this is little better than predicting no change.
 _POOR_FIT = 0.15
-# The inputs have a clear effect on a sensor where it is so many times its standard error. The best of hundreds of dead
-# times always shows a little by chance, so the smaller multiple counts only if the sources also improve prediction.
-_CLEAR_EFFECT, _LIKELY_EFFECT = 4.5, 2.0
-# A standard error covers this share of the draws.
-_ONE_SIGMA = 0.68
 _DRAWS = 200
 # This frequency, in rad/sample, stands for zero.
 _AT_REST = 1e-9
 # A sensor integrates where its steady gain is so many times its gain over half the log, and of either sign
 # among plants drawn with errors so many times too large.
 _STILL_RISING, _WIDER = 2, 1.5
-# The inputs' power is taken in so many bands.
-_BANDS = 24
 
 
 def sensor_fits(model: SensorModel) -> tuple[SensorFit, ...]:
@@ -42,9 +39,10 @@ def sensor_fits(model: SensorModel) -> tuple[SensorFit, ...]:
     others = EquationPlants(model, equations, wide).response(np.array([_AT_REST])).gain[:, 0].real
     # An imaginary frequency is a slowly growing exponential, to which an integrator answers with its own sign.
     rates = [_AT_REST, -2j / model.samples.count(), -1j / model.horizon]
-    steady, early, quick = best.response(np.array(rates)).gain[0].real
+    at_rest, *growing = best.response(np.array(rates)).gain[0]
+    steady, early, quick = np.real([at_rest, *growing])
     integrates = (others * steady < 0).any(axis=0) & (np.abs(steady - early) > (_STILL_RISING - 1) * np.abs(early))
-    integrates &= np.abs(early) > np.abs(quick)
+    integrates = (integrates | (np.abs(at_rest.imag) > np.abs(steady))) & (np.abs(early) > np.abs(quick))
     gains, fits = np.where(integrates, np.copysign(math.inf, early), steady), []
     for stage in model.unknown:
         order = sum(equations[column].orders.order for column in stage.own)
@@ -55,17 +53,13 @@ def sensor_fits(model: SensorModel) -> tuple[SensorFit, ...]:
     return tuple(fits)
 
 
-def findings(model: SensorModel, nominal: NominalPlant, fits: tuple[SensorFit, ...], lost: list[str]) -> list[Finding]:
-    """Run every check on a fit from sensors, of which the `lost` ones are `unmoved`."""
+def findings(model: SensorModel, nominal: NominalPlant, fits: tuple[SensorFit, ...]) -> list[Finding]:
+    """Run the checks on a fit from sensors, other than that of the inputs' effect."""
     if not model.estimates:
         return []
-    found = (
-        wrong_model(contradicted(model)),
-        no_effect(model, lost),
-        caveats.narrow_excitation(nominal),
-        _poor_prediction(model, fits),
-    )
-    return [*notes(model), *filter(None, found)]
+    events = any(isinstance(found, SensorEstimate) for found in model.estimates.values())
+    found = wrong_model(contradicted(model)), caveats.narrow_excitation(nominal, events), _poor_prediction(model, fits)
+    return [*notes(model), *_on_few_moves(model), *filter(None, found)]
 
 
 def notes(model: SensorModel) -> list[Finding]:
@@ -102,62 +96,41 @@ def notes(model: SensorModel) -> list[Finding]:
     return found
 
 
-def _input_spectrum(model: SensorModel) -> tuple[Array, Array]:
-    """Return frequencies that are evenly spaced in their logarithm, and each input's power about each."""
-    records = model.samples.batches[0]
-    signals = np.array([records[column] for column in model.inputs])
-    length = signals.shape[-1]
-    tapered = (signals - signals.mean(axis=2, keepdims=True)) * np.hanning(length)
-    power = (np.abs(np.fft.rfft(tapered)) ** 2).mean(axis=1)
-    edges = np.unique(np.geomspace(2, power.shape[1], _BANDS).astype(int))
-    return np.pi * (edges[:-1] + edges[1:] - 1) / length, np.add.reduceat(power, edges[:-1], axis=1).T
+def _on_few_moves(model: SensorModel) -> list[Finding]:
+    """Return what is to be said where no part of the log can confirm another: whether the fit can simulate it."""
+    few = {j: model.estimates[j] for j in model.equations if few_moves(model.samples, model.estimates[j].task)}
+    # Under feedback, an unstable plant's simulation runs away however good the fit is.
+    poor = {j: one.misfit for j, one in few.items() if one.misfit > MOST_MISFIT and not _runs_away(one)}
+    found = []
+    if poor:
+        text = (
+            f"Driven by the log, the fit misses {listing(map(model.name, poor), 4)} by {max(poor.values()):.0%} of its "
+            "movement. Something else moved the sensor, or the plant is far from linear. Repeat the test from rest, "
+            "while nothing else moves."
+        )
+        found.append(Finding.of("poor-simulation", text))
+    if simple := [model.name(j) for j in model.equations if isinstance(model.estimates[j], ProcessEstimate)]:
+        text = (
+            f"The input moves only a few times, so {listing(simple, 4)} was fitted as lags and a dead time, allowing "
+            "for any short lag that the log cannot rule out. More steps, each way and of varied length, would check "
+            "that, and would show a resonance or a gain that changes."
+        )
+        found.append(Finding.of("few-moves", text))
+    return found
 
 
-def unmoved(model: SensorModel, strictly: bool = False) -> list[str]:
-    """Return the sensors whose response to the inputs is lost in the uncertainty, or in their other movement.
-
-    Taken `strictly`, that includes those with an effect that is likely but not clear.
-    """
-    if not model.equations:
-        return []
-    angles, power = _input_spectrum(model)
-    fitted = EquationPlants.best(model).response(angles).gain
-    others = EquationPlants.drawn(model, _DRAWS).response(angles).gain
-    effect, doubt = (
-        np.quantile((np.abs(g) ** 2 * power[:, None]).sum(axis=3), _ONE_SIGMA, axis=0)
-        for g in (fitted, others - fitted)
-    )
-    least = _CLEAR_EFFECT if strictly else _LIKELY_EFFECT
-    clear, likely = ((effect > errors**2 * doubt).any(axis=0) for errors in (_CLEAR_EFFECT, least))
-    lost: set[int] = set()
-    for row, column in enumerate(model.sensors):
-        if column not in model.equations:
-            shown = likely[row]
-        else:
-            estimate = model.estimates[column]
-            sources = {term.source for term in estimate.equation.orders.terms}
-            shown = (clear[row] or (likely[row] and estimate.needs_sources)) and not estimate.barely_follows
-            shown = shown and not sources <= lost
-        lost |= set() if shown else {column}
-    return [model.name(column) for column in sorted(lost)]
-
-
-def no_effect(model: SensorModel, sensors: list[str]) -> Finding | None:
-    """Return the caveat for these `unmoved` sensors, if there are any."""
-    if not sensors:
-        return None
-    given = model.form_given
-    return Finding.of(
-        "poor-excitation",
-        f"The log does not show clearly how the inputs move {listing(sensors, 4)}. The effect is small beside the "
-        "noise and disturbances, or rests on one event, or the inputs are pure feedback. Check the order of the "
-        f"stages{' and the given `order` and `delay`' * given}, and add larger steps of varied length to each input.",
-    )
+def _runs_away(estimate: BaseEstimate) -> bool:
+    radius = np.abs(np.roots(estimate.equation.denominator)).max()
+    return bool(np.log(max(radius, 1.0)) * estimate.equation.samples > TIME_CONSTANTS)
 
 
 def _poor_prediction(model: SensorModel, fits: tuple[SensorFit, ...]) -> Finding | None:
     """Return the caveat for a poor held-out fit, unless the noise alone explains it, as under tight feedback."""
-    estimates = {model.name(column): estimate for column, estimate in model.estimates.items()}
+    estimates = {
+        model.name(column): estimate
+        for column, estimate in model.estimates.items()
+        if isinstance(estimate, SensorEstimate)
+    }
     poor = [fit.sensor for fit in fits if fit.held_out_fit is not None and fit.held_out_fit < _POOR_FIT]
     poor = [sensor for sensor in poor if not estimates[sensor].generalises]
     if not poor:

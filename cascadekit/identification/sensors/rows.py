@@ -162,10 +162,15 @@ class Row:
         entries = -np.stack([(part @ basis).T for part, basis in zip(parts, bases, strict=False)], axis=2)
         entries[:, :, 0] *= -1
         entries[:, 0, 0] += leading
-        sizes = [self.timing * angles.real] if self.timing else []
-        sizes += [(equation.stride * angles.real / _AVERAGED_UP_TO) ** 2] if equation.stride > 1 else []
-        driven = entries[:, :1] * (np.arange(entries.shape[2]) > 0) / _ALLOWANCE
-        return np.hstack([entries, *(np.minimum(size, _OPPOSITE)[:, None, None] * driven for size in sizes)])
+        return with_allowances(entries, angles, self.timing, self.stride)
+
+
+def with_allowances(entries: Array, angles: Array, timing: float, stride: int) -> Array:
+    """Return a row's response with a direction for inputs that are off by `timing`, and one for averaging."""
+    sizes = [timing * angles.real] if timing else []
+    sizes += [(stride * angles.real / _AVERAGED_UP_TO) ** 2] if stride > 1 else []
+    driven = entries[:, :1] * (np.arange(entries.shape[2]) > 0) / _ALLOWANCE
+    return np.hstack([entries, *(np.minimum(size, _OPPOSITE)[:, None, None] * driven for size in sizes)])
 
 
 def _refitted(estimate: Estimate, orders: Orders, coloured: bool, least: float) -> Estimate | None:

@@ -11,9 +11,10 @@ import numpy as np
 from scipy import optimize, signal
 
 from cascadekit.identification.sensor_summary import TRAINING_SHARE
+from cascadekit.identification.sensors.base import BaseEstimate
 from cascadekit.identification.sensors.equation import Equation, Orders
-from cascadekit.identification.sensors.estimation import Estimate
-from cascadekit.identification.sensors.preparation import Samples, can_average, natural_stride
+from cascadekit.identification.sensors.estimation import Estimate, regress, regressors
+from cascadekit.identification.sensors.preparation import Samples, can_average, natural_stride, under_feedback
 from cascadekit.identification.sensors.rows import Row
 from cascadekit.identification.sensors.search import Search
 from cascadekit.identification.sensors.tasks import SAMPLES_PER_PARAMETER, Task
@@ -27,35 +28,25 @@ _GOOD_FIT, _COARSER = 0.6, 4
 _WORSE_HELD_OUT = 1.4
 # An equation without sources may have so many more states, with which to imitate them.
 _EXTRA_ORDERS = 2
-# A sensor barely follows its sources if they leave this share of the mean square error that it has without them.
-_UNEXPLAINED = 0.75
-# A score that is lower by this much is that of a model some twenty times as likely.
-_CLEARLY_BETTER = 6.0
-# A record spans at least so many prediction horizons.
-_HORIZONS = 20
-# Prediction looks ahead no farther than it takes an unstable mode to grow by this factor.
-_MOST_GROWTH = 4.0
 # No sensor is trusted to more than this share of its standard deviation.
 _LEAST_NOISE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class SensorEstimate:
-    """The chosen equation of a sensor on the whole log, and what is derived from it.
+class SensorEstimate(BaseEstimate):
+    """The best free equation of a sensor, by its prediction errors."""
 
-    `logged` is the log at its own rate, and the estimate's samples may be averages of it.
-    """
-
-    logged: Samples
-    task: Task
     estimate: Estimate
 
     @classmethod
     def search(cls, logged: Samples, task: Task) -> SensorEstimate:
         """Return the best equation for `task`."""
-        stride = 1 if task.whole_state else natural_stride(logged, task.sensor, task.inputs)
+        # An average of the input would hold the feedback from the same average of the noise, and bias the fit.
+        if task.whole_state or under_feedback(logged, logged.batches[0].keys() - {*task.inputs}, task.inputs):
+            return cls.at_stride(logged, task, 1)
+        stride = natural_stride(logged, task.sensor, task.inputs)
         found = cls.at_stride(logged, task, stride)
-        while not task.whole_state and can_average(logged, stride := stride * _COARSER, task.inputs):
+        while can_average(logged, stride := stride * _COARSER, task.inputs):
             fit = found.held_out_fit(found.horizon)
             if fit is None or fit > _GOOD_FIT:
                 break
@@ -69,11 +60,7 @@ class SensorEstimate:
     @classmethod
     def at_stride(cls, logged: Samples, task: Task, stride: int) -> SensorEstimate:
         """Return the best equation for averages of `stride` samples."""
-        declared = task
-        if stride > 1:
-            # An average overlaps that of its source in time, so it answers within the same sample.
-            earliest = {source: lag * (source in task.siblings) for source, lag in task.earliest.items()}
-            task = replace(task, earliest=earliest, delay=task.delay and task.delay // stride)
+        declared, task = task, task.at_stride(stride)
         samples = logged.averaged(stride)
         found = Search(samples.excerpt(_SEARCH_SAMPLES, task.sensor), task).run()
         return cls(
@@ -153,18 +140,29 @@ class SensorEstimate:
             batch[:, estimate.first :] -= min(in_sensor, 1) * errors[:, estimate.orders.noise_order :]
         return batches
 
+    @property
+    def variance(self) -> float:
+        """The mean square error of a prediction one of the equation's samples ahead."""
+        return self.estimate.variance
+
     @cached_property
-    def horizon(self) -> int:
-        """How many logged samples ahead to predict: as many as the sensor takes to move by its standard deviation."""
-        sensor, horizon = self.task.sensor, self.stride
-        radius = float(np.abs(np.roots(self.equation.denominator)).max(initial=0.0))
-        most = min(
-            self.logged.longest / _HORIZONS, self.stride * math.log(_MOST_GROWTH) / math.log(max(radius, 1 + 1e-9))
-        )
-        noise = self.logged.variogram(sensor, 1) * (self.stride > 1)
-        while 2 * horizon <= most and self.logged.variogram(sensor, horizon) - noise < self.logged.scale[sensor] ** 2:
-            horizon *= 2
-        return horizon
+    def misfit(self) -> float:
+        """The simulation's error from the best start, beyond the noise, as a share of the sensor's movement."""
+        equation, sensor, left, whole = self.equation, self.task.sensor, 0.0, 0.0
+        first, samples = equation.orders.memory, self.estimate.samples
+        for record in (record for record in samples.records if len(record[sensor]) > 2 * first):
+            # Before the record, each source stands still.
+            padded = {j: np.pad(x, (first, 0), "edge") for j, x in record.items()}
+            rows = regressors(padded, sensor, equation.orders, first)[1 + equation.orders.order : -1]
+            drive = equation.coefficients[equation.orders.order : -1] @ rows
+            starts = np.vstack([drive, np.ones(len(drive)), np.eye(equation.orders.order, len(drive))])
+            with np.errstate(all="ignore"):
+                forced, *free = signal.lfilter([1.0], equation.denominator, starts)
+                missed = record[sensor] - forced
+                left += np.sum((missed - regress(np.array(free), missed) @ free) ** 2)
+            whole += np.var(record[sensor]) * len(drive)
+        noise = self.noise**2 / self.stride * samples.count()
+        return math.sqrt(max(left - noise, 0.0) / (whole - noise)) if whole > noise and left < whole else 1.0
 
     @cached_property
     def held_out(self) -> tuple[Estimate, Estimate] | None:
@@ -180,30 +178,26 @@ class SensorEstimate:
     def _without_sources(self) -> Estimate:
         """Return the best equation in the sensor's own past alone."""
         found, order = self.estimate, self.estimate.orders.order
-        forms = itertools.product(range(1, min(order + _EXTRA_ORDERS + 1, found.first)), (False, True))
-        alone = (Orders(n, (), drifts, found.orders.colour, found.orders.trend) for n, drifts in forms)
-        rivals = (Estimate.of(found.samples, found.sensor, form, found.first, None).refined() for form in alone)
-        return min(rivals, key=lambda rival: rival.score)
+        # The larger form can imitate feedback, or an input that is easy to predict.
+        forms = (replace(found.orders, order=n, terms=()) for n in (order, min(order + _EXTRA_ORDERS, found.first - 1)))
+        starts = itertools.product(forms, (None, found.noise))
+        rivals = (Estimate.of(found.samples, found.sensor, form, found.first, noise) for form, noise in starts)
+        return min((rival.refined() for rival in rivals), key=lambda rival: rival.cost)
 
     @property
-    def needs_sources(self) -> bool:
-        """Whether the equation predicts the next sample clearly better than any without its sources."""
-        return self.estimate.score + _CLEARLY_BETTER < self._without_sources.score
+    def evidence(self) -> tuple[float, int]:
+        """How far −2 log likelihood rises without the sources, and the number of their coefficients."""
+        return self._without_sources.cost - self.estimate.cost, sum(term.size for term in self.estimate.orders.terms)
 
     @cached_property
-    def barely_follows(self) -> bool:
-        """Whether the sensor is poorly predicted, and its sources hardly help with the next sample or far ahead.
-
-        An effect can be statistically clear and still be a trace, such as a vibration, beside what really moves it.
-        """
-        if (self.held_out_fit(self.horizon) or 0.0) > _GOOD_FIT:
-            return False
+    def explained(self) -> float:
+        """The share of the error in predicting far ahead, beyond the sensor's noise, that the sources take away."""
         steps, noise = self.horizon // self.stride, self.noise**2 / self.stride
         own, alone = (
             _mean_square(prediction_errors(found.equation(), found, steps)) - noise
             for found in (self.estimate, self._without_sources)
         )
-        return not self.needs_sources or (alone > noise and own > _UNEXPLAINED * alone)
+        return 1 - own / alone if alone > noise else 1.0
 
     @property
     def generalises(self) -> bool:

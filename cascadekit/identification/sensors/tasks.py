@@ -52,6 +52,13 @@ class Task:
     whole_state: bool = False
     disturbances: tuple[int, ...] = ()
 
+    def at_stride(self, stride: int) -> Task:
+        """Return this task for averages of so many samples, which overlap their sources' and so answer at once."""
+        if stride == 1:
+            return self
+        earliest = {source: lag * (source in self.siblings) for source, lag in self.earliest.items()}
+        return replace(self, earliest=earliest, delay=self.delay and self.delay // stride)
+
     def lags(self, source: int, most: int) -> range:
         """Return the first lags that `source` may have, up to `most`."""
         first = self.earliest[source]

@@ -27,7 +27,7 @@ _SPARE_TO_CHECK, _WORSE_THAN_FIT, _ROUNDINGS = 5, 4, 1e3
 _PERSISTENT, _SPARE_TO_CORRELATE = 0.8, 30
 # In a log of at least this many samples, an input is narrow with this share of its power in a quarter of the log,
 _LEAST_SAMPLES, _ONE_EVENT = 100, 0.9
-# or with this share in as many bins as the main lobe of a Hann window covers.
+# or with this share in as many bins as the main lobe of a Hann window covers. A lobe at zero is a few slow moves.
 _ONE_FREQUENCY, _LOBE_BINS = 0.98, 5
 
 
@@ -127,8 +127,8 @@ def missing_dynamics(fit: NominalPlant) -> Finding | None:
     )
 
 
-def narrow_excitation(fit: NominalPlant) -> Finding | None:
-    """Return the caveat for a noisy log whose input does its moving in one event, or at one frequency."""
+def narrow_excitation(fit: NominalPlant, events: bool = True) -> Finding | None:
+    """Return the caveat for a noisy log whose input does its moving at one frequency or, if asked, in one event."""
     samples = fit.excerpt.samples
     if not fit.noisy or samples < _LEAST_SAMPLES:
         return None
@@ -137,9 +137,9 @@ def narrow_excitation(fit: NominalPlant) -> Finding | None:
         swing = row - np.median(row)
         swing /= max(np.abs(swing).max(), TINY)
         spectrum = np.abs(np.fft.rfft((swing - swing.mean()) * np.hanning(samples))) ** 2
-        if _most_within(swing**2, samples // 4) > _ONE_EVENT:
+        if events and _most_within(swing**2, samples // 4) > _ONE_EVENT:
             shape = "in one event, within a quarter of the log, so nothing else in the log confirms the fit"
-        elif _most_within(spectrum, _LOBE_BINS) > _ONE_FREQUENCY:
+        elif spectrum.argmax() > _LOBE_BINS // 2 and _most_within(spectrum, _LOBE_BINS) > _ONE_FREQUENCY:
             shape = "at one frequency, so the fit is an extrapolation at any other"
         else:
             continue

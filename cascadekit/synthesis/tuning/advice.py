@@ -50,9 +50,6 @@ class BoundedCandidate(Candidate):
         """Return the refusal where the log supports no such law at all, or else each bound that is missed."""
         bounds, response, tried = self.bounds, self.response, self.robustness
         peak = math.inf if tried.peak is None else tried.peak
-        if tried.fragile and (weak := self.fit.weak_effect):
-            lost = f"The best controller is unstable on {tried.unstable} of {tried.trials} plants that fit the data."
-            return [Finding.of(weak.code, f"{weak} {lost}", critical=True)]
         form = " Or leave `order` and `delay` to the data." * self.fit.form_given
         # The bound is on the peak that 90% of the plants keep, and there is none if more than the rest are unstable.
         if math.isinf(peak) or tried.unstable > (1 - PEAK_QUANTILE) * tried.trials:

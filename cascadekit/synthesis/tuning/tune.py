@@ -93,8 +93,8 @@ class _Tuner(Pipeline):
     def _choose(self, fit: Fit) -> Candidate:
         assert isinstance(fit, SensorsFit)
         tracked = {output for part in fit.plant.internal_models for output in part.outputs}
-        if (poor := first(fit.findings, "poor-excitation")) and tracked.intersection(fit.unmoved):
-            raise poor.error()
+        for cause in (cause for sensor, cause in fit.unmoved.items() if sensor in tracked):
+            raise (first(fit.findings, "confounded") or cause).error()
         return TunedLQG.of(fit, Bounds.of(fit, self._checked_limits(fit.plant), self.peak, self.noise))
 
 

@@ -1,0 +1,189 @@
+"""How well a process model simulates a log, and the parameters that do it best."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from scipy import fft, optimize
+
+from cascadekit.identification.process.path import Path
+from cascadekit.identification.process.spectrum import Spectrum, SpectrumFit
+from cascadekit.identification.sensors.estimation import regress
+from cascadekit.identification.sensors.preparation import Samples, resolution
+from cascadekit.numerics.arrays import Array
+
+# How each record starts: at rest at its sources' first values, at rest at other values, or in any state.
+Start = Literal["at rest", "after a move", "moving"]
+# Sampling a chain of lags is not exactly this model, so no error counts as less than this share of the sensor's size.
+_LEAST_ERROR = 1e-4
+# A descent ends after so many steps, or once one gains less than about this in −2 log likelihood.
+_MOST_STEPS, _SETTLED = 25, 0.05
+
+
+class Log:
+    """One sensor's records and those of its sources, with the cosine transform in which noise is independent."""
+
+    def __init__(self, samples: Samples, sensor: int) -> None:
+        self.samples, self.sensor = samples, sensor
+        self.records = [record for record in samples.records if len(record[sensor]) > 1]
+        readings = [record[sensor] for record in self.records]
+        self.lengths = [len(reading) for reading in readings]
+        self.target = self.transformed(readings)
+        angles = np.concatenate([np.pi * np.arange(1, length) / length for length in self.lengths])
+        floor = max((_LEAST_ERROR * samples.scale[sensor]) ** 2, resolution(readings) ** 2 / 12)
+        self.spectrum = SpectrumFit(angles, floor)
+
+    def transformed(self, records: Sequence[Array]) -> Array:
+        """Return the records' transforms end to end, without their means: each record has a level of its own."""
+        return np.concatenate([fft.dct(record, norm="ortho")[..., 1:] for record in records], axis=-1)
+
+    def restored(self, transformed: Array) -> list[Array]:
+        """Return the records, of mean zero, that have this transform."""
+        pieces = np.split(transformed, np.cumsum(np.subtract(self.lengths, 1))[:-1])
+        return [fft.idct(np.append(0, piece), norm="ortho") for piece in pieces]
+
+
+@dataclass(frozen=True, eq=False)
+class ProcessModel:
+    """The `paths` to the sensor of a `log`, under a `noise` spectrum. With a `trend`, each record has its own slope."""
+
+    log: Log
+    paths: tuple[Path, ...]
+    noise: Spectrum
+    start: Start = "at rest"
+    trend: bool = False
+
+    @property
+    def parameters(self) -> Array:
+        """Those of all paths, end to end."""
+        return np.array([value for path in self.paths for value in path.parameters])
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The lower and the upper bounds of the parameters."""
+        longest = max(self.log.lengths)
+        return np.array([pair for path in self.paths for pair in path.bounds(longest)]).reshape(-1, 2).T
+
+    def moved(self, parameters: Array) -> ProcessModel:
+        """Return this form with other parameters."""
+        values = iter(parameters.tolist())
+        paths = tuple(path.moved([next(values) for _ in path.parameters]) for path in self.paths)
+        return ProcessModel(self.log, paths, self.noise, self.start, self.trend)
+
+    @cached_property
+    def regressors(self) -> Array:
+        """What is linear, transformed: the response of each path, and then what each record has of its own."""
+        blocks = []
+        for record, length in zip(self.log.records, self.log.lengths, strict=True):
+            rows = [path.filtered(record[path.source] - record[path.source][0]) for path in self.paths]
+            for path in self.paths if self.start != "at rest" else ():
+                rows += [path.filtered(np.ones(length)), *(path.modes(length) if self.start == "moving" else ())]
+            blocks.append(self.log.transformed([np.array(rows + [np.arange(length)] * self.trend).reshape(-1, length)]))
+        if len(blocks) == 1:
+            return blocks[0]
+        count, edges = len(self.paths), np.cumsum([0, *(block.shape[1] for block in blocks)])
+        own = (np.pad(b[count:], [(0, 0), (edges[i], edges[-1] - edges[i + 1])]) for i, b in enumerate(blocks))
+        return np.vstack([np.hstack([block[:count] for block in blocks]), *own])
+
+    @cached_property
+    def _weights(self) -> Array:
+        return self.noise.variance**-0.5
+
+    @cached_property
+    def gains(self) -> Array:
+        """The coefficients of the `regressors`, by generalised least squares."""
+        return regress(self.regressors * self._weights, self.log.target * self._weights)
+
+    @cached_property
+    def errors(self) -> Array:
+        """What the simulation leaves of the log, transformed."""
+        return self.log.target - self.gains @ self.regressors
+
+    @property
+    def innovations(self) -> Array:
+        """The errors in their standard deviations."""
+        return self.errors * self._weights
+
+    def gain_errors(self, normal: Array) -> Array:
+        """Return errors in the paths' gains for these parameters, from rows of standard normal numbers."""
+        white = self.regressors * self._weights
+        size = np.linalg.norm(white, axis=1) + 1e-150
+        return (normal @ _covariance_root(white / size[:, None]) / size)[..., : len(self.paths)]
+
+    @property
+    def size(self) -> int:
+        """The number of all that is fitted."""
+        return len(self.parameters) + len(self.gains) + 2 * self.noise.drifts
+
+    @cached_property
+    def cost(self) -> float:
+        """−2 log likelihood, up to a constant."""
+        return self.noise.cost(self.errors)
+
+    @property
+    def score(self) -> float:
+        """The Bayesian information criterion."""
+        return self.cost + self.size * math.log(len(self.errors))
+
+    @property
+    def misfit(self) -> float:
+        """The simulation's root mean square error beyond the white noise, as a share of the sensor's movement."""
+        left, whole = (np.mean(values**2) - self.noise.white for values in (self.errors, self.log.target))
+        return math.sqrt(max(left, 0.0) / whole) if whole > 0 else 1.0
+
+    def with_own_noise(self) -> ProcessModel:
+        """Return the same paths under the spectrum of their errors."""
+        return replace(self, noise=self.log.spectrum(self.errors))
+
+    def descended(self) -> ProcessModel:
+        """Return the best parameters nearby for this noise, by variable projection (Golub and Pereyra, 1973)."""
+        if not self.paths:
+            return self
+        start, tolerance = np.clip(self.parameters, *self.bounds), _SETTLED / len(self.log.target)
+        found = optimize.least_squares(
+            lambda parameters: self.moved(parameters).innovations,
+            start,
+            bounds=tuple(self.bounds),
+            x_scale="jac",
+            ftol=tolerance,
+            max_nfev=_MOST_STEPS,
+        )
+        return replace(self, paths=tuple(path.ordered() for path in self.moved(found.x).paths))
+
+    def refined(self) -> ProcessModel:
+        """Return the best parameters and noise nearby, by fitting each in turn."""
+        best = self.descended().with_own_noise()
+        while (again := best.descended().with_own_noise()).score < best.score - 1:
+            best = again
+        return min(best, again, key=lambda model: model.score)
+
+    @cached_property
+    def jacobian(self) -> Array:
+        """How the innovations change with each parameter, as rows."""
+        start = self.parameters
+        steps = 1e-6 * np.maximum(np.abs(start), 1e-2) * np.where(start < self.bounds.mean(axis=0), 1, -1)
+        moved = np.array([self.moved(start + step).innovations for step in np.diag(steps)])
+        return (moved - self.innovations) / steps[:, None]
+
+    @cached_property
+    def covariance_root(self) -> Array:
+        """z times this is an error in the parameters, for a standard normal z, within about their bounds."""
+        rows = np.hstack([self.jacobian, np.diag(4 / np.ptp(self.bounds, axis=0))])
+        size = np.linalg.norm(rows, axis=1)
+        return _covariance_root(rows / size[:, None]) / size
+
+    def with_whole_noise(self) -> ProcessModel:
+        """Return the same paths under a spectrum that includes what the fit has absorbed."""
+        basis = np.linalg.qr(np.vstack([self.jacobian, self.regressors * self._weights]).T)[0]
+        return replace(self, noise=self.log.spectrum(self.errors, 1 - (basis**2).sum(axis=1)))
+
+
+def _covariance_root(rows: Array) -> Array:
+    """Return R with RᵀR = (rows · rowsᵀ)⁻¹, for rows of unit length. It is huge in a direction that they lack."""
+    values, vectors = np.linalg.eigh(rows @ rows.T)
+    return (vectors / np.sqrt(np.maximum(values, 1e-12))).T

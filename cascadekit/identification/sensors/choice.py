@@ -1,0 +1,63 @@
+"""Choose between a free difference equation and a process model, by what the log can carry."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from cascadekit.identification.process.estimate import ProcessEstimate
+from cascadekit.identification.process.search import MOST_ORDER
+from cascadekit.identification.sensors.base import MOST_MISFIT, BaseEstimate
+from cascadekit.identification.sensors.preparation import Samples
+from cascadekit.identification.sensors.residuals import LEVEL
+from cascadekit.identification.sensors.sensor import SensorEstimate
+from cascadekit.identification.sensors.tasks import Task
+
+# An input makes few moves if it travels no more than so many times its range. A bump makes 1, set-point changes under
+# a PI 2 to 6, and thirty random levels 10. The travel is that of the means of so many parts, which leaves out noise.
+_FEW_MOVES, _PARTS = 7.0, 100
+# The free equation has found what the process model lacks only if it also simulates the log this much better.
+_BETTER = 0.7
+
+
+def estimate_sensor(logged: Samples, task: Task) -> BaseEstimate:
+    """Return the model of one sensor.
+
+    Many moves pin down a free equation, which suits any plant. A few do not, so there it must show that the plant is
+    more than lags and dead time. The process model is also the second try where the equation finds no effect.
+    """
+    free, few = SensorEstimate.search(logged, task), few_moves(logged, task)
+    shown = free.p_value < LEVEL
+    if (shown and not few) or task.whole_state or task.siblings or (task.order or 1) > MOST_ORDER:
+        return free
+    process = ProcessEstimate.search(logged, task)
+    if process.p_value >= LEVEL or (process.misfit > MOST_MISFIT and (shown or not few)):
+        return free
+    if shown and free.misfit < _BETTER * process.misfit and _predicts_better(free, process):
+        return free
+    return process
+
+
+def few_moves(logged: Samples, task: Task) -> bool:
+    """Return whether an input that reaches this sensor makes only a few moves."""
+    return any(_moves(logged, j) <= _FEW_MOVES for j in [j for j in task.direct if j in task.inputs] or task.inputs)
+
+
+def _moves(logged: Samples, column: int) -> float:
+    """Return how many times an input travels its range."""
+    length = math.ceil(logged.count() / _PARTS)
+    records = [record[column] for record in logged.records]
+    means = [
+        [x[0], *(np.add.reduceat(x, starts := np.arange(0, len(x), length)) / np.diff([*starts, len(x)]))]
+        for x in records
+    ]
+    span = float(np.ptp(np.concatenate(means)))
+    return sum(float(np.abs(np.diff(mean)).sum()) for mean in means) / span if span else math.inf
+
+
+def _predicts_better(free: SensorEstimate, process: ProcessEstimate) -> bool:
+    """Return whether the Bayesian information criterion prefers the free equation."""
+    count = free.estimate.count
+    gain = count * math.log(process.variance * process.stride / (free.variance * free.stride))
+    return gain > max(free.estimate.orders.parameters - process.model.size, 1) * math.log(count)

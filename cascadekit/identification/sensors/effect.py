@@ -1,0 +1,116 @@
+"""Whether the log shows that the inputs move each sensor, and if it does not, why."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from cascadekit.findings import Finding
+from cascadekit.identification.sensors.base import BaseEstimate
+from cascadekit.identification.sensors.delays import lag_gains
+from cascadekit.identification.sensors.equation import Orders
+from cascadekit.identification.sensors.estimation import Estimate
+from cascadekit.identification.sensors.model import SensorModel
+from cascadekit.identification.sensors.noise import NoiseModel
+from cascadekit.identification.sensors.preparation import Samples, under_feedback
+from cascadekit.identification.sensors.residuals import LEVEL
+from cascadekit.identification.sensors.sensor import SensorEstimate
+from cascadekit.model.names import listing
+from cascadekit.text import duration
+
+# An effect can be beyond chance and still be a trace, such as a vibration, beside what really moves the sensor. That
+# is so where it explains less than this share of the movement. Under feedback any effect looks small.
+_TRACE = 0.25
+# An input is tried up to so many samples early and late, beside an autoregression of this order, on so many samples.
+_SHIFTS, _ORDER, _SAMPLES = 30, 4, 4000
+# Rows are wild where this share of them holds most of the squared error. Normal errors put a tenth of it there.
+_WILD = 0.02
+
+
+def unmoved(model: SensorModel) -> dict[int, Finding]:
+    """Return each sensor on which the log shows no effect of the inputs, with the cause."""
+    lost: dict[int, Finding] = {}
+    for column, equation in model.equations.items():
+        estimate, sources = model.estimates[column], {term.source for term in equation.orders.terms}
+        stage = next(stage.name for stage in model.unknown if column in stage.own)
+        if sources <= lost.keys():
+            lost[column] = lost[min(sources)]
+        elif cause := _late_input(model, estimate) or _no_effect(model, estimate):
+            lost[column] = replace(cause, stage=stage)
+    return lost
+
+
+def _no_effect(model: SensorModel, estimate: BaseEstimate) -> Finding | None:
+    sensor = estimate.task.sensor
+    name, drivers = model.name(sensor), listing(map(model.name, estimate.task.direct))
+    feedback = under_feedback(model.samples, model.sensors, model.inputs)
+    if (shown := estimate.p_value < LEVEL) and (feedback or not isinstance(estimate, SensorEstimate)):
+        return None
+    if shown and (share := estimate.explained) >= _TRACE:  # type: ignore[attr-defined]
+        return None
+    if rows := _wild_rows(estimate):
+        text = (
+            f"A few readings of {name!r} lie far from the rest, near row {rows}, and hide how {drivers} moves it. "
+            "Mark those rows as missing, or use a stretch without them."
+        )
+        return Finding.of("wild-rows", text)
+    if shown:
+        text = (
+            f"{name!r} barely follows {drivers}, which explains {max(share, 0):.0%} of its movement. Something else "
+            "drives it: check the columns, log that cause as a disturbance, or make larger steps."
+        )
+    elif feedback:
+        text = (
+            f"The log does not show how {drivers} moves {name!r}, as the inputs are pure feedback. Change the "
+            "set-point, or add steps to the controller's output, and record again."
+        )
+    else:
+        text = (
+            f"The log shows no effect of {drivers} on {name!r} beyond chance, at a level of {LEVEL:.1%}. Check the "
+            f"columns, the order of the stages{' and the given `order` and `delay`' * model.form_given}, and make "
+            "steps that move the sensor by ten times its noise."
+        )
+    return Finding.of("poor-excitation", text)
+
+
+def _wild_rows(estimate: BaseEstimate) -> str:
+    """Return the rows in the longest record at which the sensor jumps, if a few jumps outweigh all the rest."""
+    jumps = np.diff(estimate.logged.batches[0][estimate.task.sensor][0]) ** 2
+    worst = np.argsort(-jumps)[: max(int(_WILD * len(jumps)), 1)]
+    if 2 * jumps[worst].sum() < jumps.sum() or not np.median(jumps):
+        return ""
+    return ", ".join(map(str, sorted(worst[jumps[worst] > jumps.max() / 4][:4] + 1)))
+
+
+def _late_input(model: SensorModel, estimate: BaseEstimate) -> Finding | None:
+    """Return the finding that an input's future explains the sensor better than its past, beyond chance.
+
+    Feedback looks the same, so this is asked only of an input that mostly stands still.
+    """
+    sensor, shifts = estimate.task.sensor, min(_SHIFTS, estimate.logged.longest // 8)
+    samples, white = (
+        model.samples.only([sensor, *model.inputs]).excerpt(_SAMPLES, sensor),
+        NoiseModel(np.eye(2)[0], 0, 0),
+    )
+    for source in (j for j in estimate.task.direct if j in model.inputs and estimate.delay <= shifts >= _ORDER):
+        signals = [batch[source] for batch in samples.batches]
+        if 2 * sum(np.count_nonzero(np.diff(signal)) for signal in signals) > samples.count():
+            continue
+        # Both ends are padded with rest, so that no move is lost.
+        padded = (
+            {j: np.pad(r[j], (2 * shifts + 2 - early, early), "edge") for j, early in ((sensor, 0), (source, shifts))}
+            for r in samples.records
+        )
+        orders = Orders(_ORDER, (), drifts=False, colour=1 - _ORDER)
+        alone = Estimate.of(Samples.of(padded, samples.scale), sensor, orders, 2 * shifts + 3, white)
+        early, causal = np.split(lag_gains(alone, source, 1, range(2 * shifts + 1)), [shifts])
+        if early.max() - causal.max() > special.chdtri(1, LEVEL / shifts):
+            late = duration(shifts + 1 - int(early.argmax()), model.plant.dt)
+            text = (
+                f"{model.name(sensor)!r} moves before the input {model.name(source)!r} does, so the input seems to be "
+                f"logged late, by {late} or more. Line the two up in time, or check that they are not swapped."
+            )
+            return Finding.of("late-input", text)
+    return None
