@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
 from cascadekit.identification.sensors.equation import Equation, Orders, difference_powers
 from cascadekit.identification.sensors.noise import FIRST_DRIFT, NoiseModel, Whitener
@@ -28,6 +29,8 @@ _FIRST_ROOTS = (0.0, 0.5, 0.8, 0.93, 0.98)
 _SETTLED = 0.3
 # The real gain of a step may differ from its promise by this factor.
 _OPTIMISM = 3
+# Against the unit circle steps promise much and gain little. All later ones add up to this many times the last gain.
+_CREEP = 5
 _MOST_STEPS = 25
 _HALVINGS = 4
 # Normal equations of unit diagonal are solved with this ridge, which gives unexcited coefficients a huge variance.
@@ -75,8 +78,9 @@ def _normal_solution(rows: Array, right: Array) -> Array:
     """Return the x with rows · rowsᵀ · x = `right`."""
     gram = rows @ rows.T
     size = np.sqrt(gram.diagonal()) + 1e-150
-    gram = gram / size / size[:, None] + _RIDGE * np.eye(len(gram))
-    return np.linalg.solve(gram, right / size) / size
+    gram = gram / size / size[:, None]
+    gram.flat[:: len(gram) + 1] += _RIDGE
+    return lapack.dgesv(gram, right / size)[2] / size
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +143,7 @@ class Estimate:
         floor = (_EXACT * self.samples.scale[self.sensor]) ** 2 + TINY
         return sum(float(np.vdot(errors, errors)) for errors in self.errors) / self.count + floor
 
-    @property
+    @cached_property
     def cost(self) -> float:
         """−2 log likelihood, up to a constant."""
         start = sum(
@@ -181,7 +185,7 @@ class Estimate:
             trials = (best._moved(step[len(best.coefficients) :] / 2**halving) for halving in range(_HALVINGS))
             better = next((trial for trial in trials if trial.cost < best.cost), best)
             best, gain = better, best.cost - better.cost
-            if gain < _SETTLED / _OPTIMISM:
+            if gain < _SETTLED / _OPTIMISM or best.score - _CREEP * gain > rival:
                 break
         return best
 
@@ -190,7 +194,7 @@ class Estimate:
         pairs = zip(self.whiteners, self.rows, strict=True)
         slope = sum(whiten.start_cost_slope() * rows.shape[1] for whiten, rows in pairs)
         by_difference = difference_powers(self.orders.noise_order) @ slope
-        return np.pad(by_difference, (len(self.coefficients), int(self.orders.drifts)))
+        return np.concatenate([np.zeros(len(self.coefficients)), by_difference, [0.0] * self.orders.drifts])
 
     def _moved(self, step: Array) -> Estimate:
         degree = self.orders.noise_order

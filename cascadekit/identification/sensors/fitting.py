@@ -18,7 +18,7 @@ from cascadekit.identification.sensors.penalty import TIME_CONSTANTS
 from cascadekit.identification.sensors.plants import EquationPlants
 from cascadekit.identification.sensors.preparation import Samples, despiked
 from cascadekit.identification.sensors.realisation import Realisation
-from cascadekit.identification.sensors.sensor import SensorEstimate
+from cascadekit.identification.sensors.sensor import BaseEstimate
 from cascadekit.identification.sensors.tasks import Task
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.stage import Stage
@@ -127,8 +127,8 @@ def _real_peaks(model: SensorModel, stage: Stage, log: PlantLog) -> dict[int, li
     for column in (column for column in stage.sensor_columns if model.spikes[column]):
         raw = Samples.of(({column: record[column] - model.centre[column]} for record in log.records()), {})
         values, cleaned = [batch[column] for batch in raw.batches], model.estimates[column]
-        wild, free = cleaned.logged.replaced(column, values), isinstance(cleaned, SensorEstimate)
-        again = SensorEstimate.at_stride(wild, cleaned.task, cleaned.stride) if free else cleaned.on(wild)
+        wild, free = cleaned.logged.replaced(column, values), isinstance(cleaned, BaseEstimate)
+        again = BaseEstimate.at_stride(wild, cleaned.task, cleaned.stride) if free else cleaned.on(wild)
         if again.variance < _AS_GOOD * cleaned.variance:
             found[column] = values
     return found
@@ -141,7 +141,8 @@ def _with_stage(model: SensorModel, stage: Stage, declared: list[Task], samples:
     a sensor that is fitted to the inputs takes on the modes upstream. No input can move the difference between two
     copies, so where a mode may be unstable, other forms are tried, and that with the fewest doubtful modes is kept.
     """
-    first = _fit_stage(model, stage, next(_arrangements(declared)), samples)
+    searched: list[tuple[Task, BaseEstimate]] = []
+    first = _fit_stage(model, stage, next(_arrangements(declared)), samples, searched)
     if stage.subsystem.known:
         return first
     found = [first]
@@ -149,13 +150,13 @@ def _with_stage(model: SensorModel, stage: Stage, declared: list[Task], samples:
         for arrangement in itertools.islice(_arrangements(declared), 1, None):
             if found[-1].doubtful_modes <= 1:
                 break
-            found.append(_fit_stage(model, stage, arrangement, samples))
+            found.append(_fit_stage(model, stage, arrangement, samples, searched))
     least = min(fitted.variance for fitted in found)
     fair = [fitted for fitted in found if fitted.variance <= _WORSE * least]
     best = fair[0] if len(fair) == 1 else min(fair, key=lambda fitted: fitted.doubtful_modes)
     # Going round a noisy sensor can predict far better than any true form, so here the errors do not decide.
     if best.bypasses_upstream and best.slow_modes and best.slow_upstream:
-        direct = _fit_stage(model, stage, [tasks.direct_only(task) for task in best.tasks], samples)
+        direct = _fit_stage(model, stage, [tasks.direct_only(task) for task in best.tasks], samples, searched)
         best = min(best, direct, key=lambda fitted: fitted.slow_modes)
     return best
 
@@ -172,14 +173,21 @@ def _arrangements(declared: list[Task]) -> Iterator[list[Task]]:
     yield declared
 
 
-def _fit_stage(model: SensorModel, stage: Stage, arrangement: list[Task], raw: Samples) -> _Fitted:
+def _fit_stage(
+    model: SensorModel, stage: Stage, arrangement: list[Task], raw: Samples, searched: list[tuple[Task, BaseEstimate]]
+) -> _Fitted:
+    """Fit the stage in one arrangement. A task among those `searched` keeps its form, and any other joins them."""
     found: dict[int, BaseEstimate] = {}
     samples = raw
     # On the first pass, a sensor's equation can only use the raw readings of the siblings that follow it.
     for task in arrangement + [task for task in arrangement[:-1] if arrangement[-1].sensor in task.siblings]:
         own = samples.replaced(task.sensor, [batch[task.sensor] for batch in raw.batches])
         own = own.only({task.sensor, *task.earliest, *task.inputs})
-        found[task.sensor] = found[task.sensor].on(own) if task.sensor in found else estimate_sensor(own, task)
+        if (earlier := next((estimate for other, estimate in searched if other == task), None)) is None:
+            found[task.sensor] = estimate_sensor(own, task)
+            searched.append((task, found[task.sensor]))
+        else:
+            found[task.sensor] = earlier.on(own) if task.siblings else earlier
         if (filtered := found[task.sensor].filtered()) is not None:
             samples = samples.replaced(task.sensor, filtered)
     return _Fitted(replace(model, estimates=model.estimates | found), samples, stage, arrangement)

@@ -31,12 +31,13 @@ class NoiseModel(NamedTuple):
     def of(cls, roots: Array, drift: float, samples: int) -> NoiseModel:
         """Return the model with these roots, each kept to a memory that the log can show."""
         slowest = 1 - 1 / max(samples, 2)
-        size = np.maximum(np.abs(roots), TINY)
-        inside = np.minimum(np.minimum(size, 1 / size), slowest)
-        polynomial = np.ones(1)
-        for root in roots * inside / size:
-            polynomial = np.convolve(polynomial, [1, -root])
-        return cls(polynomial.real, min(max(drift, 0.0), slowest), float(inside.max()))
+        polynomial, radius = [1.0], 0.0
+        for root in roots.tolist():  # Plain numbers are several times quicker than such short arrays.
+            size = max(abs(root), TINY)
+            inside = min(size, 1 / size, slowest)
+            root, radius = root * inside / size, max(radius, inside)
+            polynomial = [own - root * before for own, before in zip([*polynomial, 0], [0, *polynomial], strict=True)]
+        return cls(np.array(polynomial).real, min(max(drift, 0.0), slowest), float(radius))
 
     @property
     def roots(self) -> Array:
@@ -66,17 +67,18 @@ class Whitener:
     def __init__(self, noise: NoiseModel, length: int, trend: int = 0) -> None:
         self.noise, polynomial = noise, noise.moving_average
         degree = len(polynomial) - 1
-        time = np.linspace(-1, 1, length + 1)
-        length = min(length, math.ceil(2 * degree + _DECAYED / (1 - noise.radius)))
-        forcing = np.zeros((degree, max(length, degree)))
+        followed = min(length, math.ceil(2 * degree + _DECAYED / (1 - noise.radius)))
+        forcing = np.zeros((degree, max(followed, degree)))
         for row in range(degree):
             forcing[row, : row + 1] = -polynomial[degree - row :]
-        transients = np.hstack([np.eye(degree), lfilter([1.0], polynomial, forcing[:, :length])])
+        transients = np.hstack([np.eye(degree), lfilter([1.0], polynomial, forcing[:, :followed])])
         factored, reflectors, *_ = lapack.dgeqrf(transients.T)
         self.log_determinant = 2 * float(np.log(np.abs(factored.diagonal())).sum())
         self._start, self._trend = lapack.dorgqr(factored, reflectors)[0], None
         if trend:
-            self._trend = np.linalg.qr(self(time ** np.arange(trend)[:, None]).T)[0]
+            shapes = np.ones((trend, length + 1))
+            shapes[1:] = np.arange(length + 1) * (2 / length) - 1
+            self._trend = lapack.dorgqr(*lapack.dgeqrf(self(shapes).T)[:2])[0]
 
     def start_cost_slope(self) -> Array:
         """Return the derivative of `log_determinant` by each coefficient of C after the first, in powers of q⁻¹."""
@@ -98,5 +100,5 @@ class Whitener:
         head = result.reshape(-1, result.shape[-1])[:, : len(self._start)]
         head -= head @ self._start @ self._start.T
         if self._trend is not None:
-            result -= (1 - 1 / _TREND_SIZE) * (result @ self._trend) @ self._trend.T
+            result -= ((1 - 1 / _TREND_SIZE) * (result @ self._trend)) @ self._trend.T
         return result

@@ -163,8 +163,9 @@ class Search:
         for _ in range(_MOST_ROUNDS):
             before = best
             for moves in (self._order_moves, self._term_moves, self._new_terms, self._noise_moves):
-                forms = filter(self._fits, moves(best))
-                best = min([best, *(self._fit(form, best.noise, best.score) for form in forms)], key=lambda e: e.score)
+                noise = best.noise
+                for form in filter(self._fits, moves(best)):
+                    best = min(best, self._fit(form, noise, best.score), key=lambda estimate: estimate.score)
             best = min([best, *self._drift_moves(best)], key=lambda estimate: estimate.score)
             if not self.task.whole_state or best.orders.memory > 1:
                 best = min([best, *self._delay_moves(best)], key=lambda estimate: estimate.score)
