@@ -175,17 +175,19 @@ class Estimate:
 
     def refined(self, rival: float = math.inf) -> Estimate:
         """Return the estimate of least prediction error nearby. Give up early where its score cannot beat `rival`."""
-        best = self
+        best, halved, to_beat = self, 0, rival - (self.score - self.cost)
         for _ in range(_MOST_STEPS):
             slope = best.jacobian @ best.flat_errors - best.variance / 2 * best._start_cost_slope()
             step = _normal_solution(best.jacobian, slope)
             promise = float(step @ slope) / best.variance
-            if not promise > _SETTLED or best.score - _OPTIMISM * promise > rival:
+            if not promise > _SETTLED or best.cost - _OPTIMISM * promise > to_beat:
                 break
-            trials = (best._moved(step[len(best.coefficients) :] / 2**halving) for halving in range(_HALVINGS))
-            better = next((trial for trial in trials if trial.cost < best.cost), best)
+            # A step is tried at twice the share that last worked, and then halved.
+            halvings = range(max(halved - 1, 0), _HALVINGS)
+            trials = ((best._moved(step[len(best.coefficients) :] / 2**k), k) for k in halvings)
+            better, halved = next(((trial, k) for trial, k in trials if trial.cost < best.cost), (best, 0))
             best, gain = better, best.cost - better.cost
-            if gain < _SETTLED / _OPTIMISM or best.score - _CREEP * gain > rival:
+            if gain < _SETTLED / _OPTIMISM or best.cost - _CREEP * gain > to_beat:
                 break
         return best
 

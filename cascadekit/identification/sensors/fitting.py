@@ -18,7 +18,7 @@ from cascadekit.identification.sensors.penalty import TIME_CONSTANTS
 from cascadekit.identification.sensors.plants import EquationPlants
 from cascadekit.identification.sensors.preparation import Samples, despiked
 from cascadekit.identification.sensors.realisation import Realisation
-from cascadekit.identification.sensors.sensor import BaseEstimate
+from cascadekit.identification.sensors.sensor import SensorEstimate
 from cascadekit.identification.sensors.tasks import Task
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.stage import Stage
@@ -127,8 +127,8 @@ def _real_peaks(model: SensorModel, stage: Stage, log: PlantLog) -> dict[int, li
     for column in (column for column in stage.sensor_columns if model.spikes[column]):
         raw = Samples.of(({column: record[column] - model.centre[column]} for record in log.records()), {})
         values, cleaned = [batch[column] for batch in raw.batches], model.estimates[column]
-        wild, free = cleaned.logged.replaced(column, values), isinstance(cleaned, BaseEstimate)
-        again = BaseEstimate.at_stride(wild, cleaned.task, cleaned.stride) if free else cleaned.on(wild)
+        wild, free = cleaned.logged.replaced(column, values), isinstance(cleaned, SensorEstimate)
+        again = SensorEstimate.at_stride(wild, cleaned.task, cleaned.stride) if free else cleaned.on(wild)
         if again.variance < _AS_GOOD * cleaned.variance:
             found[column] = values
     return found

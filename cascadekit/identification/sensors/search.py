@@ -21,6 +21,8 @@ _MOST_COLOUR = 3
 _NEAR = 20
 # Bounds on the rounds of small changes, on the shifts of the dead times at one order, and on jumps to a far one.
 _MOST_ROUNDS, _MOST_SHIFTS, _MOST_JUMPS = 12, 3, 2
+# A clear log takes about 50 fits. Past so many the search is picking among equals, and it tries no further starts.
+_MOST_FITS = 120
 # Of a record, one part in the first of these may go to dead time, and one in the second to trying higher orders.
 _DELAY_PART, _SPARE_PART = 3, 10
 # A dead time may turn out longer by one part in this.
@@ -40,7 +42,7 @@ class Search:
 
     def __init__(self, samples: Samples, task: Task) -> None:
         self.samples, self.task = samples, task
-        self.first = 0
+        self.first, self._fits_left = 0, _MOST_FITS
         self._tried: dict[Orders, Estimate] = {}
 
     def run(self) -> Estimate:
@@ -58,7 +60,7 @@ class Search:
             starts = [coupled] if task.order else dict.fromkeys([terms, coupled])
             best = min(map(self._sweep, starts), key=lambda estimate: estimate.score)
         best = self._descend(best)
-        for terms in self._plain_starts(best.orders):
+        for terms in self._plain_starts(best.orders) if self._fits_left > 0 else ():
             plain = self._descend(self._sweep(tuple(sorted(terms + siblings * bool(task.order))), plain=True))
             best = min(best, plain, key=lambda estimate: estimate.score)
         for _ in range(_MOST_JUMPS):
@@ -97,6 +99,7 @@ class Search:
     def _fit(self, orders: Orders, noise: NoiseModel | None, rival: float = math.inf) -> Estimate:
         known = self._tried.get(orders)
         if known is None or noise is None:
+            self._fits_left -= 1
             found = Estimate.of(self.samples, self.task.sensor, orders, self.first, noise).refined(rival)
             self._tried[orders] = found if known is None or found.score < known.score else known
         return self._tried[orders]
@@ -169,7 +172,7 @@ class Search:
             best = min([best, *self._drift_moves(best)], key=lambda estimate: estimate.score)
             if not self.task.whole_state or best.orders.memory > 1:
                 best = min([best, *self._delay_moves(best)], key=lambda estimate: estimate.score)
-            if best is before:
+            if best is before or self._fits_left <= -_MOST_FITS // 2:
                 break
         return best
 
