@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from cascadekit.model.subsystem import Subsystem
     from cascadekit.sylvester.moments import match_moments
     from cascadekit.sylvester.solver import solve_sylvester
+    from cascadekit.synthesis.assessor import assess
     from cascadekit.synthesis.forwarding import Forwarding, Monolithic
     from cascadekit.synthesis.robust_lqr import RobustLQR
     from cascadekit.synthesis.strategies import LMI, Riccati, RobustLMI
@@ -50,6 +51,7 @@ _EXPORTS = {
     "design.blocks": ("PID",),
     "design.design": ("Design",),
     "identification.experiment": ("excitation", "samples_needed"),
+    "synthesis.assessor": ("assess",),
     "synthesis.forwarding": ("Forwarding", "Monolithic"),
     "sylvester.moments": ("match_moments",),
     "synthesis.robust_lqr": ("RobustLQR",),

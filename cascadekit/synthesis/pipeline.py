@@ -95,6 +95,10 @@ class Pipeline(ABC):
             failure.code = failure.code or "no-controller"
             announce((found for found in fit.findings if found.code == "wrong-structure"), stacklevel=4)
             raise fit.explained(failure) from None
+        return self._assembled(candidate, findings)
+
+    def _assembled(self, candidate: Candidate, findings: list[Finding]) -> Design:
+        fit = candidate.fit
         return Design(
             plant=fit.plant,
             operating_point=OperatingPoint(candidate.law.sensor0, candidate.law.input0, candidate.law.disturbance0),

@@ -17,7 +17,7 @@ from cascadekit.synthesis.tuning.bounds import Bounds
 from cascadekit.text import duration
 
 # On fresh plants a peak counts as missed beyond this factor, which is about the scatter from one draw to the next.
-_MISSED = 1.1
+MISSED = 1.1
 # The uncertainty is to blame for a missed peak where the fitted plant's own is lower by more than that scatter.
 _MOSTLY_UNCERTAINTY = 0.85
 # A better log is worth a note where it could make the errors smaller by this factor, which a search can resolve.
@@ -69,7 +69,7 @@ class BoundedCandidate(Candidate):
     def _on_peak(self, peak: float) -> list[Finding]:
         """Return the warning that the peak is missed, or the note that keeping it on all the plants costs speed."""
         bound = self.bounds.peak
-        if peak > _MISSED * bound or self.response.peak > bound:
+        if peak > MISSED * bound or self.response.peak > bound:
             text = f"No controller was found with a sensitivity peak within {bound:g}. This one keeps {peak:.3g}."
             uncertain = self.response.peaks[0] < _MOSTLY_UNCERTAINTY * peak
             return [Finding.of("high-peak", f"{text} {self.remedy() if uncertain else _PLANT_LIMIT}")]

@@ -2,29 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-
-import numpy as np
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 from cascadekit.design.design import Design
-from cascadekit.design.parts import OperatingPoint
-from cascadekit.design.saturation import checked_limits
 from cascadekit.errors import ArgumentError, ModelError
-from cascadekit.findings import first
+from cascadekit.findings import Finding, first
 from cascadekit.identification.fit import Fit
 from cascadekit.identification.identify import Data, fit_of
 from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.model.internal_model import InternalModel
-from cascadekit.numerics.arrays import Array, positive_number
+from cascadekit.numerics.arrays import positive_number
 from cascadekit.numerics.threads import single_threaded
+from cascadekit.synthesis.assessor import Assessor
 from cascadekit.synthesis.controllability import check_trackable
+from cascadekit.synthesis.given import Controller, Limits, checked_peak, given_limits, tracking
+from cascadekit.synthesis.pid.pairing import tracked_sensors
+from cascadekit.synthesis.pid.tuned_pids import TunedPIDs
 from cascadekit.synthesis.pipeline import Candidate, Pipeline
 from cascadekit.synthesis.tuning.bounds import Bounds
 from cascadekit.synthesis.tuning.tuned_lqg import TunedLQG
-
-Limits = Mapping[str, tuple[float, float]] | tuple[float, float] | None
 
 
 @single_threaded()
@@ -35,21 +32,28 @@ def tune(
     limits: Limits = None,
     peak: float = 2.0,
     noise: float = 0.03,
+    controller: Literal["lqg", "pid", "pi"] = "lqg",
+    present: Controller | None = None,
 ) -> Design:
-    """Return the fastest set-point controller that the data justify, with its observer inside.
+    """Return the fastest set-point controller that the data justify.
 
-    It finds each stage's order and dead time, and then the offset-free LQG controller that has the least
-    error after a step in the set-point and a step in the load. A poorer log gives a slower controller, and a note on
-    what experiment would earn a faster one.
+    It finds each stage's order and dead time, and then the offset-free controller that has the least error after a
+    step in the set-point and a step in the load. A poorer log gives a slower controller, and a note on what experiment
+    would earn a faster one.
 
     Args:
         plant: its `InternalModel` says what to track. Without one, the last stage's sensors are tracked.
         data: the log, or its fit. It may be left out where every stage is known and `limits` are finite.
         limits: (lower, upper) for all inputs, or a mapping from their names to such pairs, in absolute units.
+            For PID loops the mapping may name an inner sensor too, whose set-point is then clamped.
         peak: the largest sensitivity peak at the inputs, on the fitted plant and on 90% of those that fit the data.
             2 leaves a gain margin of 2 and a phase margin of 29 degrees at least; 1.4 is cautious.
         noise: the largest standard deviation that sensor noise may cause in an input, as a share of its range:
             that of the limits, or else that of the log.
+        controller: "lqg" has an observer inside. "pid" and "pi" give nested loops, as `design.loops`, for which `peak`
+            holds at each loop's set-point too.
+        present: the controller that runs now, as `assess` takes it. `design.present` is then its design, and the
+            summary and the report show both.
 
     Returns:
         The design. Where no controller keeps both bounds it is the nearest, with a warning.
@@ -65,48 +69,49 @@ def tune(
     >>> design.sensor_fits[0].order, bool(design.margins.sensitivity_peak <= 2)
     (2, True)
     """
-    if positive_number(peak, "peak") <= 1:
-        raise ArgumentError(f"peak is {peak!r}. No feedback has a sensitivity peak of 1 or less: give 1.2 to 2.")
-    return _Tuner(limits, float(peak), positive_number(noise, "noise"))._design(plant, data)
+    if controller not in ("lqg", "pid", "pi"):
+        raise ArgumentError(f'controller is {controller!r}. Give "lqg", "pid" or "pi"; `assess` takes your own.')
+    peak, noise = checked_peak(peak), positive_number(noise, "noise")
+    before = None if present is None else Assessor(present, limits, peak, strict=False)
+    return _Tuner(controller, limits, peak, noise, before)._design(plant, data)
 
 
 @dataclass(frozen=True)
 class _Tuner(Pipeline):
+    controller: str
     limits: Limits
     peak: float
     noise: float
+    present: Assessor | None
 
     @property
     def label(self) -> str:
         return "tune"
 
-    def _checked_limits(self, plant: Interconnection) -> Array | None:
-        rest = OperatingPoint(np.zeros(0), np.zeros(len(plant.inputs)))
-        return None if self.limits is None else checked_limits(plant, rest, self.limits)
+    def _limits(self, plant: Interconnection) -> dict[str, Any]:
+        inner = [name for name in plant.sensors if name not in tracked_sensors(plant)]
+        return given_limits(plant, self.limits, [] if self.controller == "lqg" else inner)
 
     def _fit(self, plant: Interconnection, data: Data | None) -> Fit:
-        plant = _tracking(plant)
+        plant = tracking(plant)
         check_trackable(plant)
-        self._checked_limits(plant)
+        self._limits(plant)
+        if self.controller != "lqg" and any(any(model.frequencies) for model in plant.internal_models):
+            raise ModelError("PID loops follow set-points, and no sinusoids. Use the default controller for those.")
+        if self.present:
+            self.present.checked(plant)
         return fit_of(plant, data, "prediction-error")
 
     def _choose(self, fit: Fit) -> Candidate:
         assert isinstance(fit, SensorsFit)
-        tracked = {output for part in fit.plant.internal_models for output in part.outputs}
-        for cause in (cause for sensor, cause in fit.unmoved.items() if sensor in tracked):
+        for cause in (cause for sensor, cause in fit.unmoved.items() if sensor in tracked_sensors(fit.plant)):
             raise (first(fit.findings, "confounded") or cause).error()
-        return TunedLQG.of(fit, Bounds.of(fit, self._checked_limits(fit.plant), self.peak, self.noise))
+        limits = self._limits(fit.plant)
+        bounds = Bounds.of(fit, limits["limits"], self.peak, self.noise)
+        if self.controller == "lqg":
+            return TunedLQG.of(fit, bounds)
+        return TunedPIDs.of(fit, bounds, limits, derivative=self.controller == "pid")
 
-
-def _tracking(plant: Interconnection) -> Interconnection:
-    """Return `plant` with an internal model, whose outputs must be sensors."""
-    for model in plant.internal_models:
-        if hidden := [output for output in model.outputs if output not in plant.sensors]:
-            raise ModelError(f"{model.name!r} tracks {hidden[0]!r}, which is not measured. Track a sensor.")
-    if plant.internal_models:
-        return plant
-    name = "track"
-    while name in plant.graph:
-        name += "_"
-    parts: list[Interconnection | InternalModel] = [plant, InternalModel(name, plant.subsystems[-1].sensors)]
-    return Interconnection.series(parts, sampled=plant.sampled, dt=plant.dt, name=plant.name)
+    def _assembled(self, candidate: Candidate, findings: list[Finding]) -> Design:
+        design = super()._assembled(candidate, findings)
+        return replace(design, present=self.present.quietly(candidate.fit)) if self.present else design

@@ -1,0 +1,1 @@
+"""Nested PID loops, tuned on the plants that fit the data."""

@@ -1,0 +1,112 @@
+"""What the search for PID gains minimises, and the bounds within which it does."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cascadekit.design.loop_response import PEAK_QUANTILE
+from cascadekit.numerics.arrays import Array
+from cascadekit.synthesis.pid.nested import TI, NestedLoops, Place
+from cascadekit.synthesis.pid.plants import TrialPlants
+from cascadekit.synthesis.tuning.bounds import Bounds
+
+# Exceeding a bound by a factor f costs as much as errors f to this power times larger, which no gain in speed repays.
+PENALTY = 12.0
+# An inner loop runs by itself only while the loops are closed in turn, so its peak may be this many times the bound.
+_ALONE = 1.5
+# A limited sensor passes its limit by its loop's overshoot, so that is kept to this share of the step.
+LIMITED_OVERSHOOT = 0.05
+# A set-point step counts by this share of the move that a load would cause in the time that the loop takes to act.
+_SETPOINT_SHARE = 0.5
+# Overshoot is free up to this share. Beyond it, a tenth more costs as much as 5% more error, and two tenths 22%.
+_FREE_OVERSHOOT, _OVERSHOOT_COST = 0.08, 5.0
+# Only the outermost integrator removes a load that enters downstream, in a time that grows with ti. This weighs that.
+_DOWNSTREAM_WEIGHT = 0.04
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """The summed error after a load at each input and a step of `moves` in each tracked sensor, within `bounds`.
+
+    Without `moves`, it is the geometric mean of the two errors, which is enough to find a start.
+    """
+
+    plants: TrialPlants
+    bounds: Bounds
+    moves: dict[int, float] | None = None
+
+    def trial(self, places: tuple[Place, ...], gains: Array) -> Trial:
+        """Return one set of gains on all the plants."""
+        return Trial(self, places, gains)
+
+    def log_error(self, loops: NestedLoops, overshoot: Array | float) -> Array:
+        """Return the logarithm of the error for each set of gains."""
+        if self.moves is None:
+            return np.log(loops.load_iae * loops.setpoint_iae).mean(axis=0) / 2
+        moves = np.array([[self.moves[place.sensor]] for place in loops.outer])
+        reset = np.log(np.delete(loops.gains[:, :, TI], loops.inner, axis=1)).mean(axis=1)
+        error = np.log(loops.load_iae + moves * loops.setpoint_iae).mean(axis=0) + _DOWNSTREAM_WEIGHT * reset
+        return error + _OVERSHOOT_COST * np.maximum(overshoot - _FREE_OVERSHOOT, 0) ** 2
+
+    def excess(self, loops: NestedLoops) -> Array:
+        """Return sets × plants × bounds: the factor by which each is exceeded, with a peak for each frequency."""
+        peaks = [*loops.sensitivities, *(own / _ALONE for own in loops.own_sensitivities)]
+        passed = [(1 + overshoot[..., None]) / (1 + LIMITED_OVERSHOOT) for overshoot in loops.limited_overshoots]
+        return np.concatenate([*(peak / self.bounds.peak for peak in peaks), *passed], axis=2)
+
+    def with_moves(self, start: Trial) -> Objective:
+        """Return the objective whose set-point steps are in proportion to the loads, for loops about like `start`."""
+        fitted, moves = self.plants.responses, {}
+        for place, time in zip(start.loops.outer, start.loops.setpoint_iae[:, 0], strict=True):
+            gain = np.abs(fitted.gain[0, :, place.sensor]).sum(axis=1)
+            moves[place.sensor] = _SETPOINT_SHARE * float(np.interp(1 / time, fitted.angles, gain))
+        return Objective(self.plants, self.bounds, moves)
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """Loops with one table of `gains`, loops × 5, on all the plants of an `objective`."""
+
+    objective: Objective
+    places: tuple[Place, ...]
+    gains: Array
+
+    @cached_property
+    def loops(self) -> NestedLoops:
+        """Their responses."""
+        return NestedLoops(self.objective.plants, self.places, self.gains[None])
+
+    @cached_property
+    def excess(self) -> Array:
+        """Plants × bounds; see `Objective.excess`."""
+        return self.objective.excess(self.loops)[0]
+
+    @cached_property
+    def violation(self) -> float:
+        """The largest factor by which a bound is exceeded; see `Bounds.violation`."""
+        response = self.loops.response
+        worst = np.where(response.stable, self.excess.max(axis=1), 0)
+        return max(self.objective.bounds.violation(response), worst[0], worst[usual(worst)])
+
+    @cached_property
+    def overshoot(self) -> float:
+        """The overshoot that the fitted plant and most of the others keep."""
+        found = self.loops.overshoot[0]
+        return float(max(found[0], found[usual(found)], 0))
+
+    @cached_property
+    def cost(self) -> float:
+        """What the search minimises. It is inf where the loops are unstable on the fitted plant."""
+        if self.loops.unstable[0, 0]:
+            return math.inf
+        error = self.objective.log_error(self.loops, self.overshoot if self.objective.moves else 0.0)[0]
+        return float(np.nan_to_num(error + PENALTY * math.log(max(self.violation, 1)), nan=np.inf))
+
+
+def usual(values: Array) -> int:
+    """Return the place of the value that most plants stay within, as `LoopResponse.peak` takes it."""
+    return int(np.argsort(values)[int(PEAK_QUANTILE * (len(values) - 1) + 0.5)])

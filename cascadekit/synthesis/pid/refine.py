@@ -1,0 +1,127 @@
+"""Move all the gains of nested loops together, by sequential quadratic programming (Kraft, 1988).
+
+The bounds are constraints at each frequency, as in Hast, Åström, Bernhardsson and Boyd, "PID design by convex-concave
+optimization", ECC 2013. They are put on the few plants that decide them, and the result is then judged on all.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy import optimize
+
+from cascadekit.numerics.arrays import Array
+from cascadekit.synthesis.pid.nested import TD, TF, TI, B, NestedLoops
+from cascadekit.synthesis.pid.objective import PENALTY, Trial, usual
+
+# tf lies within these shares of td. The usual blocks filter at least so much, and with more there is no lead left.
+LEAST_FILTER, _MOST_FILTER = 1 / 20, 2.0
+# ti and td are at least so many samples. Below that the term only adds to another.
+_SHORTEST = 0.2
+# The search aims this far inside the bounds, which leaves room to round the gains.
+_INSIDE = 0.002
+# So many plants are added in each round of those that must keep the bounds, and so many of those that need not.
+_DECIDING, _EXEMPT = 3, 2
+# The latter keep this many times the bounds, so as to stay stable.
+_LOOSER = 2.0
+# No gain moves by more than so many e-folds in a round, and a round ends once the cost has settled to this.
+_REACH, _SETTLED = 3.0, 5e-4
+# The step of the finite differences, and the cost of unstable loops: above any other, but finite.
+_STEP, _UNSTABLE = 1e-5, 1e3
+
+
+def refined(start: Trial, rounds: int, steps: int) -> Trial:
+    """Return the best loops found in so many `rounds` of `steps`. A term that is absent stays so."""
+    best, latest, kept, exempt = start, start, {0}, set()
+    for _ in range(rounds if math.isfinite(start.cost) else 0):
+        more, worst = _deciding(latest)
+        kept, exempt = (kept | more) - (worst - {0}), (exempt | worst) - more - {0}
+        before, (latest, expected) = best.cost, _Round(best, sorted(kept), sorted(exempt)).run(steps)
+        best = min(best, latest, key=lambda trial: trial.cost)
+        if latest.cost < expected + 10 * _SETTLED and best.cost > before - 20 * _SETTLED:
+            break
+    return best
+
+
+def _deciding(trial: Trial) -> tuple[set[int], set[int]]:
+    """Return the plants that come nearest to a bound among the share that must keep them, and the worst of the rest."""
+    worst = np.where(trial.loops.response.stable, trial.excess.max(axis=1), np.inf)
+    within = np.flatnonzero(worst <= worst[usual(worst)])
+    excess = trial.excess[within]
+    nearest = dict.fromkeys(within[excess.argmax(axis=0)[np.argsort(-excess.max(axis=0))]].tolist())
+    beyond = [at for at in np.argsort(-worst).tolist() if at not in within]
+    return {*list(nearest)[:_DECIDING], usual(trial.loops.overshoot[0])} - set(beyond), set(beyond[:_EXEMPT])
+
+
+class _Round:
+    """The variables are the logarithms of |kp|, ti, td and tf / td, then b, and last the logarithm of the violation."""
+
+    def __init__(self, start: Trial, kept: list[int], exempt: list[int]) -> None:
+        self.start, self.objective, gains = start, start.objective, start.gains
+        stable = start.loops.response.stable
+        kept, exempt = ([at for at in plants if stable[at]] for plants in (kept, exempt))
+        self.plants, self.kept = self.objective.plants[kept + exempt], len(kept)
+        self.allowed = np.repeat([1, _LOOSER], [len(kept), len(exempt)])[:, None]
+        self.first = np.log(np.abs(gains))
+        self.first[:, TF] -= self.first[:, TD]
+        self.first[:, B] = gains[:, B]
+        self.free = np.isfinite(self.first)
+        self.free[[at for at in start.loops.inner if not start.places[at].limited], B] = False
+        self.best = math.inf, gains
+        self.values, self.slopes = lru_cache(1)(self._values), lru_cache(1)(self._slopes)
+
+    def _loops(self, variables: Array) -> NestedLoops:
+        gains, moved = (np.tile(table, (len(variables), 1, 1)) for table in (self.start.gains, self.first))
+        moved[:, self.free] = variables
+        moved[..., TF] += moved[..., TD]
+        moved[..., :B] = np.exp(moved[..., :B]) * np.sign(gains[..., :B])
+        return NestedLoops(self.plants, self.start.places, np.where(self.free, moved, gains))
+
+    def _figures(self, loops: NestedLoops) -> Array:
+        """Return, for each set of gains, the logarithms of its error and of its excess over each bound."""
+        error = self.objective.log_error(loops, loops.overshoot[:, : self.kept].max(axis=1))
+        excess = np.hstack(
+            [(self.objective.excess(loops) / self.allowed).max(axis=1), loops.noise / self.objective.bounds.noise]
+        )
+        # Far inside a bound the excess is flat, and the solver is spared its slope.
+        return np.column_stack([error, np.log(np.maximum(excess, 0.1)) + _INSIDE])
+
+    def _values(self, variables: tuple[float, ...]) -> Array:
+        loops = self._loops(np.array([variables]))
+        (figures,) = self._figures(loops)
+        if loops.unstable.any() or not np.isfinite(figures).all():
+            return np.append(_UNSTABLE, np.zeros(len(figures) - 1))
+        if (cost := figures[0] + PENALTY * max(figures[1:].max(), 0)) < self.best[0]:
+            self.best = cost, loops.gains[0]
+        return figures
+
+    def _slopes(self, variables: tuple[float, ...]) -> Array:
+        figures = self._figures(self._loops(variables + _STEP * np.eye(len(variables) + 1, len(variables), -1)))
+        return np.nan_to_num((figures[1:] - figures[0]).T / _STEP, posinf=0, neginf=0)
+
+    def run(self, steps: int) -> tuple[Trial, float]:
+        """Return the best loops that were met, and their cost on these few plants."""
+        lower, upper = self.first - _REACH, self.first + _REACH
+        lower[:, TI:TF] = np.maximum(lower[:, TI:TF], math.log(_SHORTEST))
+        upper[:, TI:TF] = np.minimum(upper[:, TI:TF], math.log(self.plants.times[-1]))
+        lower[:, TF:], upper[:, TF:] = (math.log(LEAST_FILTER), 0), (math.log(_MOST_FILTER), 1)
+        lower, upper = np.minimum(lower, self.first)[self.free], np.maximum(upper, self.first)[self.free]
+        first = self.first[self.free]
+        excess = self.values(tuple(first))[1:]
+        within = {
+            "type": "ineq",
+            "fun": lambda x: x[-1] / PENALTY - self.values(tuple(x[:-1]))[1:],
+            "jac": lambda x: np.column_stack([-self.slopes(tuple(x[:-1]))[1:], np.full(len(excess), 1 / PENALTY)]),
+        }
+        optimize.minimize(
+            lambda x: self.values(tuple(x[:-1]))[0] + x[-1],
+            np.append(first, PENALTY * max(excess.max(), 0)),
+            jac=lambda x: np.append(self.slopes(tuple(x[:-1]))[0], 1),
+            method="SLSQP",
+            bounds=optimize.Bounds(np.append(lower, 0), np.append(upper, np.inf)),
+            constraints=within,
+            options={"maxiter": steps, "ftol": _SETTLED},
+        )
+        return self.objective.trial(self.start.places, self.best[1]), self.best[0]

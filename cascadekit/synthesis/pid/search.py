@@ -1,0 +1,66 @@
+"""The simplest nested PID loops that are about as good as the best."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cascadekit.model.interconnection import Interconnection
+from cascadekit.synthesis.pid.nested import TD, TF, TI, B, Place, inner_loops
+from cascadekit.synthesis.pid.objective import Objective, Trial
+from cascadekit.synthesis.pid.refine import refined
+from cascadekit.synthesis.pid.walk import InnerFirst
+
+# A loop or a term is kept only if the errors would be larger by this share without it. Less is lost in a fit's error.
+LOOP_EARNS, TERM_EARNS = 0.05, 0.02
+# The rounds and the steps of a full refinement, and of one that only has to show whether something can be spared.
+_FULL, _BRIEF = (3, 30), (1, 15)
+# A refinement seldom gains more than a factor of 3, so a start that is that much worse than another is given up.
+_HOPELESS = math.log(3)
+
+
+@dataclass(frozen=True, eq=False)
+class PIDSearch:
+    """Walks the `plant` for a start, refines it, and drops what earns nothing."""
+
+    plant: Interconnection
+    objective: Objective
+    derivative: bool
+
+    def _start(self, places: tuple[Place, ...]) -> Trial:
+        visitor = InnerFirst(self.objective, places, self.plant.sensors, self.derivative)
+        return self.plant.accept(visitor, self.objective.trial((), np.zeros((0, 5))))
+
+    def run(self, places: tuple[Place, ...]) -> Trial:
+        """Return the best loops at these places or at some of them. Their cost is inf if none is stable."""
+        start = self._start(places)
+        objective = self.objective.with_moves(start)
+        best = refined(objective.trial(places, start.gains), *_FULL)
+        for place in [places[at] for at in inner_loops(places) if not places[at].limited]:
+            fewer = self._start(tuple(other for other in best.places if other != place))
+            if fewer.cost < start.cost + _HOPELESS:
+                if math.isinf(start.cost):
+                    objective = self.objective.with_moves(fewer)
+                found = refined(objective.trial(fewer.places, fewer.gains), *_FULL)
+                if _as_good(found, best, LOOP_EARNS):
+                    start, best = fewer, found
+        return refined(_fewest_terms(best), *_FULL) if math.isfinite(best.cost) else best
+
+
+def _as_good(simpler: Trial, best: Trial, share: float) -> bool:
+    return simpler.cost < best.cost + share
+
+
+def _fewest_terms(best: Trial) -> Trial:
+    """Try each loop without its derivative, and each inner one that keeps no limit without its integral."""
+    spare = [at for at in inner_loops(best.places) if not best.places[at].limited]
+    terms = [(at, [TD, TF], [0.0, 0.0]) for at in range(len(best.places))]
+    for at, columns, absent in terms + [(at, [TI, B], [math.inf, 1.0]) for at in spare]:
+        if best.gains[at, columns[0]] != absent[0]:
+            gains = best.gains.copy()
+            gains[at, columns] = absent
+            if _as_good(found := refined(best.objective.trial(best.places, gains), *_BRIEF), best, TERM_EARNS):
+                best = found
+    return best
