@@ -75,6 +75,17 @@ def rainy(delay=3):
     return ck.Interconnection([upper, lower], connections, ["pump"], disturbances=["rain"], dt=2.0)
 
 
+def fed(**options):
+    """Return an observer design for `rainy` whose input cancels the rain at rest."""
+    design, model = lqg(tanks(), ["h2"], **options), rainy()
+    plant = ck.Interconnection.series(design.plant.subsystems, ["pump"], disturbances=["rain"], dt=2.0)
+    a, b = model.matrices()
+    held = np.linalg.solve(np.c_[(np.eye(6) - a)[:, :5], -b[:, 0]], b[:, 1])
+    gain = held[5:, None] - design.gain[:, :5] @ held[:5, None]
+    observer = replace(design.observer, model=model, disturbance_gain=gain, disturbance_entry=None)
+    return replace(design, plant=plant, observer=observer, operating_point=replace(REST, disturbance=np.array([2.0])))
+
+
 def nested(*feedforwards):
     """Return the PID loops `CASCADE` on `tanks`, or with `feedforwards` on `rainy`."""
     model, point = (rainy(), replace(REST, disturbance=np.array([2.0]))) if feedforwards else (tanks(), REST)

@@ -74,14 +74,16 @@ class Stepper:
         readings, given = _vector(sensors, law.sensors, "sensors"), _vector(inputs, law.inputs, "inputs")
         with np.errstate(over="ignore", invalid="ignore"):
             v, failed = self._deviations(readings, law.reference0, disturbances)
-            state = self._followed(self.state, self._v, self._input) if self._last is _Last.TAKEOVER else self.state
+            state = self.state
+            if self._rested and self._last in (_Last.TAKEOVER, _Last.FIRST_STEP):
+                # If the last takeover began a row, the plant was not at rest under its inputs, which may be a move.
+                state = self._followed(self._at_rest(self._v, self._before), self._v, self._input)
+            elif self._last is _Last.TAKEOVER:
+                state = self._followed(state, self._v, self._input)
             surprise = np.abs(v[: len(readings)] - takeover.expected @ state)
             current = self._last not in (_Last.RESET, _Last.BLIND) and (surprise < takeover.tolerance).all()
             goes_on = current and self._last is not _Last.STEP
-            if not goes_on:
-                state = self._at_rest(v, given)
-            elif self._rested:  # The first of the row was no takeover at rest, then, and may have been a move.
-                state = self._followed(self._at_rest(self._v, self._before), self._v, self._input)
+            state = state if goes_on else self._at_rest(v, given)
         _check_finite(state)
         self._before, self._rested = self._input if current else given, not goes_on and law.clamps is None
         self._keep(_Last.TAKEOVER, state, v, given, np.zeros(len(given)), failed)

@@ -276,7 +276,10 @@ int ${name}_take_over(${name}_state *state, const ${real} *measured, const ${rea
         return 1;
 
     int current = ${name}_observed && state->last >= ${name}_was_step && state->last <= ${name}_was_track;
-    if (current && state->last == ${name}_was_takeover)
+    /* If the last takeover began a row, the plant was not at rest under its inputs, which may be a move. */
+    if (current && state->rested && state->last != ${name}_was_step)
+        ${name}_catch_up(state, state->before, w);
+    else if (current && state->last == ${name}_was_takeover)
         ${name}_catch_up(state, 0, w);
     ${name}_load(state, 0, w);
     for (int i = 0; current && i < ${NAME}_MEASURED; ++i) {
@@ -285,8 +288,6 @@ int ${name}_take_over(${name}_state *state, const ${real} *measured, const ${rea
         current = measured[i] - predicted < tolerance && predicted - measured[i] < tolerance;
     }
     const int goes_on = current && state->last != ${name}_was_step;
-    if (goes_on && state->rested) /* The first of the row was no takeover at rest, then, and may have been a move. */
-        ${name}_catch_up(state, state->before, w);
     ${name}_gather(state, measured, 0, ${disturbance}, w);
     if (!goes_on)
         ${name}_rest(state, input, w);

@@ -84,6 +84,47 @@ def test_the_observer_starts_at_the_plants_state_and_follows_it_while_the_offset
     assert pump == 6.5
 
 
+def move_by_hand(stepper, how, lead, stay):
+    """Return the level and the pump, for a manual move that is left `stay` samples later for its own set-point."""
+    samples = iter(range(-40, 400))
+
+    def step(sensors, _):
+        pump, target = ([7.0], 7.5 + 25 / 7) if (k := next(samples)) >= 0 else ([6.0], 7.5)
+        if not -lead <= k < stay:
+            return stepper.step(sensors, target)
+        (stepper.track if how == "track" else stepper.reset)(sensors, pump)
+        return stepper.step(sensors, target) if how == "reset and step" else np.array(pump)
+
+    sensors, inputs = run(step, tanks(30), range(440))
+    return (sensors[:, 1] - 7.5) * 7 / 25, inputs[40:, 0]
+
+
+@pytest.mark.parametrize("lead", [0, 10])
+@pytest.mark.parametrize("how", ["track", "reset", "reset and step"])
+def test_leaving_manual_within_a_dead_time_of_a_move_neither_bumps_nor_overshoots(how, lead):
+    level, pump = move_by_hand(lqg(tanks(30), ["h2"], point=REST).stepper(), how, lead, 5)
+    assert level.max() < 1.01
+    assert level[-1] == pytest.approx(1, abs=1e-3)
+    assert pump[5] == pytest.approx(7, abs=0.2 if how == "reset and step" else 0)
+
+
+def test_a_takeover_long_after_the_last_one_starts_from_rest():
+    design = TRACKING["long dead time"]()
+    (model, state, sensors), stepper = at_rest(design, 7.3), design.stepper()
+    stepper.reset(REST.state, REST.input)
+    stepper.reset(sensors, [7.3])
+    assert_allclose(run(stepper.step, model, np.full(100, sensors[1]), start=state)[1], 7.3)
+
+
+def test_manual_control_needs_no_sensor():
+    design = TRACKING["observer with loads"]()
+    (model, state, sensors), stepper = at_rest(design, 7.3), design.stepper()
+    with pytest.warns(ck.CascadeWarning, match="'h1'"):
+        stepper.track([np.nan, 7.0], [7.3])
+    assert stepper.failed == ("h1",)
+    assert_allclose(run(stepper.step, model, np.full(100, sensors[1]), start=state)[1], 7.3)
+
+
 def test_a_spare_input_returns_to_its_usual_value_whatever_its_unit():
     def course(unit):
         model = ck.Interconnection.from_matrices([[0.9]], [[0.1, 0.2 * unit]], {"s": ["y"]})

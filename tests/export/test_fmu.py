@@ -14,7 +14,7 @@ from fmpy import fmi2
 from fmpy.fmi1 import FMICallException
 from fmpy.validation import validate_fmu
 from numpy.testing import assert_allclose
-from observers import REST, lqg, run, tanks
+from observers import REST, fed, lqg, run, tanks
 
 import cascadekit as ck
 from cascadekit.export import to_fmu
@@ -183,6 +183,38 @@ def test_a_signal_that_is_not_finite_holds_the_outputs_with_a_warning(folder):
     assert unit.step([np.nan, 7.4], 7.6) == first
     assert "loop is open" in unit.logged[0]
     assert_allclose(unit.step(SIGNALS[:2], 7.6), [stepper.step(SIGNALS[:2], 7.6) for _ in range(2)][1])
+
+
+def test_manual_wins_over_a_dead_sensor(folder):
+    unit = Unit(folder)
+    assert unit.step([0.0, 0.0], 20.0) == 7
+    for pump, expected in (5.2, 5.2), (np.inf, 5.2), (0.0, 5.0):
+        unit.manual(True, pump)
+        assert unit.step([np.nan, 7.4], np.nan) == expected
+    assert len(unit.logged) == 3
+    unit.manual(False)
+    assert unit.step(SIGNALS[:2], 7.6) == 5
+
+
+@pytest.mark.parametrize(("size", "stop"), [(0.01, 3600.0), (0.1, 1.0)])
+def test_an_importer_may_sum_its_steps(folder, size, stop):
+    unit, time = Unit(folder, stop=stop), 0.0
+    step, instance = unit.dll.fmi2DoStep, unit.component
+    while time < stop:
+        assert step(instance, time, size, 1) == 0
+        time += size
+    assert unit.logged == []
+    with pytest.raises(FMICallException):
+        unit.doStep(time, size)
+
+
+def test_a_disturbance_is_an_input_that_may_fail(tmp_path):
+    unit, stepper = Unit(unpacked(fed(), tmp_path)), fed().stepper()
+    assert unit.getReal([unit.places["rain"]]) == [2]
+    for rain, used in (3, 3), (np.nan, 3), (1, 1):
+        unit.setReal([unit.places["rain"]], [rain])
+        assert_allclose(unit.step(SIGNALS[:2], 7.6, 2.0), stepper.step(SIGNALS[:2], 7.6, used))
+    assert ["last good value" in text for text in unit.logged] == [True]
 
 
 def test_names_stay_text_and_without_a_sample_time_each_step_is_a_sample(tmp_path):
