@@ -282,7 +282,8 @@ class Design(ReadOnlyArrays):
     def load(cls, path: str | os.PathLike[str]) -> Design:
         """Read a file that `save` wrote."""
         arguments = file.read(path)
-        return cls(**arguments | {"present": arguments["present"] and cls(**arguments["present"])})
+        present = arguments.pop("present")
+        return cls(**arguments, present=present and cls(**present))
 
     def _repr_html_(self) -> str:
         return overview.notebook_html(

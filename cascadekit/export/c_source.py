@@ -79,9 +79,16 @@ def c_source(design: Design, name: str, precision: str = "double") -> str:
     if precision == "single":
         check_single_precision(design, matrix)
         law, matrix, fade = rounded_law(law), rounded(matrix), rounded(fade)
+    order, kept = len(law.states), len(law.states) - len(takeover.resume)
+    sequence, copies = _sequence(law.A, kept)
+    # Nothing that is below `safe` can make a row overflow; the factor leaves room for rounding.
+    safe = float(np.finfo(precision).max) / 2 / max(np.abs(matrix).sum(axis=1).max(), 1.0)
+    matrix = np.hstack([matrix[:, :order], matrix[:, sequence[:copies]], matrix[:, order:]])
+    matrix[:, sequence[:copies]] = 0.0
     index = "unsigned short" if max(np.count_nonzero(matrix), matrix.shape[1]) < 2**16 else "unsigned long"
-    constants = [f"static const {real.name} {name}_fade = {real.literal(float(fade))};"]
-    constants += _constants(law, takeover, matrix, name, real, index)
+    scalars = {"fade": float(fade), "safe": safe}
+    constants = [f"static const {real.name} {name}_{key} = {real.literal(value)};" for key, value in scalars.items()]
+    constants += _constants(law, matrix, sequence, name, real, index)
     source = re.sub(r"(?m)^\+" if law.states else r"(?m)^\+.*\n", "", SOURCE)
     source = re.sub(r"(?m)^\?" if law.disturbances else r"(?m)^\?.*\n", "", source)
     return Template(source).substitute(
@@ -100,8 +107,9 @@ def c_source(design: Design, name: str, precision: str = "double") -> str:
         disturbance="disturbance" if law.disturbances else "0",
         setpoints=len(law.inner_sensors),
         nested=int(law.clamps is not None),
-        kept=len(law.states) - len(takeover.resume),
-        order=len(law.states),
+        kept=kept,
+        copies=copies,
+        order=order,
         observer=int(takeover.on_reset),
         sample_time="" if law.dt is None else f"#define {name.upper()}_SAMPLE_TIME {real.literal(law.dt)}",
         constants="\n".join(constants),
@@ -129,6 +137,28 @@ def _law_matrix(law: ControlLaw, takeover: Takeover) -> Array:
             rows(order + heard + width, inner.pushes[own]),
         ]
     )
+
+
+def _sequence(a: Array, kept: int) -> tuple[list[int], int]:
+    """Return an order in which to overwrite ξ with A ξ, and how many states at its start need a copy for that.
+
+    A dead time is a chain that can be shifted in place, so it needs none. The states after those that are `kept` do.
+
+    >>> _sequence(np.eye(4, k=-1), 3)
+    ([3, 2, 1, 0], 1)
+    """
+    found = []
+    for places in np.arange(kept), np.arange(kept)[::-1]:
+        late = np.tril(a[np.ix_(places, places)] != 0, -1)
+        clashes, copied = late | late.T, []
+        counts = clashes.sum(axis=1)
+        while counts.max(initial=0) > 0:
+            copied.append(worst := counts.argmax())
+            counts -= clashes[worst]
+            counts[worst] = 0
+        found.append((len(copied), [*places[copied].tolist(), *np.delete(places, copied).tolist()]))
+    count, sequence = min(found)
+    return [*range(kept, len(a)), *sequence], len(a) - kept + count
 
 
 def _description(design: Design, law: ControlLaw) -> list[str]:
@@ -162,7 +192,9 @@ def _inert(text: str) -> str:
     return re.sub(r"\*(?=/)|(?<=/)\*|(?<=\?)\?", lambda mark: f"\\u{ord(mark[0]):04x}", json.dumps(text)[1:-1])
 
 
-def _constants(law: ControlLaw, takeover: Takeover, matrix: Array, name: str, real: _Real, index: str) -> Iterable[str]:
+def _constants(
+    law: ControlLaw, matrix: Array, sequence: list[int], name: str, real: _Real, index: str
+) -> Iterable[str]:
     """Yield the definition of each array: the operating point, the limits, and `matrix` by its rows."""
     sparse = csr_array(matrix)
     # C has no empty arrays, so a zero gain gets one entry that no row uses.
@@ -172,11 +204,12 @@ def _constants(law: ControlLaw, takeover: Takeover, matrix: Array, name: str, re
         "input0": np.concatenate([law.input0, law.sensor0[list(law.inner.sensors)]]),
         "lower": np.concatenate([law.lower, law.inner.lower]),
         "upper": np.concatenate([law.upper, law.inner.upper]),
-        "tolerance": takeover.tolerance,
+        "tolerance": takeover_of(law).tolerance,
         "value": values,
     }
     arrays = [(real.name, key, list(map(real.literal, array))) for key, array in reals.items()]
     arrays += [(index, "column", list(map(str, columns))), (index, "first", list(map(str, sparse.indptr)))]
+    arrays += [(index, "sequence", list(map(str, sequence)))] if sequence else []
     for kind, key, words in arrays:
         lines = textwrap.wrap(", ".join(words), _WIDTH, break_on_hyphens=False)
         yield (

@@ -74,22 +74,30 @@ int ${name}_step(${name}_state *state, const ${real} *measured, const ${real} *r
 #ifdef __AVR__
 #include <avr/pgmspace.h>
 #define ${NAME}_TABLE PROGMEM
+#define ${NAME}_PLACE(entry) pgm_read_word(entry)
+#if ${REAL}_MANT_DIG == 24
+#define ${NAME}_READ(copy, entry) ((copy) = pgm_read_float(entry))
+#else
 #define ${NAME}_READ(copy, entry) memcpy_P(&(copy), (entry), sizeof(copy))
+#endif
 #else
 #define ${NAME}_TABLE
+#define ${NAME}_PLACE(entry) (*(entry))
 #define ${NAME}_READ(copy, entry) ((copy) = *(entry))
 #endif
 
-/* The law is one sparse matrix that acts on w = [internal; measured; reference; disturbance; offset; added; excess].
- * Signals are deviations from the operating point. Clipping adds `added` to the set-points of inner loops, and
- * `excess` to the inputs. For a takeover, the input's deviation stands in the place of the offset. */
+/* The law is one sparse matrix that acts on the state and then on
+ *     w = [copies; measured; reference; disturbance; offset; added; excess].
+ * To spare RAM, the states are overwritten in the order of `sequence`. It starts with the few that are read after
+ * that, from their copies. Signals are deviations from the operating point. Clipping adds `added` to the set-points
+ * of inner loops, and `excess` to the inputs. For a takeover, the input's deviation takes the offset's place. */
 enum {
     ${name}_setpoints = ${setpoints},
     ${name}_observed = ${observer}, /* whether an observer starts from the first readings */
     ${name}_nested = ${nested}, /* whether the integrators always take up what a takeover lacks */
-    ${name}_kept = ${kept}, /* the states that keep running under manual control */
+    ${name}_kept = ${kept}, /* the states that keep running under manual control; the others are copied first */
 
-    ${name}_measured_at = ${NAME}_ORDER,
+    ${name}_measured_at = ${copies},
     ${name}_reference_at = ${name}_measured_at + ${NAME}_MEASURED,
     ${name}_disturbance_at = ${name}_reference_at + ${NAME}_REFERENCES,
     ${name}_offset_at = ${name}_disturbance_at + ${NAME}_DISTURBANCES,
@@ -124,23 +132,20 @@ static ${real} ${name}_constant(const ${real} *entry)
     return copy;
 }
 
-static ${index} ${name}_place(const ${index} *entry)
+static ${real} ${name}_term(const ${name}_state *state, ${index} k, const ${real} *w)
 {
-    ${index} copy;
-    ${NAME}_READ(copy, entry);
-    return copy;
+    const ${index} column = ${NAME}_PLACE(${name}_column + k);
++    if (column < ${NAME}_ORDER)
++        return ${name}_constant(${name}_value + k) * state->internal[column];
+    (void)state;
+    return ${name}_constant(${name}_value + k) * w[column - ${NAME}_ORDER];
 }
 
-static ${real} ${name}_term(${index} k, const ${real} *w)
-{
-    return ${name}_constant(${name}_value + k) * w[${name}_place(${name}_column + k)];
-}
-
-static ${real} ${name}_row(int row, const ${real} *w)
+static ${real} ${name}_row(const ${name}_state *state, int row, const ${real} *w)
 {
     ${real} sum = 0;
-    for (${index} k = ${name}_place(${name}_first + row), end = ${name}_place(${name}_first + row + 1); k < end; ++k)
-        sum += ${name}_term(k, w);
+    for (${index} k = ${NAME}_PLACE(${name}_first + row), end = ${NAME}_PLACE(${name}_first + row + 1); k < end; ++k)
+        sum += ${name}_term(state, k, w);
     return sum;
 }
 
@@ -175,11 +180,11 @@ static int ${name}_gather(const ${name}_state *state, const ${real} *measured, c
     return status;
 }
 
-/* Put the rest into w: the state, and any inputs of a takeover. */
+/* Put the rest into w: the copies, and any inputs of a takeover. */
 static void ${name}_load(const ${name}_state *state, const ${real} *input, ${real} *w)
 {
-+    for (int i = 0; i < ${NAME}_ORDER; ++i)
-+        w[i] = state->internal[i];
++    for (int i = 0; i < ${name}_measured_at; ++i)
++        w[i] = state->internal[${NAME}_PLACE(${name}_sequence + i)];
     for (int i = ${name}_offset_at; i < ${name}_length; ++i)
         w[i] = 0;
     for (int i = 0; input && i < ${NAME}_INPUTS; ++i)
@@ -187,19 +192,31 @@ static void ${name}_load(const ${name}_state *state, const ${real} *input, ${rea
     (void)state;
 }
 
-/* Set the state from the rows that start at `row`. If w or the result is not finite, put it back and return 0. */
+/* Return whether w is finite, and so is the state that the rows from `row` give. They need trying only where
+ * something is beyond `safe`, below which no sum can overflow. */
+static int ${name}_usable(const ${name}_state *state, int row, const ${real} *w)
+{
+    int finite = 1, small = 1;
+    for (int i = 0; i < ${name}_length; ++i) {
+        finite &= i < ${name}_measured_at || ${name}_finite(w[i]);
+        small &= w[i] > -${name}_safe && w[i] < ${name}_safe;
+    }
++    for (int i = 0; i < ${NAME}_ORDER; ++i)
++        small &= state->internal[i] > -${name}_safe && state->internal[i] < ${name}_safe;
+    for (int i = 0; finite && !small && i < ${NAME}_ORDER; ++i)
+        finite = ${name}_finite(${name}_row(state, row + i, w));
+    return finite;
+}
+
+/* Set the state from the rows that start at `row`, or leave it and return 0 if they are not usable. */
 static int ${name}_advance(${name}_state *state, int row, const ${real} *w)
 {
-    int finite = 1;
-    for (int i = ${name}_measured_at; i < ${name}_length; ++i)
-        finite &= ${name}_finite(w[i]);
-+    for (int i = 0; i < ${NAME}_ORDER; ++i)
-+        finite &= ${name}_finite(state->internal[i] = ${name}_row(row + i, w));
-+    for (int i = 0; !finite && i < ${NAME}_ORDER; ++i)
-+        state->internal[i] = w[i];
-    (void)state;
-    (void)row;
-    return finite;
+    const int usable = ${name}_usable(state, row, w);
++    for (int i = 0; usable && i < ${NAME}_ORDER; ++i) {
++        const int place = (int)${NAME}_PLACE(${name}_sequence + i);
++        state->internal[place] = ${name}_row(state, row + place, w);
++    }
+    return usable;
 }
 
 static int ${name}_rest(${name}_state *state, const ${real} *input, ${real} *w)
@@ -213,7 +230,7 @@ static void ${name}_resume(const ${name}_state *state, const ${real} *input, ${r
 {
     ${name}_load(state, input, w);
     for (int i = ${name}_kept; i < ${NAME}_ORDER; ++i)
-        w[i] = ${name}_row(${name}_resume_row + i, w);
+        w[i - ${name}_kept] = ${name}_row(state, ${name}_resume_row + i, w);
 }
 
 /* Run a sample in which the plant gets `input`, whatever the law wants. */
@@ -221,7 +238,7 @@ static int ${name}_follow(${name}_state *state, const ${real} *input, ${real} *w
 {
     ${name}_resume(state, input, w);
     for (int i = 0; i < ${NAME}_INPUTS; ++i)
-        w[${name}_offset_at + i] -= ${name}_row(i, w);
+        w[${name}_offset_at + i] -= ${name}_row(state, i, w);
     return ${name}_advance(state, ${name}_next_row, w);
 }
 
@@ -266,13 +283,8 @@ int ${name}_take_over(${name}_state *state, const ${real} *measured, const ${rea
 {
     ${real} w[${name}_length];
     const int status = ${name}_gather(state, measured, 0, ${disturbance}, w);
-    int finite = status != 1;
     ${name}_load(state, input, w);
-    for (int i = 0; i < ${NAME}_INPUTS; ++i)
-        finite &= ${name}_finite(w[${name}_offset_at + i]);
-    for (int i = 0; i < ${NAME}_ORDER; ++i)
-        finite &= ${name}_finite(${name}_row(${name}_rest_row + i, w));
-    if (!finite)
+    if (!${name}_usable(state, ${name}_rest_row, w))
         return 1;
 
     int current = ${name}_observed && state->last >= ${name}_was_step && state->last <= ${name}_was_track;
@@ -283,7 +295,8 @@ int ${name}_take_over(${name}_state *state, const ${real} *measured, const ${rea
         ${name}_catch_up(state, 0, w);
     ${name}_load(state, 0, w);
     for (int i = 0; current && i < ${NAME}_MEASURED; ++i) {
-        const ${real} predicted = ${name}_constant(${name}_signal0 + i) + ${name}_row(${name}_predicted_row + i, w);
+        const ${real} predicted = ${name}_constant(${name}_signal0 + i)
+            + ${name}_row(state, ${name}_predicted_row + i, w);
         const ${real} tolerance = ${name}_constant(${name}_tolerance + i);
         current = measured[i] - predicted < tolerance && predicted - measured[i] < tolerance;
     }
@@ -325,11 +338,11 @@ int ${name}_step(${name}_state *state, const ${real} *measured, const ${real} *r
     else
         ${name}_load(state, 0, w);
     for (int i = ${NAME}_INPUTS; i < ${name}_next_row; ++i) {
-        const ${real} wanted = ${name}_constant(${name}_input0 + i) + ${name}_row(i, w);
+        const ${real} wanted = ${name}_constant(${name}_input0 + i) + ${name}_row(state, i, w);
         w[${name}_added_at + i - ${NAME}_INPUTS] = ${name}_clip(wanted, i) - wanted;
     }
     for (int i = 0; i < ${NAME}_INPUTS; ++i) {
-        const ${real} plain = ${name}_constant(${name}_input0 + i) + ${name}_row(i, w);
+        const ${real} plain = ${name}_constant(${name}_input0 + i) + ${name}_row(state, i, w);
         const ${real} wanted = first ? state->input[i] : plain + state->offset[i];
         applied[i] = ${name}_clip(wanted, i);
         w[${name}_offset_at + i] = first ? wanted - plain : state->offset[i];
@@ -337,11 +350,11 @@ int ${name}_step(${name}_state *state, const ${real} *measured, const ${real} *r
     }
 
     const int finite = ${name}_advance(state, ${name}_next_row, w);
-+    for (int i = ${name}_kept; i < ${NAME}_ORDER; ++i) {
++    for (int i = ${name}_kept; finite && i < ${NAME}_ORDER; ++i) {
 +        const ${index} *row = ${name}_first + ${name}_stop_row + i;
-+        for (${index} k = ${name}_place(row); k < ${name}_place(row + 1); ++k)
-+            if (${name}_term(k, w) * (state->internal[i] - w[i]) < 0)
-+                state->internal[i] = w[i];
++        for (${index} k = ${NAME}_PLACE(row); k < ${NAME}_PLACE(row + 1); ++k)
++            if (${name}_term(state, k, w) * (state->internal[i] - w[i - ${name}_kept]) < 0)
++                state->internal[i] = w[i - ${name}_kept];
 +    }
     if (finite)
         ${name}_keep(state, first ? ${name}_was_first_step : ${name}_was_step, applied, w);
