@@ -13,7 +13,9 @@ from cascadekit.data.clocks import Clock, joined_by_time, read_clocks, read_sign
 from cascadekit.data.columns import Log
 from cascadekit.data.record import Record
 from cascadekit.data.resampling import Signal, resampled
+from cascadekit.data.restarts import forward_runs
 from cascadekit.data.selection import Selection, Source, find_experiments
+from cascadekit.data.stretch import stretch_of
 from cascadekit.data.timing import AGREEMENT, SHREDDED, Timing, UnevenTime, find_timing, resample_advice, usual_step
 from cascadekit.errors import DataError
 from cascadekit.numerics.arrays import Array, frozen
@@ -37,6 +39,7 @@ def assemble(logs: Sequence[Log], selection: Selection) -> Assembly:
     if len(experiments) == 1:
         return _experiment(experiments[0], selection)
     parts = [_labelled(sources, selection) for sources in experiments]
+    logs = [sources[0].log for sources in experiments]
     longest = max(parts, key=lambda part: sum(record.samples for record in part.records))
     if not all(math.isclose(part.dt or 0, longest.dt or 0, rel_tol=AGREEMENT) for part in parts):
         steps = [f"{part.dt:g} s" if part.dt else "none" for part in parts]
@@ -44,7 +47,8 @@ def assemble(logs: Sequence[Log], selection: Selection) -> Assembly:
         timed = all(part.dt for part in parts)
         remedy = resample_advice(max(part.dt or 0 for part in parts)) if timed else "Name the time of each file."
         raise DataError(f"The sample times disagree: {listed}. {remedy}")
-    opening = f"The {len(logs)} files have the same signals, so they are taken as separate records."
+    kind = "tables" if logs[0].repeats else "files"
+    opening = f"The {len(logs)} {kind} have the same signals, so they are taken as separate records."
     return Assembly(
         [record for part in parts for record in part.records],
         longest.dt,
@@ -89,35 +93,52 @@ def _experiment(sources: Sequence[Source], selection: Selection) -> Assembly:
 def _on_a_grid(sources: Sequence[Source], clocks: dict[str, Clock], selection: Selection, period: float) -> Assembly:
     if not clocks:
         raise DataError("resample needs the time of each sample. Name the time column as time, or use decimate.")
-    origin = next(iter(clocks.values())).origin
-    seconds = {clock: clock.seconds(origin) for clock in set(clocks.values())}
+    reference = next(iter(clocks.values()))
+    low, high = (reference.scale * stamp for stamp in stretch_of(reference, selection.start, selection.stop))
+    seconds = {clock: clock.seconds(reference.origin) for clock in set(clocks.values())}
     before = {} if selection.before is None else dict(zip(selection.inputs, selection.before, strict=True))
-    signals = []
+    signals, alarms = [], []
     for source in sources:
         times = seconds[clocks[source.name]]
-        values = read_signal(source, len(times), "its time").numbers
+        values = read_signal(source, len(times), "its time")
         role = "input" if source.name in selection.inputs else "disturbance" if source.drives else "sensor"
-        signals.append(Signal(source.name, role, times[: len(values)], values))
-    note = f"Resampled every {period:g} s, over the span that all signals cover: inputs held, sensors interpolated."
-    notes, alarms = [note], list[str]()
-    table, usable, exact = resampled(signals, period, origin, before, notes, alarms)
-    records = _records(table, usable, selection, alarms, "Choose a log with fewer gaps.")
+        signals.append(Signal(source.name, role, times[: len(values.numbers)], values.numbers))
+        alarms += [values.doubt] if values.doubt else []
+        if (blanks := np.count_nonzero(np.isnan(values.numbers))) and values.remark:
+            alarms.append(f"Left out for a missing value of {source.name!r}: {blanks} row(s){values.remark}.")
+    notes = [f"Resampled every {period:g} s, over the span that all signals cover: inputs held, sensors interpolated."]
+    runs = forward_runs(signals, period, alarms)
+    records, problems, exact = list[Record](), [], True
+    for run in [run for run in runs if np.nanmin(run[-1].times) < high and np.nanmax(run[-1].times) > low] or runs:
+        try:
+            table, usable, whole = resampled(run, period, reference.origin, (low, high), before, notes, alarms)
+            records += _records(table, usable, selection, alarms, "Choose a log with fewer gaps.")
+            exact &= whole
+        except DataError as problem:
+            problems.append(problem)
+        selection, before = selection._replace(before=None), {}
+    if not records:
+        raise problems[0]
+    alarms += [f"One stretch is left out. {problem}" for problem in problems[:_MOST_ROWS]]
     text = f"the log was resampled every {period:g} s"
+    notes, alarms = list(dict.fromkeys(notes)), list(dict.fromkeys(alarms))
     return Assembly(records, period, notes, alarms, [Alteration("resampled", exact, 1, text)])
 
 
 def _row_by_row(sources: Sequence[Source], clock: Clock | None, selection: Selection) -> Assembly:
-    table, remarks = _stacked(sources, clock)
+    table, remarks, alarms = _stacked(sources, clock)
     known = np.isfinite(table)
     names, rows, stamps = selection.signals, np.arange(table.shape[1]), np.empty(0)
+    kept = _within_stretch(clock, len(rows), selection)
     if clock:
         stamps, known = clock.stamps, np.vstack([known, np.isfinite(clock.stamps)])
         names, remarks, rows = [*names, clock.name], [*remarks, ""], rows + clock.first_row
-        if not (filled := known.any(axis=0)).all():  # the stamps show any gap
-            table, known, rows, stamps = table[:, filled], known[:, filled], rows[filled], stamps[filled]
+        kept &= known.any(axis=0)  # the stamps show any gap
+    if not kept.all():
+        table, known, rows, stamps = table[:, kept], known[:, kept], rows[kept], stamps[kept[: len(stamps)]]
     known[: len(selection.drivers), -1] = True  # the last input drives no recorded transition
-    alarms, notes = _missing_notes(names, remarks, known, rows), list[str]()
-    complete = np.logical_and.reduce(known)
+    alarms += _missing_notes(names, remarks, known, rows)
+    notes, complete = list[str](), np.logical_and.reduce(known)
     usable, dt, remedy = complete[:-1] & complete[1:], selection.dt, "Choose other columns."
     if clock:
         timing = _timing(stamps, clock, selection)
@@ -131,6 +152,17 @@ def _row_by_row(sources: Sequence[Source], clock: Clock | None, selection: Selec
     return Assembly(_records(table, usable, selection, alarms, remedy), dt, notes, alarms, [])
 
 
+def _within_stretch(clock: Clock | None, length: int, selection: Selection) -> Array:
+    """Return which rows lie between the selection's start and stop. Without a clock, time is counted from 0 by dt."""
+    if selection.start is None and selection.stop is None:
+        return np.ones(length, bool)
+    if not clock and not selection.dt:
+        raise DataError("start and stop are times, but the log has none. Give time or dt, or slice the samples.")
+    clock = clock or Clock("the time", (selection.dt or 0) * np.arange(length), 1.0)
+    low, high = stretch_of(clock, selection.start, selection.stop)
+    return np.asarray((clock.stamps >= low) & (clock.stamps <= high))
+
+
 def _timing(stamps: Array, clock: Clock, selection: Selection) -> Timing:
     try:
         return find_timing(stamps, clock.scale, clock.name, selection.dt)
@@ -142,8 +174,8 @@ def _timing(stamps: Array, clock: Clock, selection: Selection) -> Timing:
     return Timing(selection.dt, np.ones(len(stamps) - 1, bool), note + advice, doubtful=True)
 
 
-def _stacked(sources: Sequence[Source], clock: Clock | None) -> tuple[Array, list[str]]:
-    """Return the signals as the rows of one array, and why any values of each are missing.
+def _stacked(sources: Sequence[Source], clock: Clock | None) -> tuple[Array, list[str], list[str]]:
+    """Return the signals as the rows of one array, why any values of each are missing, and any doubts.
 
     They are read one at a time, so that a long log is not held twice.
     """
@@ -151,12 +183,13 @@ def _stacked(sources: Sequence[Source], clock: Clock | None) -> tuple[Array, lis
     length = len(clock.stamps if clock else sensor.column.read().numbers)
     if length < 2:
         raise DataError(f"Column {sensor.name!r} has fewer than two samples. Choose a recorded signal.")
-    table, remarks = np.empty((len(sources), length)), []
+    table, remarks, doubts = np.empty((len(sources), length)), [], []
     for source, row in zip(sources, table, strict=True):
         values = read_signal(source, length, repr(clock.name if clock else sensor.name))
         row[-1], row[: len(values.numbers)] = np.nan, values.numbers
         remarks.append(values.remark)
-    return table, remarks
+        doubts += [values.doubt] if values.doubt and values.doubt not in doubts else []
+    return table, remarks, doubts
 
 
 def _records(table: Array, usable: Array, selection: Selection, alarms: list[str], remedy: str) -> list[Record]:

@@ -33,6 +33,12 @@ class Clock:
     origin: float = 0.0
     doubt: str = ""  # why the unit may be wrong
     first_row: int = 0  # of the log, counted from 0
+    sexagesimal: bool = False  # it was written as dates, times of day or durations
+
+    @property
+    def dated(self) -> bool:
+        """Whether the stamps were written with dates."""
+        return self.sexagesimal and bool(self.origin)
 
     def seconds(self, origin: float) -> Array:
         """Return the stamps as seconds after `origin`."""
@@ -48,7 +54,8 @@ def read_clock(column: Column, time_unit: str | None) -> Clock:
             raise DataError(f"Column {column.name!r} holds no numbers{values.remark}. Choose another column.")
         stamps = np.where(known, stamps, np.nan)
     scale = time_scale(column, values, time_unit)
-    return Clock(column.name, stamps, scale, values.origin, "" if time_unit else unit_doubt(column, values))
+    doubt = "" if time_unit else unit_doubt(column, values)
+    return Clock(column.name, stamps, scale, values.origin, doubt, sexagesimal=values.clock)
 
 
 def read_clocks(sources: Sequence[Source], selection: Selection) -> dict[str, Clock]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -25,6 +26,7 @@ class Values(NamedTuple):
     clock: bool = False  # dates, times of day or durations, as seconds
     remark: str = ""  # why some values are missing, where they were not simply blank
     origin: float = 0.0  # the seconds from 1970 to the zero of a time that has a date
+    doubt: str = ""  # why some of the values may be no measurements
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,11 @@ class Column:
     time: Column | None = None  # where the format itself ties the signal to a time
     text: Callable[[], Array] | None = None  # the cells, if they may be words
 
+    @property
+    def own_name(self) -> str:
+        """The name within its sheet, table or topic."""
+        return self.aliases[0] if self.group and self.aliases else self.name
+
 
 class Match(NamedTuple):
     """The columns that a name fits, and how much had to be ignored for that: 0 for nothing."""
@@ -50,7 +57,10 @@ class Match(NamedTuple):
     def only(self, name: str) -> Column:
         """Return the column, which must be the only one."""
         if len(self.columns) > 1:
-            raise DataError(f"The name {name!r} fits several columns: {_listed(self.columns)}. Give one of these.")
+            sheet = ", or choose a sheet" if any(c.name.startswith(f"{c.group}!") for c in self.columns) else ""
+            raise DataError(
+                f"The name {name!r} fits several columns: {_listed(self.columns)}. Give one of these{sheet}."
+            )
         return self.columns[0]
 
 
@@ -62,6 +72,7 @@ class Log:
     columns: Sequence[Column]
     notes: Sequence[str] = ()
     path: str = ""
+    repeats: bool = False  # tables that have the same columns are separate experiments
 
     def match(self, name: str) -> Match:
         """Return the columns called `name`, ignoring case, spaces, unit and leading path only as far as needed."""
@@ -78,6 +89,13 @@ class Log:
             if matches:
                 return Match(matches, looseness)
         return Match([c for c in self.columns if bare in _short_names(c)], len(keys))
+
+    def tables(self) -> dict[str, Log]:
+        """Return each sheet, table or topic as a log of its own."""
+        groups: dict[str, list[Column]] = {}
+        for column in self.columns:
+            groups.setdefault(column.group, []).append(column)
+        return {group: replace(self, columns=columns) for group, columns in groups.items()}
 
     def absent(self, name: str) -> DataError:
         """Return the error for a name that no column has."""
@@ -97,6 +115,27 @@ def grouped(columns: Sequence[Column], group: str, separator: str = ".") -> list
     return [renamed[column] for column in columns]
 
 
+def numbered(columns: Sequence[Column]) -> list[Column]:
+    """Return the columns, with those of one name told apart as x[0] and x[1]."""
+    counts, seen, distinct = Counter(column.name for column in columns), Counter[str](), []
+    for column in columns:
+        name, aliases = f"{column.name}[{seen[column.name]}]", (column.name, *column.aliases)
+        distinct.append(replace(column, name=name, aliases=aliases) if counts[column.name] > 1 else column)
+        seen[column.name] += 1
+    return distinct
+
+
+def chosen_tables(titles: list[str], choice: str | int | None) -> list[str]:
+    """Return the title of the sheet or table that `choice` names or counts from 0, or all if it is None."""
+    if choice is None:
+        return titles
+    chosen = [title for title in titles if title.strip().casefold() == str(choice).strip().casefold()]
+    chosen = chosen or [title for index, title in enumerate(titles) if str(index) == str(choice)]
+    if not chosen:
+        raise DataError(f"It has no sheet {choice!r}. Use one of {titles}.")
+    return chosen
+
+
 def array_column(name: str, array: Array, unit: str = "", time: Column | None = None) -> Column:
     """Return the column that holds a vector of numbers, dates or durations."""
     return Column(name, partial(array_values, name, array), unit, time=time)
@@ -105,6 +144,10 @@ def array_column(name: str, array: Array, unit: str = "", time: Column | None = 
 def array_values(name: str, array: Array) -> Values:
     """Return a vector of numbers as floats, and one of dates or durations as seconds."""
     if array.dtype.kind in "mM":
+        if np.isnat(array).all():
+            return Values(np.full(len(array), np.nan), clock=True)
+        if np.datetime_data(array.dtype)[0] in ("Y", "M"):  # which numpy does not divide by seconds
+            array = array.astype(f"{array.dtype.kind}8[s]")
         origin = array[np.argmin(np.isnat(array))].astype(f"{array.dtype.kind}8[s]")
         start = float(origin.astype(np.int64)) if array.dtype.kind == "M" else 0.0
         elapsed = array - origin if array.dtype.kind == "M" else array

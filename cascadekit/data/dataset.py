@@ -139,6 +139,8 @@ class DataSet:
         disturbances: Sequence[str | int] | None = None,
         constants: Mapping[str, float] | None = None,
         before: Any = None,
+        start: Any = None,
+        stop: Any = None,
         resample: float | None = None,
         offset: bool | None = True,
         time_unit: str | None = None,
@@ -162,16 +164,20 @@ class DataSet:
             states, outputs: map each stage's name to its columns: the whole state, or only sensors.
             time, dt: the sample time comes from the column `time` (a list, if the files call it differently), from the
                 signals' own time in formats that have one, or from `dt`. Given both, they must agree.
+            start, stop: the first and last time to use, as `cascadekit inspect` shows them: a number in the time
+                column's own unit, or a date or time of day. In a log of those, a number is seconds from its start.
             resample: where clocks differ or steps are uneven, the sample time of one grid, on which inputs are held
                 and all else is interpolated.
             offset: as in `DataSet`. A file is taken to be in absolute units.
 
         The remaining options settle what a file leaves ambiguous, and an error says when one is needed:
         `time_unit` ("ms", "min", ...), a text file's `encoding` and `delimiter`, the `decimal` mark, the
-        `skip_rows` above the header, a workbook's `sheet`, and whether a matrix has its `channels` in "rows"
+        `skip_rows` above the header, the `sheet` of a workbook or table of a JSON file,
+        and whether a matrix has its `channels` in "rows"
         or in "columns".
         """
         selection = select(inputs, states, outputs, time, dt, time_unit, resample, disturbances, constants, before)
+        selection = selection._replace(start=start, stop=stop)
         logs = read_logs(
             path,
             encoding=encoding,
@@ -197,6 +203,8 @@ class DataSet:
         disturbances: Sequence[str | int] | None = None,
         constants: Mapping[str, float] | None = None,
         before: Any = None,
+        start: Any = None,
+        stop: Any = None,
         resample: float | None = None,
         time_unit: str | None = None,
     ) -> DataSet:
@@ -206,6 +214,7 @@ class DataSet:
         named as `time`, by its own name or as "index" if it has none.
         """
         selection = select(inputs, states, outputs, time, dt, time_unit, resample, disturbances, constants, before)
+        selection = selection._replace(start=start, stop=stop)
         return cls._assembled(assemble([frame_log(frame)], selection), selection, offset)
 
     @classmethod

@@ -2,26 +2,114 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cascadekit.data.clocks import Clock, read_clock
 from cascadekit.data.columns import Column, Log, Values
-from cascadekit.data.long_table import with_tags
+from cascadekit.data.long_table import readable, with_tags
+from cascadekit.data.quality import with_quality
 from cascadekit.data.readers import Paths, read_logs
 from cascadekit.data.resampling import find_gaps
+from cascadekit.data.stretch import shown_ends, shown_times
 from cascadekit.data.time_units import TIME_NAME, stated_scale
 from cascadekit.data.timing import SHREDDED, find_timing, resample_advice, usual_step
 from cascadekit.errors import DataError
-from cascadekit.numerics.arrays import positive_number
+from cascadekit.numerics.arrays import Array, positive_number
 
 # A column is even if nearly all of its steps are within this share of their median.
 _EVEN = 0.1
 _NEARLY_ALL = 0.9
 # No clock reads this much, and differences of such numbers may overflow.
 _HUGE = 1e100
+# Larger numbers may be times since 1970, of which the first six digits say little.
+_EPOCH_SECONDS = 1e6
+
+
+class Trace(NamedTuple):
+    """One column of a file against its time, in the terms that `start` and `stop` take."""
+
+    path: str
+    name: str
+    unit: str
+    times: Array  # numbers or dates
+    values: Array  # NaN where missing
+    breaks: Array  # the samples before which the time has a gap or a jump, so that a new record begins
+    axis: str  # what `times` are
+    time: str | None  # the column to give as `time`, unless the signal has its own time or none
+
+
+def log_traces(
+    path: Paths,
+    time: str | Sequence[str] | None = None,
+    *,
+    time_unit: str | None = None,
+    resample: float | None = None,
+    **options: Any,
+) -> list[Trace]:
+    """Return each column of numbers against `time`, else its own or the likely time, else the number of its row."""
+    names = [time] if isinstance(time, str) else [str(name) for name in time or ()]
+    logs = [with_tags(with_quality(log), names) for log in read_logs(path, **options)]
+    for name in names:
+        if not any(log.match(name).columns for log in logs):
+            raise logs[0].absent(name)
+    return [trace for log in logs for trace in _traces(log, names, time_unit, resample)]
+
+
+def _traces(log: Log, names: Sequence[str], time_unit: str | None, period: float | None) -> Iterator[Trace]:
+    clocks = {column.time for column in log.columns}
+    tagged = {column.time.name for column in log.columns if column.time and column.time not in log.columns}
+    axes: dict[Column | None, tuple[Array, Array, str] | None] = {None: None}
+    for table in log.tables().values():
+        named = next((column for name in names for column in table.match(name).columns), None)
+        likely = named or _likely_time(table)
+        for column in table.columns:
+            time, values = named or column.time or likely, readable(column)
+            if (
+                not values
+                or values.clock
+                or column is time
+                or column in clocks
+                or not np.isfinite(values.numbers).any()
+            ):
+                continue
+            if not column.time and any(other.name in tagged for other in table.columns):
+                continue  # a long table is shown by its tags
+            if time and time not in axes:
+                axes[time] = _axis(time, time_unit, period)
+            count = len(values.numbers)
+            if not (axis := axes[time]) or len(axis[0]) - count not in (0, 1):
+                axis = np.arange(count, dtype=float), np.empty(0, int), "sample"
+            times, breaks, label = axis
+            given = time.own_name if time and label != "sample" and time is not column.time else None
+            yield Trace(
+                log.path, column.name, column.unit, times[:count], values.numbers, breaks[breaks < count], label, given
+            )
+
+
+def _axis(time: Column, time_unit: str | None, period: float | None) -> tuple[Array, Array, str] | None:
+    """Return a time column as it is shown, the samples at which it breaks, and its label. None if it is unreadable."""
+    try:
+        clock = read_clock(time, time_unit or "s")  # a unit that is unclear does not change the picture
+    except DataError:
+        return None
+    with contextlib.suppress(DataError):
+        clock = read_clock(time, time_unit)
+    seconds = clock.seconds(clock.origin)
+    broken = find_gaps(seconds, period or 0.0) | (np.diff(seconds) < 0)
+    with contextlib.suppress(DataError):
+        broken = broken if period else ~find_timing(clock.stamps, clock.scale, clock.name).regular
+    unit = "s from its start" if clock.sexagesimal else time_unit or time.unit
+    label = f"{time.own_name} ({unit})" if unit and not clock.dated else time.own_name
+    return shown_times(clock), np.flatnonzero(broken) + 1, label
+
+
+def _likely_time(table: Log) -> Column | None:
+    ranks = {column: _time_rank(column, values) for column in table.columns if (values := readable(column))}
+    return max((column for column in ranks if ranks[column]), key=ranks.__getitem__, default=None)
 
 
 def describe_log(path: Paths, *, time_unit: str | None = None, resample: float | None = None, **options: Any) -> str:
@@ -30,7 +118,7 @@ def describe_log(path: Paths, *, time_unit: str | None = None, resample: float |
     The options are those of `DataSet.from_file`.
     """
     period = None if resample is None else positive_number(resample, "resample, the new sample time,", DataError)
-    logs = [with_tags(log) for log in read_logs(path, **options)]
+    logs = [with_tags(with_quality(log)) for log in read_logs(path, **options)]
     described = [_describe(log, time_unit, period) for log in logs]
     closing = [_describe_together(logs, [clocks for _, clocks in described], period)] if len(logs) > 1 else []
     return "\n\n".join([text for text, _ in described] + closing)
@@ -40,7 +128,6 @@ def _describe(log: Log, time_unit: str | None, period: float | None) -> tuple[st
     """Return the description of one log, and its clocks."""
     rows = [["column", "samples", "min", "max", ""]]
     own = list(dict.fromkeys(column.time for column in log.columns if column.time))
-    ranks = {}
     for column in log.columns:
         try:
             values = column.read()
@@ -48,10 +135,8 @@ def _describe(log: Log, time_unit: str | None, period: float | None) -> tuple[st
             rows.append([column.name, "", "", "", str(problem)])
             continue
         rows.append(_summary(column, values))
-        if not own and (rank := _time_rank(column, values)):
-            ranks[column] = rank
     lines, clocks = [], []
-    for column in own or sorted(ranks, key=lambda column: -ranks[column])[:1]:
+    for column in own or filter(None, map(_likely_time, log.tables().values())):
         owner = f"The time of {column.group!r}" if column.group else "The signals' own time"
         opening = f"{owner if own else 'The likely time column'} is {column.name!r}"
         try:
@@ -69,11 +154,18 @@ def _summary(column: Column, values: Values) -> list[str]:
     count = len(values.numbers)
     known = values.numbers[np.isfinite(values.numbers)]
     remarks = [f"unit {column.unit}"] if column.unit else []
-    extremes = [f"{known.min():.6g}", f"{known.max():.6g}"] if len(known) and not values.clock else ["", ""]
+    extremes = ["", ""]
+    if len(known) and not values.clock:
+        low, high = float(known.min()), float(known.max())
+        digits = 14 if low > _EPOCH_SECONDS else 6
+        extremes = [f"{low:.{digits}g}", f"{high:.{digits}g}"]
     if values.clock:
-        remarks.append("clock time")
+        ends = shown_ends(read_clock(column, None)) if len(known) else ""
+        remarks.append(f"clock time {ends}".strip())
     if len(known) < count:
         remarks.append((f"{count - len(known)} missing" if len(known) else "no numbers") + values.remark)
+    if values.doubt:
+        remarks.append("of unknown quality")
     if len(known) > 1 and known.min() == known.max():
         remarks.append("constant")
     return [column.name, str(count), *extremes, ", ".join(remarks)]

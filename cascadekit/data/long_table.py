@@ -4,56 +4,93 @@ from __future__ import annotations
 
 import dataclasses
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 
 import numpy as np
 
 from cascadekit.data.columns import Column, Log, Values
+from cascadekit.data.quality import QUALITY, VALUE, trusted
 from cascadekit.data.readers.limits import MAX_COLUMNS
 from cascadekit.data.time_units import TIME_NAME
 from cascadekit.errors import DataError
 from cascadekit.numerics.arrays import Array
 
 _TAG = re.compile(r"tag|name|signal|variable|channel|point|sensor|item|parameter|field|metric|key|topic|id$", re.I)
-_VALUE = re.compile(r"(^|[\W_])(val(ue|eur|or)?|(mess)?wert|reading)\b", re.I)
-_QUALITY = re.compile(r"qualit|status", re.I)
-_DISTRUSTED = re.compile(r"\s*(bad|uncertain|invalid|questionable)", re.I)
-_OPC_GOOD = 192  # a quality code below this is bad or uncertain, where codes are OPC's
 _WIDEST = 16  # a table with more columns than this is a wide one
+_REPEATED = 0.75  # with fewer distinct stamps than this share of its rows, a tag is more than one signal
 
 
-def with_tags(log: Log, time: Column | None = None) -> Log:
-    """Return `log` with one more column for each tag, if it is a long table. Each has its own time."""
-    if not 3 <= len(log.columns) <= _WIDEST:
-        return log
-    held = {column: values for column in log.columns if (values := _readable(column))}
+def with_tags(log: Log, times: Sequence[str] = ()) -> Log:
+    """Return `log` with one more column for each tag of each long table. Each has its own time.
+
+    That is the first of `times` that the table has, if any.
+    """
+    columns, notes = list(log.columns), list(log.notes)
+    for table in log.tables().values():
+        if 3 <= len(table.columns) <= _WIDEST and any(column.text for column in table.columns):
+            named = (match.columns[0] for name in times if len((match := table.match(name)).columns) == 1)
+            columns += _tags(table.columns, next(named, None), notes)
+    return dataclasses.replace(log, columns=columns, notes=notes)
+
+
+def _tags(columns: Sequence[Column], time: Column | None, notes: list[str]) -> list[Column]:
+    held = {column: values for column in columns if (values := readable(column))}
     numeric = [column for column, values in held.items() if np.isfinite(values.numbers).any()]
-    time = time or next((c for c in numeric if held[c].clock), None) or _named(numeric, TIME_NAME)
+    clocks = [c for c in numeric if held[c].clock] or [c for c in numeric if TIME_NAME.search(c.name)]
+    # The bounds of a query or of a window, which are exported beside the time, take fewer values than it does.
+    time = time or max(clocks, key=lambda column: len(np.unique(held[column].numbers)), default=None)
     if time not in held or time is None:
-        return log
-    others = [column for column in log.columns if column is not time]
-    quality = _named(others, _QUALITY)
+        return []
+    qualities = [column for column in columns if column is not time and QUALITY.search(column.own_name)]
+    others = [column for column in columns if column not in (time, *qualities)]
     counters = [column for column in numeric if held[column].clock or (np.diff(held[column].numbers) == 1).all()]
-    value = _named(others, _VALUE) or _only([column for column in numeric if column not in (time, quality, *counters)])
-    texts = [column for column in others if column.text and column not in (*numeric, value, quality)]
-    tag = _named(texts, _TAG) or _only(texts)
-    if value is None or tag is None or tag.text is None:
-        return log
-    names, codes = np.unique(np.strings.strip(tag.text()), return_inverse=True)
-    if not 2 <= len(names) <= min(MAX_COLUMNS, len(codes) / 2) or len(codes) != len(held[time].numbers):
-        return log
-    values = held.get(value) or value.read()
-    if quality in held and quality is not None:
-        values = values._replace(numbers=np.where(_distrusted(quality, held[quality]), np.nan, values.numbers))
+    value = _named(others, VALUE) or _only([c for c in others if c in numeric and c not in counters])
+    if value is None:
+        return []
+    texts = {c: np.strings.strip(c.text()) for c in others if c.text and c not in (*numeric, value)}
+    texts = {c: cells for c, cells in texts.items() if len(cells) == len(held[time].numbers) and _varies(c, cells)}
+    if (tag := _named(list(texts), _TAG) or _only(list(texts))) is None:
+        return []
+    names, codes = np.unique(_full_tags(texts.pop(tag), texts.values(), held[time].numbers), return_inverse=True)
+    if not 2 <= len(names) <= min(MAX_COLUMNS, len(codes) / 2):
+        return []
+    values = trusted(value, qualities)
     groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-    columns = [_tag_column(name, rows, time, held[time], values) for name, rows in zip(names, groups, strict=True)]
-    note = f"It is read as a long table: each tag in {tag.name!r} is a column, with its values from {value.name!r}."
-    tagged = [column for column in columns if column.name]
-    return dataclasses.replace(log, columns=[*log.columns, *tagged], notes=[*log.notes, note])
+    notes.append(
+        f"It is read as a long table: each tag in {tag.name!r} is a column, with its values from {value.name!r}"
+        + (f" and its time from {time.name!r}, unless time names another." if len(clocks) > 1 else ".")
+    )
+    prefix = tag.name.removesuffix(tag.own_name)
+    return [
+        _tag_column(prefix, name, rows, time, held[time], values)
+        for name, rows in zip(names, groups, strict=True)
+        if name
+    ]
 
 
-def _readable(column: Column) -> Values | None:
+def _varies(column: Column, cells: Array) -> bool:
+    words = cells[(cells != "") & (cells != column.own_name)]  # the header may be repeated
+    return bool((words != words[:1]).any())
+
+
+def _full_tags(tags: Array, others: Iterable[Array], stamps: Array) -> Array:
+    """Put a device's name before each tag, where several devices give the same tag at the same times."""
+    moments = np.unique(stamps, return_inverse=True)[1]
+
+    def samples(names: Array) -> int:
+        return len(np.unique(np.unique(names, return_inverse=True)[1] * len(moments) + moments))
+
+    for words in others:
+        if (count := samples(tags)) < _REPEATED * len(tags) and count < _REPEATED * samples(
+            longer := words + "." + tags
+        ):
+            tags = longer
+    return tags
+
+
+def readable(column: Column) -> Values | None:
+    """Return what a column holds, or None if it cannot be read."""
     try:
         return column.read()
     except DataError:
@@ -61,28 +98,21 @@ def _readable(column: Column) -> Values | None:
 
 
 def _named(columns: Sequence[Column], pattern: re.Pattern[str]) -> Column | None:
-    return next((column for column in columns if pattern.search(column.name)), None)
+    return next((column for column in columns if pattern.search(column.own_name)), None)
 
 
 def _only(columns: Sequence[Column]) -> Column | None:
     return columns[0] if len(columns) == 1 else None
 
 
-def _distrusted(quality: Column, codes: Values) -> Array:
-    """Return the rows that the historian itself marks as unreliable."""
-    if quality.text and not np.isfinite(codes.numbers).any():
-        words, index = np.unique(quality.text(), return_inverse=True)
-        return np.array([bool(_DISTRUSTED.match(word)) for word in words])[index]
-    return np.asarray((codes.numbers < _OPC_GOOD) & (codes.numbers == _OPC_GOOD).any())
-
-
-def _tag_column(name: str, rows: Array, time: Column, stamps: Values, values: Values) -> Column:
+def _tag_column(prefix: str, name: str, rows: Array, time: Column, stamps: Values, values: Values) -> Column:
     if not (np.diff(stamps.numbers[rows]) > 0).any():  # historians often export the newest row first
         rows = rows[::-1]
     aliases = (time.name, *time.aliases)
-    clock = Column(time.name, partial(_rows_of, stamps, rows), time.unit, aliases, group=name)
-    return Column(name, partial(_rows_of, values, rows), group=name, time=clock)
+    clock = Column(time.name, partial(_rows_of, stamps, rows), time.unit, aliases, group=prefix + name)
+    return Column(prefix + name, partial(_rows_of, values, rows), "", (name,) * bool(prefix), prefix + name, time=clock)
 
 
 def _rows_of(values: Values, rows: Array) -> Values:
-    return values._replace(numbers=values.numbers[rows])
+    numbers = values.numbers[rows]
+    return values._replace(numbers=numbers, remark=values.remark if np.isnan(numbers).any() else "")

@@ -44,30 +44,36 @@ def resampled(
     signals: Sequence[Signal],
     period: float,
     origin: float,
+    stretch: tuple[float, float],
     before: Mapping[str, float],
     notes: list[str],
     alarms: list[str],
 ) -> tuple[Array, Array, bool]:
     """Return the signals every `period` seconds, the transitions that cross no gap, and whether all that is exact.
 
-    The signals are the rows of one array, over the span that all of them cover. `notes` and `alarms` are added to.
-    `before` has the inputs' values before the log, if they are known.
+    The signals are the rows of one array, over the span within `stretch` that all of them cover.
+    `notes` and `alarms` are added to. `before` has the inputs' values before the log, if they are known.
     """
     sensor_step = max(usual_step(s.times[np.isfinite(s.values)]) for s in signals if s.role == "sensor")
     by_exception = {s.name for s in signals if s.role == "input" and _is_logged_on_change(s, sensor_step)}
     notes += [f"{name!r} seems to be logged only when it changes, so it is held." for name in sorted(by_exception)]
     blanks = {signal.name: np.count_nonzero(~np.isfinite(signal.times + signal.values)) for signal in signals}
     notes += [f"{name!r} has no value in {count} row(s)." for name, count in blanks.items() if count]
-    signals = [_in_order(signal, signal.name in by_exception, period, alarms) for signal in signals]
+    signals = [_in_order(signal, signal.name in by_exception, alarms) for signal in signals]
     spans = {s.name: np.array([s.times[0], np.inf if s.name in by_exception else _end(s)]) for s in signals}
     require_overlap(spans, origin)
     start, stop = max(span[0] for span in spans.values()), min(span[1] for span in spans.values())
+    start, stop = max(start, stretch[0]), min(stop, stretch[1])
+    if start >= stop:
+        raise DataError("The signals do not all cover the stretch from start to stop. Choose another.")
     alarms += [doubt for s in signals if s.name in by_exception and (doubt := _silence_doubt(s, start, stop, period))]
     if (stop - start) / period * len(signals) > MAX_VALUES:
         raise DataError(f"At {period:g} s the grid is past the limit of {MAX_VALUES:,} values. Give a longer resample.")
     slack = _ROUNDING * period + 2 * float(np.spacing(max(abs(start), abs(stop))))
     inputs = [signal for signal in signals if signal.role == "input"]
-    stepped = any(name not in spans for name in before) or any(s.values[0] != before[s.name] for s in inputs if before)
+    stepped = any(name not in spans for name in before) or any(
+        _held(s, np.array(start), slack) != before[s.name] for s in inputs if before
+    )
     if inputs and not stepped:  # a step at the very start stays on the grid
         start += _phase(inputs, start, stop, period, slack)
     grid = start + period * np.arange(math.floor((stop - start + slack) / period) + 1)
@@ -86,10 +92,11 @@ def resampled(
 
 def find_gaps(times: Array, period: float) -> Array:
     """Return which steps are too long, for this clock, to be anything but a break in the logging."""
-    return np.asarray(np.diff(times) > _longest_step(times, period))
+    return np.asarray(np.diff(times) > longest_step(times, period))
 
 
-def _longest_step(times: Array, period: float) -> float:
+def longest_step(times: Array, period: float) -> float:
+    """Return the longest step of this clock that is not a gap."""
     steps = np.diff(times)
     median, high = np.quantile(steps[steps > 0], [0.5, 0.9], method="lower") if (steps > 0).any() else (0.0, 0.0)
     return float(max(_GAP_STEPS * high, high + _GAP_DEVIATIONS * (high - median), _GAP_PERIODS * period))
@@ -109,7 +116,7 @@ def _is_logged_on_change(signal: Signal, sensor_step: float) -> bool:
 def _silence_doubt(signal: Signal, start: float, stop: float, period: float) -> str:
     """Warn of a hold so long, for this input, that it may as well be a break in the logging."""
     longest = np.diff(np.append(signal.times, stop).clip(start, stop)).max()
-    if len(signal.times) <= _FEW_STAMPS or longest <= _longest_step(signal.times, period):
+    if len(signal.times) <= _FEW_STAMPS or longest <= longest_step(signal.times, period):
         return ""
     return (
         f"{signal.name!r} is held through {longest:.3g} s without a stamp, far longer than elsewhere. "
@@ -117,7 +124,7 @@ def _silence_doubt(signal: Signal, start: float, stop: float, period: float) -> 
     )
 
 
-def _in_order(signal: Signal, by_exception: bool, period: float, alarms: list[str]) -> Signal:
+def _in_order(signal: Signal, by_exception: bool, alarms: list[str]) -> Signal:
     """Return the signal without missing values, sorted, and with the last of any samples that share a stamp.
 
     An input that is logged on change keeps its missing values, unless they are just the blanks of a wide table.
@@ -128,11 +135,6 @@ def _in_order(signal: Signal, by_exception: bool, period: float, alarms: list[st
     if not len(times) or not (signal.role == "input" or np.ptp(times)):
         raise DataError(
             f"Column {signal.name!r} has no two samples at different times. Choose another, or another time."
-        )
-    if (back := np.flatnonzero(np.diff(times) < -_longest_step(times, period))).size:
-        raise DataError(
-            f"The time of {signal.name!r} runs backwards at data row {np.flatnonzero(known)[back[0] + 1] + 1}, so it "
-            "cannot be resampled. Sort the rows with the oldest first, or give each experiment its own file."
         )
     order = np.argsort(times, kind="stable")
     last = order[np.diff(times[order], append=np.inf) > 0]

@@ -12,9 +12,12 @@ from typing import Any, NamedTuple, NoReturn
 
 from cascadekit.data.columns import Column, Log, Match
 from cascadekit.data.long_table import with_tags
+from cascadekit.data.quality import with_quality
 from cascadekit.data.record import checked_before, checked_names, checked_stages, require_distinct
 from cascadekit.errors import DataError
 from cascadekit.numerics.arrays import Array, positive_number
+
+_SUMMARY_ROWS = 10  # no plant can be fitted to fewer rows, so such a table gives way to another of the same signals
 
 
 class Selection(NamedTuple):
@@ -29,6 +32,8 @@ class Selection(NamedTuple):
     disturbances: tuple[str, ...]
     constants: Mapping[str, float]  # the inputs that are not columns
     before: Array | None
+    start: Any = None
+    stop: Any = None
 
     @property
     def drivers(self) -> list[str]:
@@ -108,14 +113,49 @@ def _column_names(names: Any, what: str) -> tuple[str, ...]:
 
 def find_experiments(logs: Sequence[Log], selection: Selection) -> list[list[Source]]:
     """Return the sources of each experiment: one a log if every log has all the signals, and else one in all."""
-    if not all(any(_match(log, name).columns for log in logs) for name in selection.signals):
-        logs = [with_tags(log, _time_column(log, selection.time)) for log in logs]
+    found = all(any(_match(log, name).columns for log in logs) for name in selection.signals)
+    logs = [with_quality(log) for log in logs]
+    logs = [log if found and len(log.tables()) == 1 else with_tags(log, _unfiled(log, selection.time)) for log in logs]
+    logs = [part for log in logs for part in _experiments_in(log, selection.signals)]
     for name in selection.time:
         if not any(_match(log, name).columns for log in logs):
             _refuse_absent(logs, name)
-    if all(_match(log, name).columns for log in logs for name in selection.signals):
+    if all(_has(log, selection.signals) for log in logs):
         return [_sources([log], selection) for log in logs]
     return [_sources(logs, selection)]
+
+
+def _experiments_in(log: Log, names: Sequence[str]) -> list[Log]:
+    """Return the log without any summary of the signals `names`, or its tables if each is an experiment."""
+    whole = {group: table for group, table in log.tables().items() if group and _has(table, names)}
+    for group, table in list(whole.items()):
+        rest = dataclasses.replace(log, columns=[column for column in log.columns if column.group != group])
+        if _has(rest, names) and (rows := _length(table, names)) < _SUMMARY_ROWS <= _length(rest, names):
+            note = f"{group!r} has the signals too, but in only {rows} rows, so it is left out. Give sheet to use it."
+            log = dataclasses.replace(rest, notes=[*log.notes, note])
+            del whole[group]
+    if not log.repeats or len(whole) < 2:
+        return [log]
+    notes = [
+        [*log.notes, f"To use one table alone, give its name as sheet, such as {group!r}."] for group in list(whole)[:1]
+    ]
+    return [
+        dataclasses.replace(table, path=f"{log.path}[{group}]", notes=notes.pop() if notes else [])
+        for group, table in whole.items()
+    ]
+
+
+def _has(log: Log, names: Sequence[str]) -> bool:
+    return all(_match(log, name).columns for name in names)
+
+
+def _length(log: Log, names: Sequence[str]) -> int:
+    return max(len(column.read().numbers) for column in _match(log, names[-1]).columns)
+
+
+def _unfiled(log: Log, names: Sequence[str]) -> list[str]:
+    """Return the names of the columns that `names` fit, without any file before them."""
+    return [column.name for name in names for column in _match(log, name).columns]
 
 
 def _sources(logs: Sequence[Log], selection: Selection) -> list[Source]:

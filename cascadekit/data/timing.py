@@ -35,6 +35,7 @@ _MOST_TICKS = 1.49
 _OFFBEAT = 0.05  # how far the distance between rarer steps may be from the usual one
 _DRIFT = 0.05  # how far the mean step may change during the log,
 _DRIFT_SIGMAS = 6  # besides this many standard deviations of one stamp
+_CATCH_UP = 10  # steps; a logger that stays behind for longer has held stale values, or has lost its rhythm
 _OR_DT = "If only the stamps are at fault, give dt in place of time."
 
 
@@ -56,11 +57,13 @@ def find_timing(stamps: Array, scale: float, name: str, dt: float | None = None)
     steps = np.diff(stamps)
     steps *= scale
     _require_advancing(steps, name)
+    late, lag = np.zeros(len(steps), bool), 0.0
     if np.ptp(steps) < _STEADY * steps[0]:
         regular, tick, single = np.ones(len(steps), bool), 0.0, np.zeros(1)
     else:
         single = _single_precision(stamps) * scale
         regular, tick = _rounded_steps(steps, dt) or _jittered_steps(steps, single, name)
+        late, lag = _late_steps(steps, regular) if not tick else (late, lag)
         steps = steps[regular]
         _require_one_rate(steps, tick, name)
     mean = float(steps.mean())
@@ -83,7 +86,9 @@ def find_timing(stamps: Array, scale: float, name: str, dt: float | None = None)
         return Timing(sample_time, regular, note + advice, bool(lost_rows_fit))
     note = f"The steps of {name!r} jitter by up to {jitter:.2g} s and are taken as {sample_time:g} s."
     severe = not tick and jitter > _SEVERE * mean and steps.std() > _SEVERE * mean
-    return Timing(sample_time, regular, note if jitter > _STEADY * mean else "", bool(severe))
+    notes = [note] if jitter > _STEADY * mean else []
+    notes += [f"Some rows of {name!r} are up to {lag:.2g} s off, but none is lost, so they are kept."] * bool(lag)
+    return Timing(sample_time, regular | late, " ".join(notes), bool(severe or lag > mean))
 
 
 def usual_step(times: Array) -> float:
@@ -156,6 +161,22 @@ def _jittered_steps(steps: Array, rounding: Array, name: str) -> tuple[Array, fl
             f"{known.max():.3g} s, and {np.count_nonzero(known == 0)} stamps repeat. {advice} {_OR_DT}"
         )
     return regular, tick
+
+
+def _late_steps(steps: Array, regular: Array) -> tuple[Array, float]:
+    """Return the steps over which a logger falls behind and at once catches up, and how far behind it gets."""
+    usual, starts = steps[regular].mean(), np.flatnonzero(~regular)
+    places = starts[:, None] + np.arange(_CATCH_UP)
+    excess = np.append(steps, np.full(_CATCH_UP, np.nan))[places] / usual - 1
+    lags = np.cumsum(excess, axis=1)
+    ends = np.argmax(np.abs(lags) <= JITTER, axis=1)  # 0 if it never does
+    within = np.arange(_CATCH_UP) <= ends[:, None]
+    # Ordinary steps at a whole sample's lag are those between a lost row and a repeated one.
+    faulty = (excess < -1) | ((np.abs(excess) <= JITTER) & (np.abs(lags) > 0.5))
+    within &= ((ends > 0) & (excess[:, 0] > -1) & ~(faulty & within).any(axis=1))[:, None]
+    late = np.zeros(len(steps), bool)
+    late[places[within]] = True
+    return late, float(usual * np.abs(lags[within]).max(initial=0.0))
 
 
 def _rounded_steps(steps: Array, dt: float | None) -> tuple[Array, float] | None:

@@ -268,8 +268,8 @@ def test_parquet_keeps_missing_values_structs_and_text(path):
     rows = [{"n": 1, "pose": {"x": 0.5}, "on": True, "word": "2.5", "list": [1]}, {}]
     pyarrow.parquet.write_table(pyarrow.Table.from_pylist(rows), path, row_group_size=1)
     log = read_log(path)
-    assert [column.name for column in log.columns] == ["n", "pose.x", "on", "word"]
-    assert_array_equal([column.read().numbers for column in log.columns], np.c_[[1, 0.5, 1, 2.5], [np.nan] * 4])
+    assert [column.name for column in log.columns] == ["n", "pose.x", "on", "word", "list[0]"]
+    assert_array_equal([column.read().numbers for column in log.columns], np.c_[[1, 0.5, 1, 2.5, 1], [np.nan] * 5])
 
 
 def test_mdf_version_3(path):

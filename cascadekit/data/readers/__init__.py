@@ -20,7 +20,7 @@ from cascadekit.errors import ArgumentError, DataError, FileError
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
-_EXPORT = "Export the log as CSV, xlsx, npz or MAT."
+_EXPORT = "Export the log as CSV, JSON, xlsx, npz or MAT."
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",

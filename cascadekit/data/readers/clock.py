@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
+import zoneinfo
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 from itertools import pairwise
 
 import numpy as np
@@ -20,10 +22,15 @@ ISO_BYTES = np.dtype("S36")  # one more than the longest stamp
 _WHOLE_SECONDS = len("2024-01-01 00:00:00")
 _YEARS = (b"1700", b"2260")  # which nanoseconds can count
 _DATE = r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?[- ][a-z]{3,9}[- ]\d{2,4}|[a-z]{3,9} \d\d?,? \d{4}"
+_ZONE = r"(?-i:[A-Z]{1,4}T|UTC|MES?Z|MSK|[A-Z][a-z]+(?:/[A-Z][\w+-]+){1,2}|(?:[A-Z][a-z.]+ ){1,4}Time)"
+# Hours from UTC. An abbreviation that several zones share, such as CST, IST or BST, is not among them.
+_ZONES = {"WEST": 1, "CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2, "EET": 2, "EEST": 3, "MSK": 3, "JST": 9, "KST": 9}
+_ZONES |= {"EDT": -4, "EST": -5, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8, "AEST": 10, "AEDT": 11}
 CLOCK = re.compile(
     rf"(?=.)(?:({_DATE})(?:T|,? +|_|$))?"
     r"(?:(\d{1,6}):([0-5]?\d)(?::([0-6]?\d))?([.,]\d+)? ?([ap]m)?"
-    r" ?(?:Z|UTC|GMT)?(?:([+-])(\d\d):?(\d\d)?)?)?",
+    r" ?(?:Z|UTC|GMT)?(?:([+-])(\d\d|(?<=[CT].)\d):?(\d\d)?)?"
+    rf"(?: ?[(\[]?({_ZONE})[)\]]?)?)?",
     re.IGNORECASE,
 )
 _DATE_ORDERS = (
@@ -75,10 +82,13 @@ def clock_seconds(name: str, cells: Sequence[str]) -> tuple[Array, float]:
     seconds = np.full(len(cells), np.nan)
     date_index = np.full(len(cells), -1)
     dates: dict[str, int] = {}
+    zones: dict[int, str] = {}
     period = DAY
     for row, cell in enumerate(cells):
         if found := CLOCK.fullmatch(cell.strip()):
-            date, first, second, third, fraction, half, *zone = found.groups()
+            date, first, second, third, fraction, half, *zone, zone_name = found.groups()
+            if zone_name and not zone[0]:
+                zones[row] = zone_name
             if date:
                 date_index[row] = dates.setdefault(date, len(dates))
             elif third is None and not half:
@@ -91,11 +101,34 @@ def clock_seconds(name: str, cells: Sequence[str]) -> tuple[Array, float]:
             seconds[row] = _time_of_day(first, second, third, fraction, half) - _zone_offset(*zone)
     if dates:
         days = _day_numbers(name, list(dates))
+        if (elapsed := _elapsed_days(days)) is not None and np.isfinite(seconds[date_index < 0]).any():
+            return seconds + DAY * np.append(elapsed, 0)[date_index], 0.0
         first_day = float(np.nanmin(days))
-        return seconds + DAY * np.append(days - first_day, np.nan)[date_index], DAY * (first_day - _EPOCH)
+        seconds, origin = seconds + DAY * np.append(days - first_day, np.nan)[date_index], DAY * (first_day - _EPOCH)
+        for row, zone_name in zones.items():
+            seconds[row] -= _named_offset(zone_name, origin + seconds[row])
+        return seconds, origin
     known = np.isfinite(seconds)
     seconds[known] += period * np.cumsum(np.diff(seconds[known], prepend=0.0) < -period / 2)
     return seconds, 0.0
+
+
+def _elapsed_days(days: Array) -> Array | None:
+    """Return the whole days of durations that a spreadsheet took for dates, after its zero in 1900 or in 1904."""
+    march, mac = datetime(1900, 3, 1).toordinal(), datetime(1904, 1, 1).toordinal()
+    if np.nanmax(days) > mac + 365:
+        return None
+    zero = datetime(1899, 12, 31).toordinal()
+    return days - mac if np.nanmin(days) >= mac else days - zero + (days >= march)  # it has a 29 February 1900
+
+
+def _named_offset(name: str, local: float) -> float:
+    """Return the seconds by which a zone is ahead of UTC at a `local` time, or 0 if its name does not tell."""
+    if "/" in name and np.isfinite(local):
+        with contextlib.suppress(LookupError, OSError, OverflowError, ValueError):
+            offset = zoneinfo.ZoneInfo(name).utcoffset(datetime(1970, 1, 1) + timedelta(seconds=local))
+            return offset.total_seconds() if offset else 0.0
+    return 3600.0 * _ZONES.get(name, 0)
 
 
 def _time_of_day(

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import re
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, groupby, islice
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from cascadekit.data.columns import Column
+from cascadekit.data.columns import Column, numbered
 from cascadekit.data.readers.cells import Notation, kind_of, parts_column, proven_marks
 from cascadekit.data.readers.header import Comment, Header, filled_width, find_header, is_unit
 from cascadekit.data.readers.limits import MAX_COLUMNS, require_within
@@ -68,6 +67,7 @@ def grid_columns(
     notation = Notation(decimal, frozenset(proven_marks(sample)))
     commas = decimal == "," or any("," in cell and kind_of(cell) == "value" for cell in sample)
     notes = [] if header.labels else ["There is no header, so the columns are named by position, from 0."]
+    notes += ["The names are the words of one cell. If that is a title, use positions, from 0."] * header.in_one_cell
     rows = chain(top[header.start :], rest(Layout(header, notation, commas)))
     parts = column_parts(_data_rows(rows, header, positional, notes), commas)
     if not parts:
@@ -76,7 +76,7 @@ def grid_columns(
         parts_column(name, parts[index], notation, _cell(header.units, index), aliases)
         for index, (name, aliases) in enumerate(_names(header))
     ]
-    return columns, notes
+    return numbered(columns), notes
 
 
 def _data_rows(
@@ -109,7 +109,7 @@ def _data_rows(
         notes.append(f"{misshapen} row(s) with too few or too many cells count as missing.")
 
 
-def column_parts(rows: Iterable[list[str] | ParsedRows], commas: bool) -> list[tuple[Array, ...]]:
+def column_parts(rows: Iterable[list[Any] | ParsedRows], commas: bool) -> list[tuple[Array, ...]]:
     """Return each column in parts: floats where that is plain, and compact text for a closer look."""
     blocks: list[Sequence[Any]] = []
     for parsed, run in groupby(rows, lambda row: isinstance(row, ParsedRows)):
@@ -130,17 +130,15 @@ def _cell(row: Sequence[str], index: int) -> str:
 
 
 def _names(header: Header) -> Iterator[tuple[str, tuple[str, ...]]]:
-    """Yield each column's name and aliases. Columns of one name are numbered: x[0], x[1]."""
+    """Yield each column's name and aliases."""
     *above, own = header.labels or [[]]
     names = [_cell(own, index) for index in range(header.width)]
     taken = set(names)
     names = [name or (f"column {i}" if str(i) in taken else str(i)) for i, name in enumerate(names)]
-    counts, seen = Counter(names), Counter[str]()
     whole_rows = [row for row in above if sum(map(bool, row)) == header.width]
     for index, name in enumerate(names):
         aliases = tuple(_cell(row, index) for row in whole_rows)
         unit = _cell(header.units, index)
         if kind_of(unit) == "text" and (len(unit) > 4 or not is_unit(unit)):
             aliases += (unit,)  # what looks like a row of units may be the names, under a title
-        yield (name, aliases) if counts[name] == 1 else (f"{name}[{seen[name]}]", (name, *aliases))
-        seen[name] += 1
+        yield name, (*aliases, str(index)) if header.in_one_cell else aliases

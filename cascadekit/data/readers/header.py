@@ -15,6 +15,7 @@ _UNIT = re.compile(
     r"[(\[].*[)\]]|\S{0,3}[°%²³]\S{0,4}|\w{1,4}/\w{1,4}(\^?\d)?|[kmcµμuM]?(m|g|V|A|W|N|Nm|Pa|Hz|bar|l|L)"
     r"|K|C|degC|deg|rad|rpm|psi|ppm|units?|hh:mm:ss.*"
 )
+_SEPARATORS = ("\t", ";", ",", r"\|", r"\s\s+", r"\s+(?![\s(\[])")
 
 
 class Comment(list[str]):
@@ -29,6 +30,7 @@ class Header(NamedTuple):
     start: int  # the first row of data
     filled: int  # how many cells a row of data needs
     width: int  # and how many it may fill
+    in_one_cell: bool = False  # the names were, so they may as well be a title
 
 
 def filled_width(row: Sequence[str]) -> int:
@@ -54,6 +56,8 @@ def find_header(rows: list[list[str]], positional: bool) -> Header | None:
     if _is_counting(rows[first]) and not any(_is_wordy(row, numeric) for row in rows[:first]):
         return Header([rows[first]], [], first + 1, filled, width)
     labels, units, start = _header_rows(rows[:first], numeric, filled, positional)
+    if not labels and first and (names := _names_in_one_cell(rows[first - 1], filled)):
+        return Header([names], [], first, filled, width, in_one_cell=True)
     if labels and not positional and len(labels[-1]) < filled:
         raise DataError(
             f"Its header {labels[-1][:8]} has {len(labels[-1])} names, but its rows have {filled} cells, so "
@@ -61,6 +65,15 @@ def find_header(rows: list[list[str]], positional: bool) -> Header | None:
         )
     width = max([width, *(filled_width(row) for row in labels[-1:])])
     return Header(labels, units, start, filled, width)
+
+
+def _names_in_one_cell(row: list[str], count: int) -> list[str]:
+    """Return the `count` names of a header that is within one pair of quotes, or has a separator of its own."""
+    for separator in _SEPARATORS if filled_width(row) == 1 else ():
+        names = [name.strip(' "') for name in re.split(separator, row[0].strip())]
+        if len(names) == count and all(kind_of(name) == "text" for name in names):
+            return names
+    return []
 
 
 def _header_rows(

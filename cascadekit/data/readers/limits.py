@@ -7,6 +7,7 @@ from cascadekit.errors import DataError
 MAX_BYTES = 2**30  # of a file, and of its contents once unpacked
 MAX_VALUES = 2**27
 MAX_ROWS = 20_000_000  # of a text file
+MAX_JSON_VALUES = 2**24  # of a document, which is parsed whole, at up to 100 bytes for each
 MAX_COLUMNS = 20_000  # and of arrays, fields and channels in all
 MAX_CELLS = 1_000_000  # the members of MATLAB's cells and structs, which may be one for each sample
 MAX_DEPTH = 32

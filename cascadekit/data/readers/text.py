@@ -1,4 +1,4 @@
-"""Delimited text: CSV, TSV, columns separated by white space, and terminal captures."""
+"""Delimited text: CSV, TSV, columns separated by white space, terminal captures, and JSON."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple, TextIO
 
 from cascadekit.data.columns import Log
-from cascadekit.data.readers import Options, terminal
+from cascadekit.data.readers import Options, json_tables, terminal
 from cascadekit.data.readers.blocks import parsed_blocks
 from cascadekit.data.readers.cells import kind_of
 from cascadekit.data.readers.decoding import blocks_of, count_lines, decoded, lines_of
@@ -42,10 +42,16 @@ class _Dialect(NamedTuple):
 
 def read(path: Path, options: Options) -> Log:
     """Read a table of text, finding the encoding and the delimiter unless they are given."""
-    return decoded(path, options.encoding, partial(_parse, options, count_lines(path)))
+    return decoded(path, options.encoding, partial(_parse, options, path))
 
 
-def _parse(options: Options, line_count: int, stream: TextIO) -> Log:
+def _parse(options: Options, path: Path, stream: TextIO) -> Log:
+    if not options.delimiter and (
+        log := json_tables.json_log(stream, options, path.suffix.lower() in json_tables.SUFFIXES)
+    ):
+        return log
+    stream.seek(0)
+    line_count = count_lines(path)
     lines = terminal.content(islice(lines_of(stream), options.skip_rows, None))
     top = top_of(lines)
     sample = [line for line in top if not _COMMENT.match(line)]

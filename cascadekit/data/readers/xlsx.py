@@ -10,7 +10,7 @@ from typing import Any
 
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum
 
-from cascadekit.data.columns import Column, Log, grouped
+from cascadekit.data.columns import Column, Log, chosen_tables, grouped
 from cascadekit.data.readers import Options
 from cascadekit.data.readers.grid import grid_columns, top_of
 from cascadekit.data.readers.header import Comment
@@ -23,7 +23,7 @@ def read(path: Path, options: Options) -> Log:
     budget = Budget()
     with path.open("rb") as stream, CalamineWorkbook.from_filelike(stream) as book:
         titles = [sheet.name for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
-        tables = {title: _table(book, title, options, budget) for title in _chosen(titles, options.sheet)}
+        tables = {title: _table(book, title, options, budget) for title in chosen_tables(titles, options.sheet)}
     tables = {title: table for title, table in tables.items() if table[0]}
     columns = [
         column
@@ -32,16 +32,6 @@ def read(path: Path, options: Options) -> Log:
     ]
     notes = [f"Sheet {title!r}: {note}" for title, (_, remarks) in tables.items() for note in remarks]
     return Log(f"xlsx, sheet {', '.join(map(repr, tables))}", columns, notes)
-
-
-def _chosen(titles: list[str], choice: str | int | None) -> list[str]:
-    if choice is None:
-        return titles
-    chosen = [title for title in titles if title.strip().casefold() == str(choice).strip().casefold()]
-    chosen = chosen or [title for index, title in enumerate(titles) if str(index) == str(choice)]
-    if not chosen:
-        raise DataError(f"It has no sheet {choice!r}. Use one of {titles}.")
-    return chosen
 
 
 def _table(book: CalamineWorkbook, title: str, options: Options, budget: Budget) -> tuple[list[Column], list[str]]:

@@ -1,0 +1,84 @@
+"""The quality that a historian stores beside each value: in words, or as a code of OPC UA or of classic OPC."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from cascadekit.data.columns import Column, Log, Values
+from cascadekit.numerics.arrays import Array
+
+VALUE = re.compile(r"(^|[\W_])(val(ue|eur|or)?|(mess)?wert|reading)\b", re.I)
+QUALITY = re.compile(r"qualit|status", re.I)
+
+_BESIDE = re.compile(r"(.*?)[\W_]*(?:(?:opc|data)[ _]?)?(?:quality|status[ _]?code)\W*|()status", re.I)
+_BAD = re.compile(r"(?<![a-z])(bad|uncertain|invalid|questionable|doubtful|not good)", re.I)
+_GOOD = re.compile(r"(?<![a-z])good", re.I)
+_UA_SEVERITY = 0xC0000000  # either bit marks a code of OPC UA as bad or uncertain
+_CLASSIC_GOOD = 0xC0  # both bits mark a classic code as good, and no code of OPC UA has both
+
+
+def with_quality(log: Log) -> Log:
+    """Return `log` with bad values missing, where `y` has a column `y quality`, or `Value` has one `Quality`."""
+    columns = list(log.columns)
+    for quality in log.columns:
+        if found := _BESIDE.fullmatch(quality.own_name):
+            for index, column in enumerate(columns):
+                stem = VALUE.sub("", name := column.own_name)
+                if column.group == quality.group and (found[1] or "").casefold() in (name.casefold(), stem.casefold()):
+                    columns[index] = dataclasses.replace(column, read=partial(trusted, column, [quality]))
+    return dataclasses.replace(log, columns=columns)
+
+
+def trusted(column: Column, qualities: Sequence[Column]) -> Values:
+    """Read `column`, without the values that any of `qualities` marks as bad or uncertain."""
+    values = column.read()
+    for quality in qualities:
+        marks, index = np.unique(quality.text() if quality.text else quality.read().numbers, return_inverse=True)
+        if len(index) != len(values.numbers):
+            continue
+        words = [str(mark).strip().removesuffix(".0") for mark in marks]
+        words = ["" if word in ("nan", "None", quality.own_name) else word for word in words]
+        if (bad := _are_bad(words)).any():
+            remark = f" (marked {words[bad.argmax()][:40]!r} in {quality.name!r})"
+            values = values._replace(numbers=np.where(bad[index], np.nan, values.numbers), remark=remark)
+        elif len(unknown := [word for word in words if word and not _is_good(word)]) > 1:
+            doubt = (
+                f"{quality.name!r} holds {unknown[:5]}, which are not known as marks of quality, so every value "
+                "is used. If some of them mean a bad value, delete those rows."
+            )
+            values = values._replace(doubt=doubt)
+    return values
+
+
+def _are_bad(words: Sequence[str]) -> Array:
+    """Tell which marks are bad. The code 0 is good in OPC UA and bad in classic OPC, so the others decide."""
+    codes = [_code(word) for word in words]
+    classic = any(code is not None and code & (_UA_SEVERITY | _CLASSIC_GOOD) == _CLASSIC_GOOD for code in codes)
+    worded = any(map(_GOOD.search, words))
+    return np.array(
+        [
+            bool(_BAD.search(word) or (worded and word and not _GOOD.search(word)))
+            if code is None
+            else bool(code & _UA_SEVERITY or (classic and code & _CLASSIC_GOOD != _CLASSIC_GOOD))
+            for word, code in zip(words, codes, strict=True)
+        ],
+        bool,
+    )
+
+
+def _is_good(word: str) -> bool:
+    """Recognise a mark that says good, among marks of which none is bad. OPC UA gives its reasons from bit 16 up."""
+    code = _code(word)
+    return bool(_GOOD.search(word)) if code is None else code >= 2**16 or code & _CLASSIC_GOOD == _CLASSIC_GOOD
+
+
+def _code(word: str) -> int | None:
+    try:
+        return int(word, 16 if word[:2].lower() == "0x" else 10)
+    except ValueError:
+        return None
