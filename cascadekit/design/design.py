@@ -268,7 +268,7 @@ class Design(ReadOnlyArrays):
             law = summary.gain_table(loop, self.plant)
             sections = [alarms, law, poles, summary.stages(self.stages), robustness, notes, margins]
         else:
-            fits = summary.sensor_fits(loop.law, self.sensor_fits)
+            fits = summary.sensor_fits(loop, self.plant, self.samples, self.sensor_fits)
             law = summary.dynamic_law(loop.law, self.plant, self.observer)
             evidence = [margins, robustness, fits, poles]
             sections = [alarms, law, *evidence, notes] if self.loops else [alarms, *evidence, law, notes]

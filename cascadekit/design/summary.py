@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import islice
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from cascadekit.design.loop import Loop
 from cascadekit.design.margins import Margins, side_by_side
 from cascadekit.design.parts import Observer, Robustness, StageRecord
 from cascadekit.design.settings import settings
+from cascadekit.identification.description import NEAREST, Description
+from cascadekit.identification.paths import Paths
 from cascadekit.identification.sensor_summary import SensorFit, table_rows
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import Array
@@ -91,15 +94,20 @@ def _tracking_and_limits(law: ControlLaw, plant: Interconnection, whole_state: b
     return lines if law.acts else lines + paragraphs([_NO_GAIN])
 
 
-def sensor_fits(law: ControlLaw, fits: tuple[SensorFit, ...]) -> str:
-    """Return what was found for each sensor."""
+def sensor_fits(loop: Loop, plant: Interconnection, samples: int, fits: tuple[SensorFit, ...]) -> str:
+    """Return what was found for each sensor, and the simple model that is nearest each path to it."""
     if not fits:
         return ""
+    law, paths = loop.law, tuple(islice(Paths(plant, loop.plant, samples), _MOST_ROWS))
+    nearest = Description(plant, samples, paths).nearest_rows()
     lines = table(table_rows(fits[:_MOST_ROWS], law.inputs, law.dt)) + _more(
         len(fits), "sensors: see design.sensor_fits"
     )
     held_out = any(fit.held_out_fit is not None for fit in fits)
-    return _section("Fitted model", lines + paragraphs([_HELD_OUT] * held_out))
+    lines += paragraphs([_HELD_OUT] * held_out)
+    return _section(
+        "Fitted model", lines + ([f"{NEAREST}, and its error in a step response", *table(nearest)] if nearest else [])
+    )
 
 
 def margins(loop: Loop, found: Robustness) -> str:

@@ -11,7 +11,6 @@ from cascadekit.findings import Finding, texts
 from cascadekit.identification.factoring import ORIGIN
 from cascadekit.identification.paths import TAIL, Path
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.model.names import listing
 from cascadekit.text import duration, paragraphs, table
 
 # A pair with more damping than this is as good as two equal time constants.
@@ -42,7 +41,8 @@ class Description:
         for path in self.paths:
             wrong_way = "inverse response" if path.inverse_response else "right half-plane"
             roots = _times(path.poles, dt, "unstable"), _times(path.zeros, dt, wrong_way)
-            rows.append([path.input, path.sensor, _gain(path, dt), *roots, _time(path.dead_time, dt)])
+            gain = _figure(path.gain) + _per(path, dt) + " (integrates)" * bool(path.integrators)
+            rows.append([path.input, path.sensor, gain, *roots, _time(path.dead_time, dt)])
         return rows
 
     def nearest_rows(self) -> list[list[str]]:
@@ -50,8 +50,8 @@ class Description:
         dt, rows = self.plant.dt, [["from", "to", "gain", "time constants", "dead time", "error"]]
         for path in self.paths:
             if model := path.nearest:
-                gain = _gain(path, dt) + (" (open)" if path.gain_is_open and not path.integrators else "")
-                gain += _between(path.gain_range) * (bool(path.integrators) or not path.gain_is_open)
+                unknown = path.gain_is_open and not path.integrators
+                gain = _figure(path.gain) + (" (open)" if unknown else _between(path.gain_range)) + _per(path, dt)
                 lags = ", ".join(_time(lag, dt) for lag in model.lags) or "-"
                 if model.lags and model.damping < _CRITICAL:
                     lags = f"{_time(model.lags[0], dt)} (damping {model.damping:.2g})"
@@ -73,8 +73,9 @@ class Description:
             (True, "it cannot tell an integrator from a long lag."),
         ):
             kind = [path for path in self.paths if path.gain_is_open and bool(path.integrators) == integrates]
-            if names := [f"{path.input} to {path.sensor}" for path in kind]:
-                said.append(f"The log leaves the steady gain open for {listing(names, _MOST_LISTED)}: {why}")
+            if names := ", ".join(f"from {path.input!r} to {path.sensor!r}" for path in kind[:_MOST_LISTED]):
+                more = f" and on {len(kind) - _MOST_LISTED} more paths" * (len(kind) > _MOST_LISTED)
+                said.append(f"The log leaves the steady gain open {names}{more}: {why}")
         return said
 
     def text(self) -> str:
@@ -99,17 +100,20 @@ class Description:
         )
 
 
-def _gain(path: Path, dt: float | None) -> str:
+def _per(path: Path, dt: float | None) -> str:
     power = f"^{path.integrators}" * (path.integrators > 1)
-    return _figure(path.gain) + f" per {'sample' if dt is None else 's'}{power} (integrates)" * bool(path.integrators)
+    return f" per {'sample' if dt is None else 's'}{power}" * bool(path.integrators)
 
 
-def _figure(value: float) -> str:
-    return f"{float(f'{value + 0.0:.3g}'):g}"
+def _figure(value: float, digits: int = 3) -> str:
+    return f"{float(f'{value + 0.0:.{digits}g}'):g}"
 
 
 def _between(ends: Sequence[float] | None) -> str:
-    return f" ({_figure(ends[0])} to {_figure(ends[1])})" if ends else ""
+    if not ends:
+        return ""
+    digits = 3 + (_figure(ends[0]) == _figure(ends[1]))
+    return f" ({_figure(ends[0], digits)} to {_figure(ends[1], digits)})"
 
 
 def _time(time: float, dt: float | None) -> str:

@@ -38,8 +38,8 @@ class Path:
         poles, zeros: the other values of s, the slowest first.
         first_order, second_order: the nearest such models with dead time. They are None where the path is unstable,
             integrates twice or has no steady gain.
-        gain_range, dead_time_range: what 90% of the plants that fit keep to; the dead time is that of `nearest`.
-            None where there are no such plants.
+        gain_range, dead_time_range: what this and 90% of the plants that fit keep to, with the dead time of
+            `nearest`. None where there are no such plants.
         gain_is_open: whether those plants differ on the steady gain's sign, or by a factor of 3.
         inverse_response: whether they agree that the sensor first moves the wrong way.
     """
@@ -91,7 +91,7 @@ class Paths:
             poles, zeros = roots(a[np.ix_(on, on)], b[on, j], c[i, on], stride)
             is_open = self._others is not None and np.mean(_OPEN * steady[i, j] / self._gains[:, i, j] < 1) > TAIL
             # A lag that outlasts half the log is an integrator, unless the log pins down its gain all the same.
-            origin = 2 / self.samples if is_open else ORIGIN
+            origin = 2 / self.samples if is_open else self._endless
             rest = origin, stride > 1, angles, response[:, i, j]
             path = Path(self.plant.exogenous[j], self.plant.sensors[i], *factored(poles, zeros, *rest))
             path = replace(path, gain_is_open=bool(is_open))
@@ -103,6 +103,11 @@ class Paths:
                 *_, zeros, dead_time = factored(poles, [zero for zero in zeros if zero not in doubted], *rest)
                 path = replace(path, zeros=zeros, dead_time=dead_time)
             yield _timed(path, self.plant.dt or 1.0)
+
+    @property
+    def _endless(self) -> float:
+        """The rate of a mode that is an integrator in any case. With nothing to draw, it is a lag of twice the log."""
+        return 0.5 / self.samples if self.samples and not self.draw else ORIGIN
 
     @cached_property
     def _others(self) -> Plants | None:
@@ -125,7 +130,7 @@ class Paths:
     def _compared(self, path: Path, place: tuple[int, int], leak: float, memory: int) -> Path:
         """Return `path` with all that step responses show. `leak` is the pole that counts as an integrator."""
         if self._others and not path.integrators:
-            path = replace(path, gain_range=_range(self._gains[:, *place]))
+            path = replace(path, gain_range=_range(self._gains[:, *place], path.gain))
         if path.integrators > 1 or not path.gain or any(pole.real > -ORIGIN for pole in path.poles):
             return replace(path, inverse_response=any(zero.real > 0 and not zero.imag for zero in path.zeros))
         length = 8 + 2 * memory - 8 * sum(1 / pole.real for pole in path.poles)
@@ -142,7 +147,8 @@ class Paths:
         if len(steps) == 1:
             return path
         gains, dead_times = fit.others(steps[1:], simpler if path.nearest is first else richer)
-        return replace(path, gain_range=path.gain_range or _range(gains), dead_time_range=_range(dead_times))
+        late = _range(dead_times, (path.nearest or first).dead_time)
+        return replace(path, gain_range=path.gain_range or _range(gains, path.gain), dead_time_range=late)
 
 
 def _response(plants: Plants, angles: Array) -> Array:
@@ -150,9 +156,9 @@ def _response(plants: Plants, angles: Array) -> Array:
     return np.concatenate([found.gain, found.disturbance], axis=3)
 
 
-def _range(values: Array) -> tuple[float, float]:
+def _range(values: Array, best: float) -> tuple[float, float]:
     low, high = np.quantile(values, [TAIL, 1 - TAIL])
-    return float(low), float(high)
+    return float(min(low, best)), float(max(high, best))
 
 
 def _timed(path: Path, dt: float) -> Path:

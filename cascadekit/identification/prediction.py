@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import signal
 
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.identification.sensor_summary import TRAINING_SHARE
@@ -70,6 +71,35 @@ class Predictor:
         first = ((round(TRAINING_SHARE * length) if held_out else lead, length) for length in lengths)
         hidden = _end_to_end([np.where(np.arange(length) < start, np.nan, 0.0) for start, length in first])
         return {name: row + hidden for name, row in found.items()}
+
+    def from_rest(self, plants: Plants) -> tuple[dict[str, Array], bool]:
+        """Return each sensor as the first of `plants` simulates it in one run, and whether all records began at rest.
+
+        Each record has a level of its own, and rests at its first inputs. Its start is fitted too where that halves
+        the error. There is nothing for a plant that would run away.
+        """
+        stack, plant = plants.stacks(1)[0], self.plant
+        a, entry, c = stack.A[0], np.hstack([stack.B[0], stack.Bd[0]]), stack.C
+        longest = max(len(record[plant.inputs[0]]) for record in self.records)
+        if longest > _LONGEST_RUN or spectral_radius(a) > _MOST_GROWTH ** (1 / longest):
+            return {}, True
+        pulses, state = np.zeros((longest, len(c), entry.shape[1])), entry
+        for step in range(1, longest):
+            pulses[step], state = c @ state, a @ state
+        runs, at_rest = [], True
+        for record in self.records:
+            u, y = (np.array([record[name] for name in names]).T for names in (plant.exogenous, plant.sensors))
+            own = pulses[: len(u)]
+            errors = y - signal.fftconvolve(own, (u - u[0])[:, None], axes=0)[: len(u)].sum(axis=2)
+            errors -= errors.mean(axis=0)
+            for error, pulse in zip(errors.T, own.swapaxes(0, 1), strict=True):
+                # A move before the record is as a step and a pulse at its start.
+                starts = np.column_stack([pulse.cumsum(axis=0), pulse, np.ones(len(u))])
+                left = error - starts @ np.linalg.lstsq(starts, error)[0]
+                if 2 * left.std() < error.std():
+                    error[:], at_rest = left, False
+            runs.append((y - errors).T)
+        return dict(zip(plant.sensors, _end_to_end(runs), strict=True)), at_rest
 
     def _runs(
         self, a: Array, b: Array, c: Array, loads: Array, outputs: Sequence[str], inputs: Sequence[str], *lengths: int

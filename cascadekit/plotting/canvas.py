@@ -16,12 +16,17 @@ from cascadekit.numerics.arrays import Array
 Target: TypeAlias = Axes | Figure | None
 Targets: TypeAlias = Target | Sequence[Axes] | Array
 
-BLUE, ORANGE, GREY, PALE, RED = "#0b6aa8", "#d9730d", "#808080", "#b0b0b0", "#b3261e"
+BLUE, ORANGE, GREY, PALE, RED, GREEN = "#0b6aa8", "#d9730d", "#808080", "#b0b0b0", "#b3261e", "#2e7d32"
 # Users' names are drawn as they are, not as TeX.
 VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
+# The loop of the controller that is there now, and that on each plant of a log that shows several.
+PRESENT: dict[str, Any] = {"color": GREEN, "linestyle": "-.", "label": "present controller", "zorder": 1.8}
+VARIANT: dict[str, Any] = {"color": BLUE, "alpha": 0.45, "linewidth": 0.7, "label": "each plant that the log shows"}
 
 _USUAL_PANELS = 8
 _BINS = 2000
+# A line keeps at least a sixth of its panel's height beside others that go either way.
+_BESIDE = 3
 
 
 def axes_for(ax: Targets, size: tuple[float, float], count: int = 1) -> list[Axes]:
@@ -82,14 +87,31 @@ def shortened(name: str, most: int) -> str:
     return line if len(line) <= most else f"{line[: (most - 1) // 2]}…{line[-(most // 2) :]}"
 
 
+def thinned(values: Array) -> tuple[Array, Array]:
+    """Return places and values to draw. A long signal keeps the extremes of each short run, so no spike is lost."""
+    if len(values) <= 4 * _BINS:
+        return np.arange(len(values)), values
+    starts = np.linspace(0, len(values), _BINS, endpoint=False).astype(int)
+    extremes = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
+    return np.repeat(starts, 2), np.column_stack(extremes).ravel()
+
+
 def trace(ax: Axes, values: Array, dt: float | None, **style: Any) -> None:
-    """Draw a signal over time. A long one is thinned to the extremes of each short run, so no spike is lost."""
-    samples = np.arange(len(values))
-    if len(values) > 4 * _BINS:
-        starts = np.linspace(0, len(values), _BINS, endpoint=False).astype(int)
-        extremes = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
-        samples, values = np.repeat(starts, 2), np.column_stack(extremes).ravel()
+    """Draw a signal over time."""
+    samples, values = thinned(values)
     ax.plot(samples * (dt or 1.0), values, **{"linewidth": 1.2, **style})
+
+
+def beside(ax: Axes, values: Array, dt: float | None, **style: Any) -> None:
+    """Draw a signal for comparison, after all else. Where it would flatten the first line, it leaves the frame."""
+    first = np.asarray(ax.lines[0].get_ydata())
+    reach = _BESIDE * (np.nanmax(first) - np.nanmin(first)) or np.inf
+    far = np.abs(values - first[0]) > reach
+    (low, high), inside = ax.get_ylim(), np.clip(values, first[0] - reach, first[0] + reach)
+    # A line that leaves for good ends there.
+    trace(ax, values[: np.flatnonzero(~far).max(initial=0) + 2], dt, **style)
+    if far.any() or not ax.get_autoscaley_on():
+        ax.set_ylim(min(low, np.nanmin(inside)), max(high, np.nanmax(inside)))
 
 
 def over_frequency(ax: Axes, lowest: float, highest: float, dt: float | None) -> None:

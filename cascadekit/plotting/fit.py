@@ -5,11 +5,14 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from cascadekit.data.dataset import DataSet
 from cascadekit.design.design import Design, check_design
+from cascadekit.design.loop import Loop
 from cascadekit.errors import DataError
 from cascadekit.identification.fit import Fit
 from cascadekit.identification.identify import Data, logged, reused
@@ -30,6 +33,13 @@ def fit_for(design: Design, data: Data) -> Fit:
     return reused(check_design(design).plant, data, "prediction-error" if design.sensor_fits else "auto")
 
 
+def compared(design: Design, data: Data | None) -> list[tuple[Loop, dict[str, Any]]]:
+    """Return the loops to draw beside the design's own, each with its style. A log is not fitted for these."""
+    variants = getattr(data, "variants", {}).values()
+    loops = [(design.loop().around(variant.best), canvas.VARIANT) for variant in variants]
+    return loops + ([(design.present.loop(), canvas.PRESENT)] if design.present else [])
+
+
 def plot_fit(
     design: Design, data: Data, ax: canvas.Targets = None, *, signals: Sequence[str] | None = None
 ) -> list[Axes]:
@@ -41,33 +51,25 @@ def plot_fit(
 
     A model with states that no sensor measures predicts each sensor many samples ahead instead. Above the sensor stand
     its order, dead time and steady gain. The last 30% is also predicted by a fit that has seen only the first 70%.
+    A bump test has no samples to spare for that, and is simulated in one run from rest.
 
     Without `signals`, where there are too many to show, the states that fit worst are chosen.
     """
-    fit, law, model = fit_for(design, data), design.law, design.realisation
+    fit, law = fit_for(design, data), design.law
     dt, log = fit.plant.dt, PlantLog.of(design.plant, logged(data))
-    predictor = Predictor.of(design.plant, log, np.concatenate([law.sensor0, law.input0]))
-    found, longest = predictor.logged(), max(record.samples for record in logged(data).records)
-    if model.whole_state:
-        runs, label, height = predictor.by_stage(model), "simulated by the fitted stage", 1.15
-        predicted = {name: row for name, (row, _) in runs.items()}
-        remarks = {name: f", restarted every {run} samples" * (run < longest) for name, (_, run) in runs.items()}
-    else:
-        horizon = min((sensor.horizon for sensor in design.sensor_fits), default=_USUAL_HORIZON)
-        predicted, label, height = (
-            predictor.by_plant(design.loop().plant, horizon),
-            "predicted by the design's model",
-            1.6,
-        )
-        remarks = dict.fromkeys(predicted, f", in runs of {duration(horizon, dt)}")
+    predictor = Predictor.of(design.plant, log, np.concatenate([law.sensor0, law.input0, law.disturbance0]))
+    found = predictor.logged()
+    predicted, label, remarks = _predicted(design, logged(data), predictor)
     errors = {name: _error(found[name], row) for name, row in predicted.items()}
     headings, held_out = _held_out(design, fit, predictor)
 
     names = (
-        _worst(list(found), law.inputs, errors, canvas.room(ax)) if signals is None else canvas.chosen(signals, found)
+        _worst(list(found), design.plant.exogenous, errors, canvas.room(ax))
+        if signals is None
+        else canvas.chosen(signals, found)
     )
     title = "The log and its fit" + (", worst states" if signals is None and len(names) < len(found) else "")
-    axes = canvas.panels(ax, names, len(found), title, dt, height)
+    axes = canvas.panels(ax, names, len(found), title, dt, 1.15 if design.realisation.whole_state else 1.6)
     for panel, name in zip(axes, names, strict=True):
         _draw_log(panel, found[name], dt, held=name in law.inputs)
         if name in predicted:
@@ -82,6 +84,28 @@ def plot_fit(
             canvas.trace(panel, held_out[name], dt, color=canvas.ORANGE, linewidth=1.0, label=trained)
     canvas.legend_below(axes)
     return axes
+
+
+def _predicted(design: Design, data: DataSet, predictor: Predictor) -> tuple[dict[str, Array], str, dict[str, str]]:
+    """Return what the design's model makes of each signal, the label for that, and a remark on how for each."""
+    model, fits, plant = design.realisation, design.sensor_fits, design.loop().plant
+    if model.whole_state:
+        runs, longest = predictor.by_stage(model), max(record.samples for record in data.records)
+        remarks = {name: f", restarted every {run} samples" * (run < longest) for name, (_, run) in runs.items()}
+        return {name: row for name, (row, _) in runs.items()}, "simulated by the fitted stage", remarks
+    # In a bump test the samples that would start a run are the ones that matter.
+    if any(one.held_out_fit is None for one in fits) and set(design.plant.sensors) <= predictor.records[0].keys():
+        found, at_rest = predictor.from_rest(plant)
+        if found:
+            remark = ", in one run from " + ("rest" if at_rest else "a fitted start")
+            return found, "simulated by the design's model", dict.fromkeys(found, remark)
+    horizon = min((one.horizon for one in fits), default=_USUAL_HORIZON)
+    found = predictor.by_plant(plant, horizon)
+    return (
+        found,
+        "predicted by the design's model",
+        dict.fromkeys(found, f", in runs of {duration(horizon, design.dt)}"),
+    )
 
 
 def _held_out(design: Design, fit: Fit, predictor: Predictor) -> tuple[dict[str, str], dict[str, Array]]:

@@ -15,7 +15,13 @@ from cascadekit.model.interconnection import Interconnection, check_plant
 from cascadekit.numerics.arrays import Array
 from cascadekit.plotting import canvas
 
-_COLOURS = {"input": "#ffffff", "unknown": "#d3e7f5", "known": "#e4e4e4", "internal model": "#fbe3c8"}
+_COLOURS = {
+    "input": "#ffffff",
+    "disturbance": "#e3f1df",
+    "unknown": "#d3e7f5",
+    "known": "#e4e4e4",
+    "internal model": "#fbe3c8",
+}
 _CELL, _BOX = np.array([1.8, 0.9]), np.array([1.3, 0.5])  # In inches, where the figure is ours to size.
 _COLUMNS, _LETTERS, _MOST_SHORTCUTS = 5, 16, 10
 _SIDES = _BOX / 2 * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])
@@ -54,14 +60,15 @@ def plot_graph(plant: Interconnection, ax: canvas.Target = None) -> Axes:
 
 
 def _with_inputs(plant: Interconnection) -> nx.DiGraph:
-    """Return the plant's graph with one more node for each set of inputs that enter the same stages."""
-    groups: dict[tuple[str, ...], list[str]] = {}
-    for name in plant.inputs:
-        groups.setdefault(tuple(stage.name for stage in plant.stages if name in stage.hears), []).append(name)
+    """Return the plant's graph with a node for each set of inputs, or of disturbances, that enter the same stages."""
+    groups: dict[tuple[str, tuple[str, ...]], list[str]] = {}
+    for name in plant.exogenous:
+        entered = tuple(stage.name for stage in plant.stages if name in stage.hears)
+        groups.setdefault(("input" if name in plant.inputs else "disturbance", entered), []).append(name)
     graph = nx.DiGraph()
-    for entered, names in groups.items():
-        graph.add_node(entered, kind="input", lines=[_signal_list(names)])
-        graph.add_edges_from((entered, stage) for stage in entered)
+    for node, names in groups.items():
+        graph.add_node(node, kind=node[0], lines=[_signal_list(names)])
+        graph.add_edges_from((node, stage) for stage in node[1])
     for stage in plant.stages:
         signals = stage.subsystem.states if stage.internal else stage.subsystem.sensors
         graph.add_node(stage.name, kind=stage.kind, lines=[stage.name, _signal_list(signals)])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -29,9 +30,10 @@ def plot_response(
 
     Args:
         model: a known plant to close the loop around, in place of the fitted one.
-        source: where the step enters: a reference such as "h2_ref", or a disturbance at an input such as "pump_d".
-            The default is the first of these. A reference whose internal model has no integrator gets a cosine at
-            its lowest frequency. For a disturbance, the plant without feedback is drawn too.
+        source: where the step enters: a reference such as "h2_ref", a load at an input such as "pump_d", or a measured
+            disturbance. The default is the first of these. A reference whose internal model has no integrator gets a
+            cosine at its lowest frequency. For the others, the plant without feedback is drawn too, and the loop
+            without any feedforward.
         signals: the states and inputs to show. By default they are taken from all along the cascade.
         steps: how many samples to show. By default the loop is followed until it settles.
     """
@@ -41,19 +43,25 @@ def plot_response(
         raise ArgumentError(f"source is {source!r}. Choose among {listing(sources)}.")
     index = 0 if source is None else sources.index(source)
     tracking = index < len(law.references)
-    target = law.sensors[law.tracked[index]] if tracking else law.sensors[-1]
+    target = law.sensors[law.tracked[index] if tracking else max(law.tracked, default=-1)]
     angles = [min(part.angles(law.dt)) for part in design.plant.internal_models for _ in part.outputs]
     angle = angles[index] if index in law.periodic and index < len(angles) else 0.0
-    steps = loop.impulse_length(index) if steps is None else positive_count(steps, "steps")
+    plain, measured = loop.without_feedforward(), sources[index] in law.disturbances
+    steps = max(one.impulse_length(index) for one in (loop, plain)) if steps is None else positive_count(steps, "steps")
     drive = np.outer(np.eye(len(sources))[index], np.cos(angle * np.arange(steps + 1)))
-    closed = dict(zip(law.sensors + law.inputs, loop.linear_response(drive), strict=True))
-    free = {} if tracking else dict(zip(law.sensors, loop.linear_response(drive, closed=False), strict=False))
+    closed, alone = (by_name(law, one.linear_response(drive)) for one in (loop, plain))
+    free = {} if tracking else dict(zip(law.sensors, plain.linear_response(drive, closed=False), strict=False))
     plant = "the fitted plant" if model is None else "the model"
     title = f"Unit {'cosine' if angle else 'step'} in {canvas.shortened(sources[index], 22)}, on {plant}"
-    panels = loop_panels(ax, law, {name: closed[name] for name in law.inputs + law.sensors}, signals, target, title)
+    fed = measured and any((closed[name] != alone[name]).any() for name in law.inputs)
+    shown = {name: (alone if fed else closed)[name] for name in law.inputs + law.sensors}
+    style = {"color": canvas.GREY, "label": "feedback alone"} if fed else {}
+    panels = loop_panels(ax, law, shown, signals, target, title, **style)
     for name, panel in panels:
+        if fed:
+            canvas.trace(panel, closed[name], law.dt, color=canvas.BLUE, label="with feedforward", **held(law, name))
         if name in free:
-            _draw_open_loop(panel, free[name], closed[name], law.dt)
+            canvas.beside(panel, free[name], law.dt, color=canvas.ORANGE, linestyle="--", label="open loop")
         if tracking and name == target:
             canvas.trace(panel, drive[index], law.dt, color=canvas.GREY, linestyle="--", label="reference")
     canvas.legend_below(axes := [panel for _, panel in panels])
@@ -61,7 +69,13 @@ def plot_response(
 
 
 def loop_panels(
-    ax: canvas.Targets, law: ControlLaw, found: dict[str, Array], signals: Sequence[str] | None, needed: str, title: str
+    ax: canvas.Targets,
+    law: ControlLaw,
+    found: dict[str, Array],
+    signals: Sequence[str] | None,
+    needed: str,
+    title: str,
+    **style: Any,
 ) -> list[tuple[str, Axes]]:
     """Draw the caller's `signals` of a closed loop, or else `needed` and evenly spaced others."""
     others = [name for name in found if name != needed]
@@ -70,16 +84,17 @@ def loop_panels(
     names = [name for name in found if name in kept] if signals is None else canvas.chosen(signals, found)
     panels = list(zip(names, canvas.panels(ax, names, len(found), title, law.dt), strict=True))
     for name, panel in panels:
-        style = "steps-post" if name in law.inputs else None
-        canvas.trace(panel, found[name], law.dt, color=canvas.BLUE, label="closed loop", drawstyle=style)
+        canvas.trace(
+            panel, found[name], law.dt, **{"color": canvas.BLUE, "label": "closed loop"} | style, **held(law, name)
+        )
     return panels
 
 
-def _draw_open_loop(ax: Axes, free: Array, closed: Array, dt: float | None) -> None:
-    """Draw the plant without feedback. Where it would flatten the closed loop, it leaves the frame and ends."""
-    reach = 3 * np.nanmax(np.abs(closed))
-    if reach and len(outside := np.flatnonzero(np.abs(free) > reach)):
-        free = free[: outside[0] + 1]
-        low, high = np.nanpercentile([*closed, *np.clip(free, -reach, reach)], [0, 100])
-        ax.set_ylim(max(low - reach / 20, -reach), min(high + reach / 20, reach))
-    canvas.trace(ax, free, dt, color=canvas.ORANGE, linestyle="--", label="open loop")
+def by_name(law: ControlLaw, rows: Array) -> dict[str, Array]:
+    """Return the sensors and the inputs of a loop's response."""
+    return dict(zip(law.sensors + law.inputs, rows, strict=True))
+
+
+def held(law: ControlLaw, name: str) -> dict[str, Any]:
+    """Return the style that draws an input as it is held between samples."""
+    return {"drawstyle": "steps-post"} if name in law.inputs else {}

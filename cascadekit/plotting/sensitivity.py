@@ -13,7 +13,7 @@ from cascadekit.identification.fit import Fit
 from cascadekit.identification.identify import Data
 from cascadekit.numerics.threads import single_threaded
 from cascadekit.plotting import canvas
-from cascadekit.plotting.fit import fit_for
+from cascadekit.plotting.fit import compared, fit_for
 
 # As many plants are tried as this much arithmetic allows, up to the 200 that can tell 1% of unstable loops from 4%.
 _WORK, _PLANTS = 2e7, (10, 200)
@@ -47,10 +47,8 @@ def plot_sensitivity(design: Design, data: Data | None = None, ax: canvas.Target
         The axes.
     """
     loop = check_design(design).loop()
-    others, peak = (
-        None if data is None else plausible_loop(loop, fit_for(design, data)),
-        design.margins.sensitivity_peak,
-    )
+    fit, peak = None if data is None else fit_for(design, data), design.margins.sensitivity_peak
+    others = fit and plausible_loop(loop, fit)
     lowest = np.clip(_BELOW_SLOWEST * abs(1 - loop.radius), 1e-8, _HIGHEST_START)
     angles = np.union1d(np.geomspace(lowest, np.pi, _POINTS), first_grid(loop.poles))
     angles = angles[angles >= lowest]
@@ -61,7 +59,15 @@ def plot_sensitivity(design: Design, data: Data | None = None, ax: canvas.Target
     ax.axhline(1, color=canvas.GREY, linewidth=0.8)
     title = f"Sensitivity: peak {peak:.3g} on the fitted plant" if loop.stable else "The fitted loop is NOT stable"
     if loop.stable:
-        ax.plot(frequencies, loop.sensitivity(angles)[0], color=canvas.BLUE, label="fitted plant")
+        ax.plot(
+            frequencies,
+            loop.sensitivity(angles)[0],
+            color=canvas.BLUE,
+            label="new controller" if design.present else "fitted plant",
+        )
+    for other, style in compared(design, fit):
+        if other.stable:
+            ax.plot(frequencies, other.sensitivity(angles)[0], **style)
     stable = others.radii() < 1 if others else np.zeros(0, bool)
     if others and stable[:_IN_BAND].any():
         curves = np.vstack([loop.around(stack).sensitivity(angles) for stack in others.plant.stacks(_IN_BAND)])
@@ -77,6 +83,6 @@ def plot_sensitivity(design: Design, data: Data | None = None, ax: canvas.Target
     ax.yaxis.set_minor_formatter(lambda value, _: f"{value:g}" * (f"{value:.0e}"[0] in "25"))
     ax.grid(alpha=0.25, which="both")
     canvas.verdict_title(ax, title, good=loop.stable and unstable_share(unstable, len(stable)) == "note")
-    if loop.stable or stable.any():
+    if ax.get_legend_handles_labels()[0]:
         canvas.legend_below([ax])
     return ax

@@ -8,16 +8,20 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from cascadekit.design.design import Design, check_design
+from cascadekit.design.law import ControlLaw
 from cascadekit.design.loop import Loop
 from cascadekit.identification.identify import Data, logged
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.numerics.arrays import Array
 from cascadekit.plotting import canvas
-from cascadekit.plotting.response import loop_panels
+from cascadekit.plotting.fit import compared
+from cascadekit.plotting.response import by_name, held, loop_panels
 
 _MOST_SET_POINTS, _FEWEST_STEPS, _MOST_STEPS = 3, 20, 20_000
 # A response is shown for this many times as long as it takes to come within this share of its swing.
 _AFTERWARDS, _SETTLED = 1.6, 0.03
+# For a slower loop beside it, it is shown up to this many times as long.
+_SLOWER = 3
 # The picture starts at rest, for this share of the first response.
 _AT_REST = 0.1
 # The load is this share of the first input's range.
@@ -31,7 +35,8 @@ def plot_steps(
 ) -> list[Axes]:
     """Run the controller on the fitted plant, in absolute units and with its limits and anti-windup.
 
-    The set-points step in turn, up to three of them, and then a load is added to the first input.
+    The set-points step in turn, up to three of them, and then a load is added to the first input. Any present
+    controller is drawn too, and given a fit that shows several plants, the loop on each.
 
     Args:
         design: without a set-point, it gets only the load.
@@ -45,17 +50,25 @@ def plot_steps(
     """
     loop = check_design(design).loop()
     law, sizes = loop.law, _sizes(design, loop, None if data is None else PlantLog.of(design.plant, logged(data)))
+    others = compared(design, data)
     lengths = [_length(loop, source, size) for source, size in sizes.items()]
+    for other in (other for other, _ in others if other.stable and loop.stable):
+        lengths = [
+            max(n, min(_length(other, *step), _SLOWER * n)) for n, step in zip(lengths, sizes.items(), strict=True)
+        ]
     starts = np.cumsum([max(int(_AT_REST * lengths[0]), 1), *lengths])
     sources = np.zeros((len(loop.sources), starts[-1]))
     for (source, size), start in zip(sizes.items(), starts, strict=False):
         sources[source, start:] = size
-    found = dict(zip(law.sensors + law.inputs, loop.simulate(sources), strict=True))
+    found = by_name(law, loop.simulate(sources))
+    besides = [(by_name(law, other.simulate(sources)), style) for other, style in others]
     targets = {law.sensors[law.tracked[index]]: law.reference0[index] + sources[index] for index in law.setpoints}
     load = f"load of {sizes[len(law.references)]:.3g} at {canvas.shortened(law.inputs[0], 22)}"
     title = f"Set-point step{'s' * (len(sizes) > 2)}, then a {load}" if targets else f"A {load}"
-    panels = loop_panels(ax, law, found, signals, next(iter(targets), law.sensors[-1]), title)
-    limits = dict(zip(law.inputs, np.column_stack([law.lower, law.upper]), strict=True))
+    title += ": the loop is NOT stable" * (not loop.stable)
+    label = "new controller" if design.present else "closed loop"
+    panels = loop_panels(ax, law, found, signals, next(iter(targets), law.sensors[-1]), title, label=label)
+    limits = {name: ends for name, *ends in law.bounds}
     for name, panel in panels:
         if name in targets:
             dashes = {"color": canvas.GREY, "linestyle": "--", "drawstyle": "steps-post"}
@@ -63,6 +76,8 @@ def plot_steps(
         for limit in filter(np.isfinite, limits.get(name, ())):
             panel.axhline(limit, color=canvas.RED, linewidth=0.8, label="limit")
         panel.axvline(starts[-2] * (law.dt or 1.0), color=canvas.ORANGE, linestyle=":", label="the load starts")
+        for response, style in besides:
+            canvas.beside(panel, response[name], law.dt, **style, **held(law, name))
         panel.ticklabel_format(axis="y", useOffset=False)
     canvas.legend_below(axes := [panel for _, panel in panels])
     return axes
@@ -78,10 +93,10 @@ def _sizes(design: Design, loop: Loop, log: PlantLog | None) -> dict[int, float]
     if not np.isfinite(span):
         span = np.ptp(log.before(signals.inputs[:1])) if log else 0.0
     sizes[len(law.references)] = _LOAD * span
-    at_rest = (outputs @ np.linalg.lstsq(np.eye(len(closed)) - closed, entries)[0] + through)[len(law.sensors) :]
+    at_rest = outputs @ np.linalg.lstsq(np.eye(len(closed)) - closed, entries)[0] + through
     for source, size in sizes.items():
         # Each step goes the way in which the limits leave more room.
-        up, down = (_reach(sign * at_rest[:, source], loop) * _MOST_ROOM / len(sizes) for sign in (1, -1))
+        up, down = (_reach(sign * at_rest[:, source], law) * _MOST_ROOM / len(sizes) for sign in (1, -1))
         size = size or 1.0
         size = min(size, up) if up >= min(size, down) else -min(size, down)
         sizes[source] = float(f"{size:.2g}")
@@ -95,10 +110,10 @@ def _length(loop: Loop, source: int, size: float) -> int:
         sources = np.outer(np.eye(len(loop.sources))[source], np.full(length, size))
         sensors, inputs = np.split(loop.simulate(sources), [len(law.sensors)])
         clipped = (inputs <= law.lower[:, None]) | (inputs >= law.upper[:, None])
-        if 2 * length > _MOST_STEPS or not clipped[:, length // 2 :].any():
+        if 2 * length > _MOST_STEPS or not loop.stable or not clipped[:, length // 2 :].any():
             break
         length *= 2
-    if not np.isfinite(sensors).all():
+    if not loop.stable or not np.isfinite(sensors).all():
         return length
     watched = [law.tracked[source]] if source < len(law.tracked) else list(law.tracked) or slice(None)
     away = np.abs(sensors[watched] - sensors[watched, -1:])
@@ -106,8 +121,8 @@ def _length(loop: Loop, source: int, size: float) -> int:
     return max(round(_AFTERWARDS * moving.max(initial=0)), _FEWEST_STEPS)
 
 
-def _reach(direction: Array, loop: Loop) -> float:
-    """Return the multiple of `direction` by which the inputs can leave the operating point within their limits."""
-    law, moved = loop.law, direction != 0
-    room = np.where(direction > 0, law.upper, law.lower) - law.input0
-    return float((room[moved] / direction[moved]).min(initial=np.inf))
+def _reach(direction: Array, law: ControlLaw) -> float:
+    """Return the multiple of `direction` by which the sensors and inputs can move from rest within their limits."""
+    moves, rest = by_name(law, direction), by_name(law, np.concatenate([law.sensor0, law.input0]))
+    rooms = [((upper if moves[name] > 0 else lower) - rest[name], moves[name]) for name, lower, upper in law.bounds]
+    return float(min((room / move for room, move in rooms if move), default=np.inf))

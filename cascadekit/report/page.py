@@ -7,6 +7,7 @@ import contextlib
 import io
 import os
 from collections.abc import Callable, Iterator
+from functools import partial
 from html import escape
 from typing import Any
 
@@ -24,9 +25,11 @@ from cascadekit.identification.identify import Data, logged
 from cascadekit.numerics.threads import single_threaded
 from cascadekit.plotting.fit import fit_for
 from cascadekit.plotting.sensitivity import plausible_loop
+from cascadekit.report.loops import gains
 from cascadekit.report.verdict import AnyCertificate, check_certificate, opening
 
 _DPI = 150
+_MOST_DISTURBANCES = 4
 _HEAD = """\
 <!DOCTYPE html>
 <html lang="en-GB">
@@ -75,6 +78,7 @@ def write_report(
         _HEAD,
         f"<title>{title}</title>\n<h1>{title}</h1>",
         *opening(design, diagnosis.findings if diagnosis else (), others, certificate),
+        *(["<h2>PID settings</h2>", *gains(design)] if design.loops else []),
         "<h2>Closed loop</h2>",
         *_closed_loop(design, fit, banded=others is not None),
         "<h2>Plant and data</h2>",
@@ -95,6 +99,8 @@ def _closed_loop(design: Design, fit: Fit | None, banded: bool) -> Iterator[str]
     yield markup.paragraph(f"This is the fitted plant, in the log's units. {limits}, and sensor noise is left out.")
     if design.law.references and not design.law.setpoints:
         yield _picture("The response to an oscillating reference", plotting.plot_response, design)
+    for name in design.law.disturbances[:_MOST_DISTURBANCES]:
+        yield _picture("The response to a step in a disturbance", partial(plotting.plot_response, source=name), design)
     yield _picture("The sensitivity over frequency", plotting.plot_sensitivity, design, fit if banded else None)
     yield markup.paragraph(
         "Where the sensitivity is below 1, feedback reduces a disturbance at the inputs. A peak of 2 or less leaves "
@@ -110,13 +116,19 @@ def _data(design: Design, fit: Fit | None, diagnosis: Diagnosis | None) -> Itera
         return
     needs = f"This plant needs at least {diagnosis.samples_needed}."
     yield markup.paragraph(f"The log has {diagnosis.samples} samples in {len(logged(fit).records)} record(s). {needs}")
+    if diagnosis.sensor_fits:
+        yield fit.description.tables()
     if diagnosis.stages or diagnosis.sensor_fits:
         yield markup.table(diagnosis.rows())
-        kind = "Errors are those of one-step predictions" if diagnosis.stages else "Gains are steady-state gains"
-        yield markup.paragraph(
-            f"{kind}. The held-out fit tests a fit to the start of the log on the rest: 100% is perfect, and 0% is no "
-            "better than predicting no change."
+        said = (
+            "Errors are those of one-step predictions." if diagnosis.stages else "Dead times here are each stage's own."
         )
+        if diagnosis.stages or any(one.held_out_fit is not None for one in diagnosis.sensor_fits):
+            said += (
+                " The held-out fit tests a fit to the start of the log on the rest: 100% is perfect, and 0% is no "
+                "better than predicting no change."
+            )
+        yield markup.paragraph(said)
     yield _picture("The log and what the fitted plant makes of it", plotting.plot_fit, design, fit)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from cascadekit.certificates.certificate import Certificate, ConfidenceCertifica
 from cascadekit.design import overview
 from cascadekit.design.design import Design
 from cascadekit.design.loop import Loop
+from cascadekit.design.margins import side_by_side
 from cascadekit.design.overview import Banner
 from cascadekit.errors import ArgumentError
 from cascadekit.findings import unstable_share
@@ -51,7 +53,19 @@ def opening(
         elif verdict is None or verdict.tone != "bad":
             verdict = Banner("This controller is fragile.", doubts.pop(), "bad")
     yield markup.banner(*(verdict or _verdict(doubts, certificate)))
-    yield markup.table([*overview.figures(loop, design.robustness), ["confidence", _standing(certificate)]], "left")
+    figures, found = overview.figures(loop, replace(design.robustness, worst=None)), design.robustness
+    columns = {"present controller": design.present.margins} if design.present else {}
+    columns["new controller" if design.present else "fitted plant"] = loop.margins
+    if found.worst is not None and loop.stable:
+        columns[f"{'its ' * bool(design.present)}worst over {found.worst_of or 'the plants that fit'}"] = found.worst
+    if len(columns) > 1:
+        yield markup.table(side_by_side(columns))
+        figures = figures[len(loop.margins.rows()) :]
+    if design.present:
+        before = overview.figures(design.present.loop(), replace(design.present.robustness, worst=None))
+        figures += [["the same with the present controller", text] for name, text in before if "fit" in name]
+        figures.sort(key=lambda row: row[0] == "limits")
+    yield markup.table([*figures, ["confidence", _standing(certificate)]], "left")
     origin = overview.origin(loop, design.method, design.samples)
     yield markup.paragraph(f"{origin} The margins and the settling time are on the fitted plant.")
     if warnings := markup.bullets(dict.fromkeys([*design.warnings, *doubts])):

@@ -45,7 +45,7 @@ def test_a_known_stage_is_described_as_it_was_written(system, delay, gain, integ
 def test_the_text_is_in_the_users_units_and_names_stay_text():
     fit = ck.identify(known(0.5 / s / (16 * s**2 + 1.6 * s + 1), delay=1.5, dt=0.5), None)
     assert "u[0] y 0.5 per s (integrates) 4 s (damping 0.2) - 1.5 s" in " ".join(str(fit).split())
-    assert "u[0] y 0.5 per s (integrates) 4 s (damping 0.2) 1.5 s 0.0%" in " ".join(str(fit).split())
+    assert "u[0] y 0.5 per s 4 s (damping 0.2) 1.5 s 0.0%" in " ".join(str(fit).split())
     fit = ck.identify(ck.Interconnection.from_matrices([[0.5]], [[1.0]], {"a": ["<b>"]}), None)
     assert "&lt;b&gt;" in fit._repr_html_()
     assert "<b>" not in fit._repr_html_()
