@@ -59,10 +59,10 @@ def _loop_rows(law: ControlLaw, loop: PID, drives: str, unit: str) -> list[list[
     standard, parallel = [f"kp = {loop.kp:.6g} {per}"], [f"kp = {loop.kp:.6g} {per}"]
     if loop.ti < math.inf:
         standard.append(f"ti = {loop.ti:.6g} {unit}")
-        parallel.append(f"ki = {loop.kp / loop.ti:.6g} per {'sample' if law.dt is None else unit}")
+        parallel.append(f"ki = {loop.kp / loop.ti:.6g} {per} per {'sample' if law.dt is None else unit}")
     if loop.td:
         standard.append(f"td = {loop.td:.6g} {unit}")
-        parallel.append(f"kd = {loop.kp * loop.td:.6g} {unit}")
+        parallel.append(f"kd = {loop.kp * loop.td:.6g} {drives} {unit} per {loop.sensor}")
     rows = [["standard form", ", ".join(standard)], ["parallel form", ", ".join(parallel)]]
     if loop.td:
         ratio = f" (N = td / tf = {loop.td / loop.tf:.6g})" if loop.tf else " (none)"

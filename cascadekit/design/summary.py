@@ -68,6 +68,7 @@ def dynamic_law(law: ControlLaw, plant: Interconnection, observer: Observer | No
         size, loads = observer.load_entry.shape
         estimated = f"{size} state(s)" + (f" and {loads} constant load(s)" if loads else "")
         text = f"An observer estimates {estimated} from the sensors, and a gain acts on the estimates."
+        text += " A copy of the model plans the feedforward." * (observer.path_gain is not None)
     rows = [["signal", "operating point"]]
     sensors = law.sensors[:_MOST_ROWS], law.sensor0[:_MOST_ROWS]
     for names, rests in (law.inputs, law.input0), sensors, (law.disturbances, law.disturbance0):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal
 
 from cascadekit.design.design import Design
@@ -136,7 +136,7 @@ class Synthesiser(Visitor, Pipeline):
         if isinstance(fit, SensorsFit):
             fragility.check_fitted(fragility.regulator_loop(problem, gain), self.decay)
             loop, observer = observed_loop(problem, fit, gain)
-            robustness = assess(fit, loop, problem.scale[problem.plant.signals.inputs])
-            return Solution(fit, loop.law, robustness, problem, answer, gain, observer)
+            law = replace(loop.law, input_unit=problem.scale[problem.plant.signals.inputs])
+            return Solution(fit, law, assess(fit, loop, law.unit), problem, answer, gain, observer)
         loop = fragility.regulator_loop(problem, gain, operating_point(problem))
         return Solution(fit, loop.law, fragility.assess_poles(problem, loop, self.decay), problem, answer, gain, None)

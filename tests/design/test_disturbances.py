@@ -61,6 +61,15 @@ def test_a_failed_disturbance_keeps_its_last_value_and_is_reported_once():
         nested().stepper().step([10, 8], 7.5, 3.0)
 
 
+def test_tune_prints_the_peak_that_it_kept_for_inputs_of_unlike_size():
+    model = ck.Interconnection.from_matrices([[0.9]], [[100.0, 0.01]], {"s": ["y"]}, inputs=2)
+    inputs = np.repeat(np.random.default_rng(0).normal(size=(2, 60)), 5, axis=1) * [[1e-3], [10]]
+    level = model.simulate(inputs, measurement_noise=0.01, seed=0).records[0].states["s"]
+    plant = ck.Interconnection.series([ck.Subsystem("s", outputs=["y"], order=1, delay=0)], 2)
+    design = ck.tune(plant, ck.DataSet(inputs, outputs={"s": level}))
+    assert 1 < design.margins.sensitivity_peak <= 1.01 * design.robustness.peak < 2.2
+
+
 def test_the_peak_for_several_inputs_does_not_depend_on_their_units(tmp_path):
     def peaks(unit):
         b = np.array([[0.1, 0.05], [0.02, 0.2]]) / unit

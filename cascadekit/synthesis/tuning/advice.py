@@ -10,6 +10,7 @@ import numpy as np
 from cascadekit.design.loop_response import PEAK_QUANTILE, ControllerResponse, LoopResponse
 from cascadekit.findings import Finding, first
 from cascadekit.identification.sensors.fit import SensorsFit
+from cascadekit.numerics.arrays import Array
 from cascadekit.synthesis import feedforward
 from cascadekit.synthesis.assessment import responses
 from cascadekit.synthesis.pipeline import Candidate
@@ -41,6 +42,11 @@ class BoundedCandidate(Candidate):
     fit: SensorsFit
     bounds: Bounds
     response: LoopResponse
+
+    @property
+    def input_unit(self) -> Array:
+        """The inputs' spans, for which the bound on the peak holds."""
+        return self.bounds.span
 
     def speed_up_if_exact(self) -> float:
         """Return by what factor the errors could be smaller if the fitted plant were known to be the true one."""
