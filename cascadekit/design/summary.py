@@ -87,7 +87,7 @@ def _tracking_and_limits(law: ControlLaw, plant: Interconnection, whole_state: b
         )
     lines += [f"  {name} is kept within {lower:g} to {upper:g}." for name, lower, upper in law.bounds]
     if law.disturbances:
-        fed = law.B[:, law.disturbance_places].any(axis=0) | law.D[:, law.disturbance_places].any(axis=0)
+        fed = [law.B[:, place].any() or law.D[:, place].any() for place in law.disturbance_places]
         lines += [
             f"  {name} is {'' if used else 'not '}fed forward."
             for name, used in zip(law.disturbances, fed, strict=True)
