@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 from argparse import Namespace
 from pathlib import Path
@@ -9,20 +10,24 @@ from typing import TYPE_CHECKING, Any
 
 import cascadekit as ck
 from cascadekit.errors import ArgumentError, FileError
+from cascadekit.files import write_atomically
 
 if TYPE_CHECKING:
+    from cascadekit.data.inspection import Trace
     from cascadekit.identification.fit import Fit
 
-_OUTPUTS = ("out", "report", "export_c", "export_mat", "export_fmu")
+_OUTPUTS = ("out", "report", "export_c", "export_mat", "export_fmu", "plot")
 
 
 def check_outputs(options: Namespace) -> None:
     """Refuse, before any work, outputs that could not be written or that would replace the log or each other."""
-    if options.single_precision and not options.export_c:
+    if getattr(options, "single_precision", False) and not options.export_c:
         raise ArgumentError("--single-precision is for the C file. Add --export-c FILE.c.")
+    if getattr(options, "plot", None) is not None and Path(options.plot).suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise ArgumentError(f"--plot {options.plot} is no picture's name. End it with .png, .svg or .pdf.")
     taken = dict.fromkeys(map(os.path.realpath, options.logs), "the log")
     for name in _OUTPUTS:
-        if (path := getattr(options, name)) is None:
+        if (path := getattr(options, name, None)) is None:
             continue
         flag, real = "--" + name.replace("_", "-"), os.path.realpath(path)
         if real in taken:
@@ -30,6 +35,14 @@ def check_outputs(options: Namespace) -> None:
         if not Path(real).parent.is_dir() or os.path.isdir(real):
             raise FileError(f"Cannot write {flag} {path}. Give a file name in a folder that exists.")
         taken[real] = f"the file of {flag}"
+
+
+def write_plot(path: str, traces: list[Trace]) -> None:
+    """Draw a log's signals in the format that `path` ends with."""
+    from cascadekit.plotting.log import log_figure
+
+    log_figure(traces).savefig(stream := io.BytesIO(), format=Path(path).suffix[1:].lower())
+    write_atomically(path, stream.getvalue())
 
 
 def write_outputs(options: Namespace, result: ck.Design, fit: Fit, certificate: Any) -> str:
@@ -45,5 +58,5 @@ def write_outputs(options: Namespace, result: ck.Design, fit: Fit, certificate: 
     # This one comes last, as single precision may be refused.
     if options.export_c:
         ck.export.to_c(result, options.export_c, precision="single" if options.single_precision else "double")
-    paths = [path for name in _OUTPUTS if (path := getattr(options, name))]
+    paths = [path for name in _OUTPUTS if (path := getattr(options, name, None))]
     return f"Wrote {', '.join(paths)}." if paths else "Nothing was saved. Add --out controller.json to keep the design."

@@ -74,7 +74,8 @@ def origin(loop: Loop, method: str, samples: int) -> str:
         "State feedback" if loop.state_feedback else "Output feedback" + " with an observer" * bool(loop.law.estimates)
     )
     kind = "PID control" if loop.law.chains else kind
-    return f"{kind}, designed by {method} from {source}{timing}."
+    made = "assessed on" if method == "assess" else f"designed by {method} from"
+    return f"{kind}, {made} {source}{timing}."
 
 
 def fit_table(law: ControlLaw, fits: Sequence[SensorFit]) -> str:

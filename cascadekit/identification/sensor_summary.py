@@ -50,7 +50,7 @@ def table_rows(fits: Sequence[SensorFit], inputs: Sequence[str], dt: float | Non
     for fit in fits:
         figures = duration(fit.delay, dt), *map(gain_text, fit.steady_gain), f"{fit.noise:.3g}", held_out_text(fit, dt)
         rows.append([fit.stage, fit.sensor, str(fit.order), *figures])
-    return rows
+    return rows if any(fit.held_out_fit is not None for fit in fits) else [row[:-1] for row in rows]
 
 
 def held_out_text(fit: SensorFit, dt: float | None) -> str:

@@ -115,5 +115,5 @@ def _route(places: dict[Hashable, Array], source: Hashable, target: Hashable) ->
 def _box(ax: Axes, centre: Array, scale: float, kind: str, lines: list[str]) -> None:
     corner = tuple(centre - _BOX / 2)
     ax.add_patch(Rectangle(corner, *_BOX, facecolor=_COLOURS[kind], edgecolor="#444444", label=kind))
-    text = "\n".join(canvas.shortened(line, _LETTERS) for line in lines)
+    text = "\n".join(canvas.shortened(line, _LETTERS) for line in dict.fromkeys(lines))
     ax.text(centre[0], centre[1], text, ha="center", va="center", size=9 * scale, color="black", **canvas.VERBATIM)

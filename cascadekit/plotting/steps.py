@@ -106,14 +106,17 @@ def _sizes(design: Design, loop: Loop, log: PlantLog | None) -> dict[int, float]
 def _length(loop: Loop, source: int, size: float) -> int:
     """Return for how long to follow a step: until the tracked sensors, or else all, have settled under the limits."""
     law, length = loop.law, min(loop.impulse_length(source), _MOST_STEPS)
+    if not loop.stable:
+        # This is long enough for it to grow by a factor of e or more, and does not hide how it starts.
+        return max(length // 4, _FEWEST_STEPS)
     while True:
         sources = np.outer(np.eye(len(loop.sources))[source], np.full(length, size))
         sensors, inputs = np.split(loop.simulate(sources), [len(law.sensors)])
         clipped = (inputs <= law.lower[:, None]) | (inputs >= law.upper[:, None])
-        if 2 * length > _MOST_STEPS or not loop.stable or not clipped[:, length // 2 :].any():
+        if 2 * length > _MOST_STEPS or not clipped[:, length // 2 :].any():
             break
         length *= 2
-    if not loop.stable or not np.isfinite(sensors).all():
+    if not np.isfinite(sensors).all():
         return length
     watched = [law.tracked[source]] if source < len(law.tracked) else list(law.tracked) or slice(None)
     away = np.abs(sensors[watched] - sensors[watched, -1:])

@@ -101,11 +101,12 @@ def _closed_loop(design: Design, fit: Fit | None, banded: bool) -> Iterator[str]
         yield _picture("The response to an oscillating reference", plotting.plot_response, design)
     for name in design.law.disturbances[:_MOST_DISTURBANCES]:
         yield _picture("The response to a step in a disturbance", partial(plotting.plot_response, source=name), design)
-    yield _picture("The sensitivity over frequency", plotting.plot_sensitivity, design, fit if banded else None)
-    yield markup.paragraph(
-        "Where the sensitivity is below 1, feedback reduces a disturbance at the inputs. A peak of 2 or less leaves "
-        "a gain margin of at least 2 and a phase margin of at least 29 degrees."
-    )
+    if design.loop().stable:
+        yield _picture("The sensitivity over frequency", plotting.plot_sensitivity, design, fit if banded else None)
+        yield markup.paragraph(
+            "Where the sensitivity is below 1, feedback reduces a disturbance at the inputs. A peak of 2 or less "
+            "leaves a gain margin of at least 2 and a phase margin of at least 29 degrees."
+        )
     yield _picture("The open- and closed-loop poles", plotting.plot_poles, design)
 
 

@@ -11,14 +11,17 @@ import control
 import numpy as np
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.dates import num2date
 from plants import radius
 from scipy.io import loadmat
 
 import cascadekit as ck
 from cascadekit.cli import main, tanks
 from cascadekit.cli.options import parser
+from cascadekit.data.inspection import log_traces
 from cascadekit.identification.sensors.sensor import SensorEstimate
 from cascadekit.identification.states.fit import StateFit
+from cascadekit.plotting.log import log_figure
 
 TANK_FLAGS = "--input pump --stage h1 --stage h2 --time t"
 
@@ -74,6 +77,11 @@ def test_every_output_is_written_and_the_controller_tracks(run, tmp_path):
         (f"design log.csv {TANK_FLAGS} --decay 2", "pole radius"),
         (f"design log.csv {TANK_FLAGS} --frequency 0.1", "--track"),
         ("example log.csv", "exists already"),
+        ("tune log.csv --input pump", "--stage"),
+        (f"tune log.csv {TANK_FLAGS} --limits-of h1 2 high", "two numbers"),
+        ("assess log.csv --input pump,h1 --stage h2 --pid h2:kp=2", "input=pump"),
+        ("inspect log.csv --plot log.txt", ".png"),
+        ("inspect log.csv --plot nowhere/log.png", "folder that exists"),
     ],
 )
 def test_an_error_is_one_message_and_loses_nothing(run, tmp_path, line, message):
@@ -229,3 +237,47 @@ def test_tune_says_why_the_car_that_ignores_its_command_gets_no_controller(run, 
     )
     assert status == 1
     assert "does not show clearly how the inputs move" in err
+
+
+def test_a_bump_goes_from_one_command_to_gains_with_an_inner_limit_and_the_present_loop(run, tmp_path):
+    (tmp_path / "log.csv").write_text(tanks.bump_log())
+    flags = "--controller pi --limits 0 12 --limits-of h1 2 16 --pid h2:kp=0.3,ti=70 --out c.json"
+    status, _, err = run(f"tune log.csv {flags}")
+    assert (status, err) == (0, f"warning: No columns were named, so they are taken in order: {TANK_FLAGS}")
+    design = ck.Design.load("c.json")
+    assert design.law.bounds == [("pump", 0, 12), ("h1", 2, 16)]
+    assert design.present.loops == (ck.PID("h2", 0.3, 70),)
+    assert design.margins.settling_time < design.present.margins.settling_time
+
+
+def test_a_constant_input_a_stretch_of_time_and_an_unstable_loop(run, tmp_path, monkeypatch):
+    # A heater goes from 20 to 100 as the log begins, and the sensor is unplugged after 400 s.
+    t, noise = np.arange(500.0), np.random.default_rng(0).normal(0, 0.1, 500)
+    y = np.where(t > 400, 0, 25 - 80 * 0.5 * np.expm1(-np.maximum(t - 10, 0) / 60) + noise)
+    np.savetxt("log.txt", np.c_[t + 1000, y], header="t y")
+    monkeypatch.setattr(FigureCanvasAgg, "print_png", Mock())
+    flags = "--constant heat=100 --before 20 --stage y --time t --stop 1400 --pid y:kp=40,ti=25"
+    status, _, err = run(f"assess log.txt {flags} --out c.json --report r.html")
+    assert (status, "unstable" in err) == (0, True)
+    assert ck.Design.load("c.json").model.dcgain() == pytest.approx(0.5, rel=0.01)
+    assert "Do not use this controller." in (tmp_path / "r.html").read_text()
+
+
+@pytest.mark.parametrize("loop", ["kp=2", "h2:ti=25", "h2:kp=2,ki=1", "h2:kp=2,kp=3", "h2:kp=two", "h2:"])
+def test_a_loop_that_is_miswritten_is_wrong_usage(loop, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["assess", "log.csv", "--pid", loop])
+    assert "h2:kp=2,ti=25" in capsys.readouterr().err
+
+
+def test_inspect_draws_dates_gaps_and_missing_values(run, tmp_path):
+    minutes = [*range(20), *range(40, 60)]
+    rows = (f"2025-03-01 08:{minute:02},{minute // 7},{'' if minute == 5 else minute**2}\n" for minute in minutes)
+    (tmp_path / "log.csv").write_text("time,$u^,y\n" + "".join(rows))
+    assert run("inspect log.csv --plot log.png")[::2] == (0, "")
+    assert (tmp_path / "log.png").read_bytes().startswith(b"\x89PNG")
+    _, panel = log_figure(log_traces("log.csv")).axes
+    marks = dict(zip(*panel.get_legend_handles_labels()[::-1], strict=True))
+    assert [time.minute for time in num2date(marks.pop("missing").get_xdata())] == [5]
+    assert [num2date(line[0, 0]).minute for line in marks.popitem()[1].get_segments()] == [40]
+    assert np.isnan(panel.lines[0].get_ydata()).sum() == 2
