@@ -80,6 +80,9 @@ def _experiment(sources: Sequence[Source], selection: Selection) -> Assembly:
     notes += [
         f"{name!r} is not read, but taken as {value:g} throughout." for name, value in selection.constants.items()
     ]
+    if (selection.resample or len(set(clocks.values())) > 1) and _moves_unseen(sources, clocks, selection):
+        doubts.append("before is not used, since an input leaves that value before all the signals are logged.")
+        selection = selection._replace(before=None)
     if selection.resample:
         part = _on_a_grid(sources, clocks, selection, selection.resample)
     elif len(set(clocks.values())) > 1:
@@ -88,6 +91,25 @@ def _experiment(sources: Sequence[Source], selection: Selection) -> Assembly:
     else:
         part = _row_by_row(sources, next(iter(clocks.values()), None), selection)
     return part._replace(notes=[*notes, *part.notes, *doubts, *part.alarms], alarms=doubts + part.alarms)
+
+
+def _moves_unseen(sources: Sequence[Source], clocks: dict[str, Clock], selection: Selection) -> bool:
+    """Tell whether the plant leaves its stated rest over half a sample before the last signal to be logged begins."""
+    if selection.before is None or not clocks:
+        return False
+    reference = next(iter(clocks.values()))
+    low = reference.scale * stretch_of(reference, selection.start, selection.stop)[0]
+    before = dict(zip(selection.inputs, selection.before, strict=True))
+    stepped = any(value != before[name] for name, value in selection.constants.items())
+    begins, moves = -math.inf, math.inf
+    for source in sources:
+        times = clocks[source.name].seconds(reference.origin)
+        values = read_signal(source, len(times), "its time").numbers
+        known = np.isfinite(times := times[: len(values)]) & np.isfinite(values)
+        begins = max(begins, times[known].min(initial=math.inf))
+        moved = stepped | (known & (values != before[source.name]) if source.name in before else False)
+        moves = min(moves, times[moved & (times >= low)].min(initial=math.inf))
+    return begins - moves > (selection.resample or reference.scale * usual_step(reference.stamps)) / 2
 
 
 def _on_a_grid(sources: Sequence[Source], clocks: dict[str, Clock], selection: Selection, period: float) -> Assembly:

@@ -15,7 +15,7 @@ from cascadekit.numerics.arrays import Array
 VALUE = re.compile(r"(^|[\W_])(val(ue|eur|or)?|(mess)?wert|reading)\b", re.I)
 QUALITY = re.compile(r"qualit|status", re.I)
 
-_BESIDE = re.compile(r"(.*?)[\W_]*(?:(?:opc|data)[ _]?)?(?:quality|status[ _]?code)\W*|()status", re.I)
+_BESIDE = re.compile(r"(.{0,200}?)[\W_]{0,3}(?:(?:opc|data)[ _]?)?(?:quality|status[ _]?code)\W*|()status", re.I)
 _BAD = re.compile(r"(?<![a-z])(bad|uncertain|invalid|questionable|doubtful|not good)", re.I)
 _GOOD = re.compile(r"(?<![a-z])good", re.I)
 _UA_SEVERITY = 0xC0000000  # either bit marks a code of OPC UA as bad or uncertain
@@ -24,13 +24,13 @@ _CLASSIC_GOOD = 0xC0  # both bits mark a classic code as good, and no code of OP
 
 def with_quality(log: Log) -> Log:
     """Return `log` with bad values missing, where `y` has a column `y quality`, or `Value` has one `Quality`."""
-    columns = list(log.columns)
-    for quality in log.columns:
-        if found := _BESIDE.fullmatch(quality.own_name):
-            for index, column in enumerate(columns):
-                stem = VALUE.sub("", name := column.own_name)
-                if column.group == quality.group and (found[1] or "").casefold() in (name.casefold(), stem.casefold()):
-                    columns[index] = dataclasses.replace(column, read=partial(trusted, column, [quality]))
+    found = ((column, _BESIDE.fullmatch(column.own_name)) for column in log.columns)
+    qualities = {(column.group, (match[1] or "").casefold()): column for column, match in found if match}
+    columns = []
+    for column in log.columns:
+        name = column.own_name.casefold()
+        quality = qualities.get((column.group, name)) or qualities.get((column.group, VALUE.sub("", name)))
+        columns.append(dataclasses.replace(column, read=partial(trusted, column, [quality])) if quality else column)
     return dataclasses.replace(log, columns=columns)
 
 

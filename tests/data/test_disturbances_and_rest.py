@@ -55,6 +55,14 @@ def test_the_only_input_may_be_a_constant(resample):
     assert data.transitions("s")[0].tolist() == [list(-T[:-1])]
 
 
+@pytest.mark.parametrize("constants", [{}, {"u": 1}])
+def test_a_sensor_that_begins_after_the_step_has_not_seen_the_rest(constants):
+    with warns("irregular-log"):
+        data = read(FRAME.assign(y=np.where(T < 5, np.nan, T)), before=0, constants=constants, resample=1)
+    assert data.records[0].before is None
+    assert read(FRAME.assign(y=np.where(T < 2, np.nan, T)), before=0, resample=1).records[0].before.tolist() == [0]
+
+
 def test_a_step_at_the_start_is_not_cut_off_to_align_a_later_one():
     frame = FRAME.assign(u=np.where(T < 7, 1.0, 2.0))
     with warns("irregular-log"):

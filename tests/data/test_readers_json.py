@@ -30,6 +30,9 @@ SHAPES = {
     "long": (FRAME.melt("t", var_name="tag").to_json(orient="records"), NAMES),
     "series": (json.dumps({name: FRAME[["t", name]].to_numpy().tolist() for name in "uy"}), (0, "u.1", "y.1")),
     "lines": (LINES, NAMES),
+    "lines with commas": (LINES.replace("}", ",}"), NAMES),
+    "lines among messages": (LINES.replace("\n", "\nSending\n"), NAMES),
+    "pasted": (f"// rig A\n```json\n{json.dumps(OBJECTS, indent=1)}\n```\n", NAMES),
     "lines of rows": ("\n".join(map(json.dumps, [NAMES, *ROWS])), NAMES),
 }
 

@@ -205,7 +205,7 @@ def test_the_bounds_of_a_query_are_not_the_time_and_devices_are_kept_apart(path)
         ("Europe/Berlin", "%Y-%m-%d %H:%M:%S %Z"),
         ("Europe/Berlin", "%Y-%m-%d %H:%M:%S %z %Z"),
         ("Europe/Berlin", "%Y-%m-%dT%H:%M:%S%z[Europe/Berlin]"),
-        ("America/New_York", "%m/%d/%Y %I:%M:%S %p %Z"),
+        ("America/New_York", "%m/%d/%Y %I:%M:%S\u202f%p\xa0%Z"),
         ("America/New_York", "%Y-%m-%d %H:%M:%S America/New_York"),
         ("Asia/Tokyo", "%Y-%m-%d %H:%M:%S GMT+9"),
     ],

@@ -85,7 +85,7 @@ def clock_seconds(name: str, cells: Sequence[str]) -> tuple[Array, float]:
     zones: dict[int, str] = {}
     period = DAY
     for row, cell in enumerate(cells):
-        if found := CLOCK.fullmatch(cell.strip()):
+        if found := CLOCK.fullmatch(" ".join(cell.split())):
             date, first, second, third, fraction, half, *zone, zone_name = found.groups()
             if zone_name and not zone[0]:
                 zones[row] = zone_name

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import re
 from collections import Counter
@@ -22,6 +23,10 @@ from cascadekit.errors import DataError
 SUFFIXES = (".json", ".jsonl", ".ndjson")
 
 _PLAINLY_JSON = re.compile(r"\{\s*\n|\[\s*\{|\[\s*\[\s*\n")
+_OPENING = 2**16  # characters, by which the kind of file is told
+_BLANK = "\ufeff\x1a\0 \t\n"
+_ASIDE = re.compile(rf"[{_BLANK}]*+(?:(?:```|//|#).*\n?)?")  # an empty line, a comment, or the fence of a pasted block
+_LAST_COMMA = re.compile(r",\s?(?=[}\]]?$)")
 _HEADERS = ("columns", "header", "headers", "names", "fields")  # beside an array of rows, these name its columns
 _WIDEST_SAMPLE = 50  # a longer array within an item of a list is a signal, and the item a run
 _BATCH = 1000  # rows that are held as Python's objects at a time
@@ -33,20 +38,16 @@ def json_log(stream: TextIO, options: Options, declared: bool) -> Log | None:
     """Return the tables of a JSON file, or None for other text. A file that is `declared` as JSON must be that."""
     for _ in islice(lines_of(stream), options.skip_rows):
         pass
-    place = stream.tell()
-    opening = stream.read(2**16).lstrip("\ufeff \t\n")
+    place, skipped = stream.tell(), options.skip_rows
+    while _ASIDE.fullmatch(line := stream.readline(_OPENING)) and line:
+        place, skipped = stream.tell(), skipped + 1
+    opening = (line + stream.read(_OPENING)).lstrip(_BLANK)
     if not opening.startswith(("{", "[")):
         return None
     stream.seek(place)
-    first, *others = islice(filter(str.strip, opening.split("\n")), 3)
     notes: list[str] = []
-    if others and (
-        isinstance(_line(first), dict | list)
-        or (first[0] == "{" != first.strip() and isinstance(_line(others[0]), dict))
-    ):
-        if not (declared or '"' in first):
-            return None  # a terminal's rows in brackets, which need not all be JSON
-        lines = (_line(line) for line in lines_of(stream) if line.strip("\ufeff\x1a\0 \t\n"))
+    if _are_lines(opening, declared):
+        lines = (_line(line) for line in lines_of(stream) if not _ASIDE.fullmatch(line))
         return Log(f"JSON Lines ({stream.encoding})", _columns(_rows(lines, [], notes), options, Budget()), notes)
     declared = declared or bool(_PLAINLY_JSON.match(opening))
     if not (declared or _begins_as_json(opening)):
@@ -56,7 +57,7 @@ def json_log(stream: TextIO, options: Options, declared: bool) -> Log | None:
     except json.JSONDecodeError as cause:
         if not declared:
             return None
-        where = f"line {cause.lineno + options.skip_rows}, column {cause.colno}"
+        where = f"line {cause.lineno + skipped}, column {cause.colno}"
         raise DataError(f"It is not valid JSON at {where}: {cause.msg}. Mend that, or export it again.") from None
     tables, budget = dict(_tables("", document, [], options, notes, 0)), Budget()
     read = {name: _columns(tables[name], options, budget) for name in chosen_tables(list(tables), options.sheet)}
@@ -65,11 +66,19 @@ def json_log(stream: TextIO, options: Options, declared: bool) -> Log | None:
     return Log(f"JSON ({stream.encoding})", columns, notes, repeats=True)
 
 
+def _are_lines(opening: str, declared: bool) -> bool:
+    """Recognise JSON Lines. Rows in brackets, and objects among many messages, are a terminal's capture."""
+    first, *others = [line for line in opening.split("\n", 50)[:50] if not _ASIDE.fullmatch(line)]
+    if not others or _line(first) is None:
+        return False
+    return declared or ('"' in first and sum(_line(line) is None for line in others) <= 1 + len(others) // 10)
+
+
 def _line(line: str) -> Any:
-    try:
-        return json.loads(line.strip("\ufeff\x1a\0 \t\n"), parse_int=float)
-    except (json.JSONDecodeError, RecursionError):
-        return None
+    """Return the value of a line, or None. A program that prints its own JSON often leaves a comma at the end."""
+    with contextlib.suppress(json.JSONDecodeError, RecursionError):
+        return json.loads(_LAST_COMMA.sub("", line.strip(_BLANK)), parse_int=float)
+    return None
 
 
 def _begins_as_json(opening: str) -> bool:
@@ -83,7 +92,7 @@ def _begins_as_json(opening: str) -> bool:
 
 def _document(stream: TextIO) -> Any:
     """Parse the rest of the stream, once it is known that Python's objects for it will fit in memory."""
-    text = stream.read().strip("\ufeff\x1a\0")
+    text = stream.read().strip(_BLANK).removesuffix("```")
     require_within(sum(map(text.count, ",[{")), MAX_JSON_VALUES, "values in a JSON document (JSON Lines take more)")
     try:
         return json.loads(text, parse_int=float)

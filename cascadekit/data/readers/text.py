@@ -42,16 +42,15 @@ class _Dialect(NamedTuple):
 
 def read(path: Path, options: Options) -> Log:
     """Read a table of text, finding the encoding and the delimiter unless they are given."""
-    return decoded(path, options.encoding, partial(_parse, options, path))
+    return decoded(
+        path, options.encoding, partial(_parse, options, count_lines(path), path.suffix.lower() in json_tables.SUFFIXES)
+    )
 
 
-def _parse(options: Options, path: Path, stream: TextIO) -> Log:
-    if not options.delimiter and (
-        log := json_tables.json_log(stream, options, path.suffix.lower() in json_tables.SUFFIXES)
-    ):
+def _parse(options: Options, line_count: int, named_json: bool, stream: TextIO) -> Log:
+    if not options.delimiter and (log := json_tables.json_log(stream, options, named_json)):
         return log
     stream.seek(0)
-    line_count = count_lines(path)
     lines = terminal.content(islice(lines_of(stream), options.skip_rows, None))
     top = top_of(lines)
     sample = [line for line in top if not _COMMENT.match(line)]
