@@ -13,6 +13,7 @@ from cascadekit.data.columns import Column, Log, Values
 from cascadekit.data.quality import QUALITY, VALUE, trusted
 from cascadekit.data.readers.limits import MAX_COLUMNS
 from cascadekit.data.time_units import TIME_NAME
+from cascadekit.data.timing import is_newest_first
 from cascadekit.errors import DataError
 from cascadekit.numerics.arrays import Array
 
@@ -106,7 +107,7 @@ def _only(columns: Sequence[Column]) -> Column | None:
 
 
 def _tag_column(prefix: str, name: str, rows: Array, time: Column, stamps: Values, values: Values) -> Column:
-    if not (np.diff(stamps.numbers[rows]) > 0).any():  # historians often export the newest row first
+    if is_newest_first(stamps.numbers[rows]):  # as historians often export it
         rows = rows[::-1]
     aliases = (time.name, *time.aliases)
     clock = Column(time.name, partial(_rows_of, stamps, rows), time.unit, aliases, group=prefix + name)

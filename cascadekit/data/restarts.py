@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from cascadekit.data.resampling import Signal, longest_step
+from cascadekit.data.timing import is_newest_first
 from cascadekit.errors import DataError
 from cascadekit.numerics.arrays import Array
 
@@ -17,6 +18,9 @@ _LEAP = 100  # a step this many times as long as all others together is a clock 
 
 def forward_runs(signals: Sequence[Signal], period: float, alarms: list[str]) -> list[list[Signal]]:
     """Return the signals over each stretch in which time runs forwards, and add to `alarms` if there are several."""
+    signals = [
+        s._replace(times=s.times[::-1], values=s.values[::-1]) if is_newest_first(s.times) else s for s in signals
+    ]
     faults = [(s, cuts) for s in signals if (cuts := _cuts(s, np.isfinite(s.times + s.values), period))]
     if not faults:
         return [list(signals)]

@@ -102,6 +102,12 @@ def usual_step(times: Array) -> float:
     return median if np.mean(np.abs(ordinary - median) <= JITTER * median) > _MOST else float(ordinary.mean())
 
 
+def is_newest_first(times: Array) -> bool:
+    """Tell whether stamps run backwards, but for a few steps at which their clock was reset."""
+    steps = np.diff(times[np.isfinite(times)])
+    return bool(np.count_nonzero(steps > 0) < _FEW * np.count_nonzero(steps < 0))
+
+
 def resample_advice(step: float) -> str:
     """Return the advice to resample, at a round period near `step`."""
     if not step > 0:

@@ -180,6 +180,14 @@ def test_a_clock_that_is_set_back_splits_the_log(path, stamps, spans, resample):
         assert_holds(read(csv(path, t=stamps, u=U, y=Y), time="t", resample=resample), 60, *spans)
 
 
+def test_an_hour_that_comes_twice_is_not_mixed_when_the_newest_row_is_first(path):
+    table = pd.DataFrame({"t": DATES - pd.to_timedelta(20 * (K >= 30), "min"), "u": U, "y": Y})
+    for frame in table, table.melt("t", var_name="tag"):
+        frame[::-1].to_csv(path, index=False)
+        with warns("irregular-log"):
+            assert_holds(read(path, time="t", resample=60), 60, (0, 30), (30, 60))
+
+
 def test_rows_that_are_late_but_catch_up_do_not_split_the_log(path):
     assert_holds(read(csv(path, t=K + 0.8 * (K == 20) - 0.5 * (K == 40), u=U, y=Y), time="t"), 1)
     with warns("irregular-log"):
