@@ -13,10 +13,10 @@ from cascadekit.identification.process.equations import polynomials
 from cascadekit.identification.process.likelihood import Log, ProcessModel
 from cascadekit.identification.process.row import PosteriorRow
 from cascadekit.identification.process.search import best_model
-from cascadekit.identification.sensors.base import BaseEstimate
+from cascadekit.identification.sensors.base import LEAST_NOISE, BaseEstimate
 from cascadekit.identification.sensors.equation import Equation, Orders, Term, denominator
 from cascadekit.identification.sensors.estimation import regressors
-from cascadekit.identification.sensors.preparation import Samples
+from cascadekit.identification.sensors.preparation import Samples, resolution
 from cascadekit.identification.sensors.tasks import MOST_LAG, Task
 from cascadekit.numerics.arrays import Array
 
@@ -37,14 +37,14 @@ class ProcessEstimate(BaseEstimate):
         """Return the best model for `task`, on averages where the log or its dead time is too long otherwise."""
         stride = math.ceil(logged.count() / _MOST_SAMPLES)
         while True:
-            model = best_model(Log(logged.averaged(stride), task.sensor), task.at_stride(stride))
+            model = best_model(Log(logged, task, stride), task.at_stride(stride))
             if task.delay is not None or max(path.delay for path in model.paths) < 0.9 * MOST_LAG:
                 return cls(logged, task, model.with_whole_noise())
             stride *= 2
 
     def on(self, logged: Samples) -> Self:
         """Return the same form of model, fitted to other samples."""
-        log = Log(logged.averaged(self.stride), self.task.sensor)
+        log = Log(logged, self.task, self.stride)
         model = replace(self.model, log=log, noise=log.spectrum(log.target)).refined()
         return replace(self, logged=logged, model=model.with_whole_noise())
 
@@ -69,7 +69,9 @@ class ProcessEstimate(BaseEstimate):
     @cached_property
     def noise(self) -> float:
         """The standard deviation of the white noise that would match the sensor's at high frequencies."""
-        return math.sqrt(float(np.quantile(self.model.noise.variance, 1 / 3)) * self.stride)
+        step = resolution([record[self.task.sensor] for record in self.logged.records])
+        least = max(step / math.sqrt(12), LEAST_NOISE * self.logged.scale[self.task.sensor])
+        return max(self.model.sensor_noise * math.sqrt(self.stride), least)
 
     @cached_property
     def equation(self) -> Equation:
@@ -125,8 +127,3 @@ class ProcessEstimate(BaseEstimate):
         model = self.model
         alone = replace(model, paths=(), trend=True).with_own_noise().with_own_noise()
         return alone.cost - model.cost, len(model.parameters) + len(model.paths)
-
-    @property
-    def innovations(self) -> list[Array]:
-        """The whitened errors of each record."""
-        return self.model.log.restored(self.model.innovations)

@@ -15,12 +15,17 @@ from cascadekit.identification.process.path import Path
 from cascadekit.identification.process.spectrum import Spectrum, SpectrumFit
 from cascadekit.identification.sensors.estimation import regress
 from cascadekit.identification.sensors.preparation import Samples, resolution
+from cascadekit.identification.sensors.tasks import Task
 from cascadekit.numerics.arrays import Array
 
 # How each record starts: at rest at its sources' first values, at rest at other values, or in any state.
 Start = Literal["at rest", "after a move", "moving"]
-# Sampling a chain of lags is not exactly this model, so no error counts as less than this share of the sensor's size.
-_LEAST_ERROR = 1e-4
+# No real plant is this model to better than such a share of the sensor's standard deviation. A cleaner log would only
+# draw the fit to fine detail, at the cost of the response itself.
+_LEAST_ERROR = 2e-3
+# A record whose inputs make over this share of their travel in so many first samples must be taken to start at rest,
+# as any other start could explain its move away.
+_AT_ONCE, _FIRST_SAMPLES = 0.6, 4
 # A descent ends after so many steps, or once one gains less than about this in −2 log likelihood.
 _MOST_STEPS, _SETTLED = 25, 0.05
 
@@ -28,15 +33,20 @@ _MOST_STEPS, _SETTLED = 25, 0.05
 class Log:
     """One sensor's records and those of its sources, with the cosine transform in which noise is independent."""
 
-    def __init__(self, samples: Samples, sensor: int) -> None:
-        self.samples, self.sensor = samples, sensor
+    def __init__(self, logged: Samples, task: Task, stride: int) -> None:
+        # The first average is of the first sample alone, so that a move just after it keeps its size.
+        padded = ({j: np.pad(x, (stride - 1, 0), "edge") for j, x in record.items()} for record in logged.records)
+        self.samples = samples = Samples.of(padded, logged.scale).averaged(stride)
+        sensor, inputs = task.sensor, task.inputs
         self.records = [record for record in samples.records if len(record[sensor]) > 1]
         readings = [record[sensor] for record in self.records]
         self.lengths = [len(reading) for reading in readings]
         self.target = self.transformed(readings)
-        angles = np.concatenate([np.pi * np.arange(1, length) / length for length in self.lengths])
+        self.angles = np.concatenate([np.pi * np.arange(1, length) / length for length in self.lengths])
+        travels = (np.abs(np.diff([record[j] / (samples.scale[j] or 1) for j in inputs])) for record in self.records)
+        self.rested = [travel[:, :_FIRST_SAMPLES].sum() > _AT_ONCE * travel.sum() for travel in travels]
         floor = max((_LEAST_ERROR * samples.scale[sensor]) ** 2, resolution(readings) ** 2 / 12)
-        self.spectrum = SpectrumFit(angles, floor)
+        self.spectrum = SpectrumFit(self.angles, floor)
 
     def transformed(self, records: Sequence[Array]) -> Array:
         """Return the records' transforms end to end, without their means: each record has a level of its own."""
@@ -79,9 +89,9 @@ class ProcessModel:
     def regressors(self) -> Array:
         """What is linear, transformed: the response of each path, and then what each record has of its own."""
         blocks = []
-        for record, length in zip(self.log.records, self.log.lengths, strict=True):
+        for record, length, rested in zip(self.log.records, self.log.lengths, self.log.rested, strict=True):
             rows = [path.filtered(record[path.source] - record[path.source][0]) for path in self.paths]
-            for path in self.paths if self.start != "at rest" else ():
+            for path in self.paths if self.start != "at rest" and not rested else ():
                 rows += [path.filtered(np.ones(length)), *(path.modes(length) if self.start == "moving" else ())]
             blocks.append(self.log.transformed([np.array(rows + [np.arange(length)] * self.trend).reshape(-1, length)]))
         if len(blocks) == 1:
@@ -130,10 +140,15 @@ class ProcessModel:
         """The Bayesian information criterion."""
         return self.cost + self.size * math.log(len(self.errors))
 
+    @cached_property
+    def sensor_noise(self) -> float:
+        """The standard deviation of the white noise that would match the errors at high frequencies."""
+        return math.sqrt(np.mean(self.errors[self.log.angles >= min(np.pi / 3, self.log.angles.max())] ** 2))
+
     @property
     def misfit(self) -> float:
         """The simulation's root mean square error beyond the white noise, as a share of the sensor's movement."""
-        left, whole = (np.mean(values**2) - self.noise.white for values in (self.errors, self.log.target))
+        left, whole = (np.mean(values**2) - self.sensor_noise**2 for values in (self.errors, self.log.target))
         return math.sqrt(max(left, 0.0) / whole) if whole > 0 else 1.0
 
     def with_own_noise(self) -> ProcessModel:

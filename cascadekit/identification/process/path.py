@@ -12,8 +12,8 @@ from scipy.signal import lfilter
 
 from cascadekit.numerics.arrays import Array
 
-# A pair is a resonance that a few moves can show, or else two equal lags. One quicker than this would alias.
-_LEAST_DAMPING, _QUICKEST_PAIR = 0.005, 0.4
+# A pair is a resonance, or at most two equal lags. One quicker than a sample would only imitate a sharp corner.
+_LEAST_DAMPING, _QUICKEST_PAIR = 0.005, 1.0
 
 
 @dataclass(frozen=True)

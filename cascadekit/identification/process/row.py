@@ -117,4 +117,5 @@ class PosteriorRow:
         if self.model.misfit > MOST_MISFIT:
             detail = f"it misses by {self.model.misfit:.0%}; repeat the test from rest, while nothing else moves"
             found[-1] = replace(found[-1], status="failed", detail=detail)
-        return found + [Assumption("each record starts at rest", "not tested")] * (self.model.start == "at rest")
+        rested = self.model.start == "at rest" or any(self.model.log.rested)
+        return found + [Assumption("the plant was at rest before the first move", "not tested")] * rested

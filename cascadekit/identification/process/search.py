@@ -75,7 +75,7 @@ def _neighbours(model: ProcessModel) -> Iterator[ProcessModel]:
         yield replace(model, paths=tuple(replace(path, rate=0.1 / longest, held=False) for path in paths))
     else:
         yield replace(model, paths=tuple(replace(path, rate=0.0, held=True) for path in paths))
-    yield from (replace(model, start=start) for start in get_args(Start))
+    yield from (replace(model, start=start) for start in get_args(Start) if not all(model.log.rested))
     yield replace(model, trend=not model.trend)
 
 

@@ -20,6 +20,8 @@ from cascadekit.numerics.arrays import Array
 # A simulation that misses by more than this share of the sensor's movement is not one of this log. A sound fit of a
 # bump misses by a few hundredths, and by a tenth or so where the plant is plainly nonlinear.
 MOST_MISFIT = 0.3
+# No sensor is trusted to more than this share of its standard deviation.
+LEAST_NOISE = 1e-5
 # A record spans at least so many prediction horizons.
 _HORIZONS = 20
 # Prediction looks ahead no farther than it takes an unstable mode to grow by this factor.

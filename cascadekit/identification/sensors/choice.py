@@ -17,8 +17,9 @@ from cascadekit.identification.sensors.tasks import Task
 # An input makes few moves if it travels no more than so many times its range. A bump makes 1, set-point changes under
 # a PI 2 to 6, and thirty random levels 10. The travel is that of the means of so many parts, which leaves out noise.
 _FEW_MOVES, _PARTS = 7.0, 100
-# The free equation has found what the process model lacks only if it also simulates the log this much better.
-_BETTER = 0.7
+# The free equation has found what the process model lacks only if it simulates the log this much better, and
+# the process model misses by more than a real plant's ordinary share.
+_BETTER, _ORDINARY = 0.7, 0.01
 
 
 def estimate_sensor(logged: Samples, task: Task) -> BaseEstimate:
@@ -34,7 +35,7 @@ def estimate_sensor(logged: Samples, task: Task) -> BaseEstimate:
     process = ProcessEstimate.search(logged, task)
     if process.p_value >= LEVEL or (process.misfit > MOST_MISFIT and (shown or not few)):
         return free
-    if shown and free.misfit < _BETTER * process.misfit and _predicts_better(free, process):
+    if shown and max(free.misfit / _BETTER, _ORDINARY) < process.misfit and _predicts_better(free, process):
         return free
     return process
 

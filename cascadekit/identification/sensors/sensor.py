@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize, signal
 
 from cascadekit.identification.sensor_summary import TRAINING_SHARE
-from cascadekit.identification.sensors.base import BaseEstimate
+from cascadekit.identification.sensors.base import LEAST_NOISE, BaseEstimate
 from cascadekit.identification.sensors.equation import Equation, Orders
 from cascadekit.identification.sensors.estimation import Estimate, regress, regressors
 from cascadekit.identification.sensors.preparation import Samples, can_average, natural_stride, under_feedback
@@ -28,8 +28,6 @@ _GOOD_FIT, _COARSER = 0.6, 4
 _WORSE_HELD_OUT = 1.4
 # An equation without sources may have so many more states, with which to imitate them.
 _EXTRA_ORDERS = 2
-# No sensor is trusted to more than this share of its standard deviation.
-_LEAST_NOISE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +121,7 @@ class SensorEstimate(BaseEstimate):
         variance = float(noise.sum() / own.sum()) * self.stride
         if self.stride > 1:
             variance = max(variance, self.logged.variogram(self.task.sensor, 1) / 2)
-        return max(math.sqrt(variance), _LEAST_NOISE * self.logged.scale[self.task.sensor])
+        return max(math.sqrt(variance), LEAST_NOISE * self.logged.scale[self.task.sensor])
 
     def filtered(self) -> list[Array] | None:
         """Return, for each batch of the log, the Kalman filter's estimate of this sensor.
