@@ -68,6 +68,7 @@ POLICY: dict[str, Rule] = {
     "wrong-model": Rule("note", "warning"),
     "noisy-solution": Rule("warning", "warning"),
     "poor-simulation": Rule("warning", "warning"),
+    "plant-changes": Rule("note", "warning"),
     "poor-prediction": Rule("warning", "warning"),
     # The design.
     "no-controller": _NO_DESIGN,

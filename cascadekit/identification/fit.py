@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING
 from cascadekit.data.dataset import DataSet
 from cascadekit.errors import SolveError
 from cascadekit.findings import Finding, first, texts
+from cascadekit.identification.changes.course import Change, changes, finding
+from cascadekit.identification.changes.variation import Variation
 from cascadekit.identification.description import Description
 from cascadekit.identification.nominal import NominalPlant
 from cascadekit.identification.paths import Path, Paths
@@ -38,6 +40,8 @@ class Fit(ABC):
     data: DataSet | None
     # An earlier fit of the same physical plant to the same data, whose equations are shared.
     _earlier: Fit | None = field(default=None, kw_only=True)
+    # For one of the `variants` of another fit, its equations.
+    _variant: SensorModel | None = field(default=None, kw_only=True)
 
     @cached_property
     def log(self) -> PlantLog | None:
@@ -47,10 +51,31 @@ class Fit(ABC):
     @cached_property
     def model(self) -> SensorModel:
         """Each sensor's ARIMAX equation. Raises a DataError where the log is too poor for them."""
+        if self._variant is not None:
+            return self._variant
         if self._earlier is not None:
             return self._earlier.model
         physical = self.plant.physical
         return fit_model(physical, None if self.data is None else PlantLog.of(physical, self.data))
+
+    @cached_property
+    def _variation(self) -> Variation:
+        return self._earlier._variation if self._earlier else Variation.of(self.model)
+
+    @property
+    def variation(self) -> Variation | None:
+        """What the test for a plant that changes within the log found; None where it was not run."""
+        return self._variation
+
+    @property
+    def varies(self) -> bool:
+        """Whether the log shows plants that differ by enough to bear on a design. `plants` then holds each."""
+        return bool(self.variation and self.variation.material and self.variation.models)
+
+    @cached_property
+    def changes(self) -> tuple[Change, ...]:
+        """How gain, lag and dead time change between records, over time, or with a signal's level."""
+        return tuple(changes(self.variation)) if self.variation and self.variation.parts else ()
 
     @property
     @abstractmethod
@@ -83,7 +108,10 @@ class Fit(ABC):
         if self.data is None or self.log is None:
             check_logged(self.plant, None)
             return ()
-        return (*(Finding.of("reading", text) for text in self.data.notes + self.log.notes), *self._findings())
+        found = [*(Finding.of("reading", text) for text in self.data.notes + self.log.notes), *self._findings()]
+        if all(one.severity != "refusal" for one in found) and (variation := self.variation) and variation.parts:
+            found.append(finding(variation, self.changes if variation.material else ()))
+        return tuple(found)
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -90,6 +90,34 @@ class StateSpacePlants(Plants):
         return [StateSpacePlants(self.A[:count], self.B[:count], self.C, self.Bd[:count])]
 
 
+@dataclass(frozen=True, eq=False)
+class LabelledPlants(Plants):
+    """`count` plants from `parts` of one size, taken in turn, so that the first few stand for all the labels."""
+
+    parts: dict[str, Plants]
+    count: int
+
+    def __len__(self) -> int:
+        return self.count
+
+    @property
+    def labels(self) -> Array:
+        """For each plant, the label of its part."""
+        return np.resize(list(self.parts), self.count)
+
+    def response(self, angles: Array) -> Responses:
+        """Return every plant's response at these frequencies in rad/sample."""
+        found = (np.stack(own, axis=1) for own in zip(*(p.response(angles) for p in self.parts.values()), strict=True))
+        return Responses(*(own.reshape(len(own) * own.shape[1], *own.shape[2:])[: self.count] for own in found))
+
+    def stacks(self, count: int | None = None) -> list[StateSpacePlants]:
+        """Return the first `count` plants, or all, each as a stack of its own."""
+        count, width = min(count or self.count, self.count), len(self.parts)
+        stacks = [part.stacks(-(-count // width))[0] for part in list(self.parts.values())[:count]]
+        places = ((stacks[k % width], [k // width]) for k in range(count))
+        return [StateSpacePlants(own.A[k], own.B[k], own.C, own.Bd[k]) for own, k in places]
+
+
 def characteristic_phase(a: Array, angles: Array) -> Array:
     """Return the phase of det(I − A q⁻¹) as a unit number, for each A of a stack and each frequency."""
     return np.exp(1j * np.angle(1 - np.exp(-1j * angles)[:, None] * eigenvalues(a)[:, None]).sum(axis=2))

@@ -72,7 +72,15 @@ class SensorsFit(Fit):
 
     def plants(self, count: int, seed: int = 0, only: str | None = None) -> Plants:
         """Return `count` plants that fit, which allow for what the form of the equations leaves out."""
+        if self.varies:
+            return self._variation.plants(count, seed, only)
         return EquationPlants.fitting(self.model, count, seed, only)
+
+    @cached_property
+    def variants(self) -> dict[str, SensorsFit]:
+        """Where the plant `varies`, the fit of each plant that the log shows, by the label that it has in `plants`."""
+        models = self._variation.models if self.varies else {}
+        return {label: SensorsFit(self.plant, self.data, self.merged, _variant=one) for label, one in models.items()}
 
     @property
     def strides(self) -> dict[str, int]:
@@ -95,7 +103,8 @@ class SensorsFit(Fit):
     def memory(self) -> int:
         """The most samples by which any plant that fits can delay its input."""
         averaged = [equation for equation in self.model.equations.values() if equation.stride > 1]
-        return len(self.nominal.plant.physical_states) + sum(e.stride * e.orders.memory for e in averaged)
+        own = self._realisation.size + sum(e.stride * e.orders.memory for e in averaged)
+        return max([own, *(variant.memory for variant in self.variants.values())])
 
     @property
     def form_given(self) -> bool:

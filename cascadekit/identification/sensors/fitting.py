@@ -93,7 +93,7 @@ def fit_model(plant: Interconnection, log: PlantLog | None) -> SensorModel:
     check_logged(plant, log)
     centre, scale = np.zeros((2, len(plant.signals)))
     if log is None:
-        return SensorModel(plant, {}, centre, scale, Samples((), {}), {})
+        return SensorModel.empty(plant)
     records, spikes = log.records(), {}
     for column in records[0]:
         signals = [record[column] for record in records]
@@ -104,7 +104,7 @@ def fit_model(plant: Interconnection, log: PlantLog | None) -> SensorModel:
         for record, signal in zip(records, signals, strict=True):
             record[column] = signal - centre[column]
     samples = Samples.of(records, dict(enumerate(scale.tolist())))
-    model = SensorModel(plant, {}, centre, scale, samples, spikes)
+    model = SensorModel(plant, {}, centre, scale, samples, spikes, tuple(len(record[column]) for record in records))
     declared = {stage: tasks.declared(plant, stage, log) for stage in plant.stages}
     for stage in progress([stage for stage in declared if declared[stage]], "Fitting the stages"):
         if not (complaint := tasks.shortfall(plant, stage, declared[stage][0], samples, centre)):

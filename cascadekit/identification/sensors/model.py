@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+
+import numpy as np
 
 from cascadekit.identification.sensors.base import BaseEstimate
 from cascadekit.identification.sensors.equation import Equation
@@ -26,6 +28,8 @@ class SensorModel:
         centre, scale: the mean and standard deviation of each signal; both are 0 for one that was not logged.
         samples: the centred log without its spikes.
         spikes: how many readings of each sensor were replaced.
+        lengths: of the records, in the log's order.
+        shown: for one of the plants that a log shows, the rows that stand in for those of the whole log.
     """
 
     plant: Interconnection
@@ -34,6 +38,13 @@ class SensorModel:
     scale: Array
     samples: Samples
     spikes: dict[int, int]
+    lengths: tuple[int, ...] = ()
+    shown: dict[int, Row] = field(default_factory=dict)
+
+    @classmethod
+    def empty(cls, plant: Interconnection) -> SensorModel:
+        """Return the model in which no sensor is fitted."""
+        return cls(plant, {}, np.zeros(len(plant.signals)), np.zeros(len(plant.signals)), Samples((), {}), {})
 
     @cached_property
     def unknown(self) -> list[Stage]:
@@ -44,12 +55,14 @@ class SensorModel:
     def equations(self) -> dict[int, Equation]:
         """The best equation of each sensor of an unknown stage, each after those whose present value it takes."""
         unknown = {column for stage in self.unknown for column in stage.own}
-        return {column: estimate.equation for column, estimate in self.estimates.items() if column in unknown}
+        return {j: self.shown.get(j, estimate).equation for j, estimate in self.estimates.items() if j in unknown}
 
     @cached_property
     def rows(self) -> dict[int, Row]:
         """Each logged sensor's wider equation. Its uncertainty is that of the plants that fit, and of a certificate."""
-        return {j: estimate.row(self.samples, self.inputs) for j, estimate in self.estimates.items()}
+        return {
+            j: self.shown.get(j) or estimate.row(self.samples, self.inputs) for j, estimate in self.estimates.items()
+        }
 
     @property
     def sensors(self) -> list[int]:

@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 
 from cascadekit.identification.sensors.equation import Term
-from cascadekit.identification.sensors.estimation import BLOCKS, COLLINEAR, LEAST_SHARE, Estimate, flat
+from cascadekit.identification.sensors.estimation import BLOCKS, COLLINEAR, Estimate, flat
 from cascadekit.numerics.arrays import Array
 
 # A test fails where its p-value is below this.
@@ -94,25 +94,6 @@ class Residuals:
             windows = sliding_window_view(signal, signal.shape[1] - last, axis=1)
             batches.append(whiten(windows[:, last - first :: -1].transpose(1, 0, 2)))
         return flat(batches)
-
-    @cached_property
-    def halves(self) -> tuple[float, Array]:
-        """Chow's test that both halves have the same A and B, and how far each half alone would move them."""
-        jacobian, errors, count = self.estimate.jacobian, self.estimate.flat_errors, len(self.estimate.coefficients) - 1
-        early = np.arange(len(errors)) < len(errors) // 2
-        others = orthonormal(np.vstack([jacobian[count:], jacobian[count] * early]))
-        own = jacobian[:count] - jacobian[:count] @ others.T @ others
-        transform = _whitening(own)
-        basis = transform @ own
-        errors = errors - errors @ others.T @ others - errors @ basis.T @ basis
-        shares, directions = np.linalg.eigh(basis[:, early] @ basis[:, early].T)
-        shares, pull = np.clip(shares, 0, 1), directions.T @ basis[:, early] @ errors[early]
-        explained = float((pull**2 / (shares * (1 - shares) + COLLINEAR)).sum())
-        spare, tested = max(self.estimate.spare - len(pull) - 1, 1), max(len(pull), 1)
-        left = max(float(errors @ errors) - explained, 0.0) / spare + self.estimate.floor
-        shifts = np.array([pull / np.maximum(shares, LEAST_SHARE), -pull / np.maximum(1 - shares, LEAST_SHARE)])
-        p_value = float(special.fdtrc(tested, spare, explained / tested / left))
-        return p_value, shifts @ directions.T @ transform
 
 
 def _whitening(rows: Array) -> Array:

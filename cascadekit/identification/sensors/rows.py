@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -46,15 +46,19 @@ class Row:
         residuals: of the final fit.
         p_values: the p-values of whiteness and of independence, before the equation grew to pass them.
         independence: the latter's p-value at the end.
+        earliest: the sources that were tested, each with its first possible lag.
         bias: directions in which the coefficients may be off, besides those that the tests find.
         timing: by how many samples the inputs may be early or late.
+        local: where the fit varies with time or level, its equation at one point.
     """
 
     residuals: Residuals
     p_values: tuple[float, float]
     independence: float
+    earliest: dict[int, int] = field(default_factory=dict)
     bias: tuple[Array, ...] = ()
     timing: float = 0.0
+    local: Equation | None = None
 
     @classmethod
     def grown(
@@ -76,7 +80,12 @@ class Row:
             earlier = int(lag > earliest[source])
             longer = max(size + earlier + _LATER, _LEAST_SIZE * coloured)
             orders = orders.with_term(source, Term(source, lag - earlier, longer))
-        residuals = Residuals(_refitted(estimate, orders, coloured, least) or estimate)
+        return cls.tested(_refitted(estimate, orders, coloured, least) or estimate, earliest, coloured, grow)
+
+    @classmethod
+    def tested(cls, estimate: Estimate, earliest: dict[int, int], coloured: bool = True, grow: bool = True) -> Row:
+        """Return the row of `estimate` as it is, but for what its errors ask for. Further terms come last."""
+        residuals, least = Residuals(estimate), _KEPT * estimate.count
         independence, term = residuals.dependence(earliest)
         p_values = residuals.whiteness, independence
         for _ in range(_MOST_GROWTH * grow):
@@ -91,13 +100,12 @@ class Row:
                 break
             residuals = Residuals(larger)
             independence, term = residuals.dependence(earliest)
-        return cls(residuals, p_values, independence)
+        return cls(residuals, p_values, independence, earliest)
 
     @cached_property
     def equation(self) -> Equation:
-        """The equation, whose covariance includes the allowances for bias and for halves that differ."""
-        equation, (p_value, shifts) = self._fitted, self.residuals.halves
-        allowed = [direction / _ALLOWANCE for direction in (*self.bias, *(shifts if p_value < LEVEL else ()))]
+        """The equation, whose covariance includes the allowance for bias."""
+        equation, allowed = self._fitted, [direction / _ALLOWANCE for direction in self.bias]
         # The constant has no bearing on the dynamics, and is taken as exact.
         root = np.linalg.qr(np.vstack([equation.covariance_root[:, :-1], *allowed]), mode="r")
         return replace(equation, covariance_root=np.pad(root, [(0, 0), (0, 1)]))
@@ -108,7 +116,7 @@ class Row:
 
     @cached_property
     def _fitted(self) -> Equation:
-        return self.residuals.estimate.equation()
+        return self.local or self.residuals.estimate.equation()
 
     @property
     def spare(self) -> int:
@@ -131,11 +139,10 @@ class Row:
                 "fit misses; record a longer log near one operating point"
             )
             past = Assumption(past.statement, "failed", detail)
-        halves, tails = self.residuals.halves[0], self.residuals.tails
+        tails = self.residuals.tails
         return [
             Assumption.tested(WHITE, white < LEVEL, "the region is wider"),
             past,
-            Assumption.tested("both halves of the log show the same plant", halves < LEVEL, "the region takes in both"),
             Assumption.tested("the errors have no heavy tails", tails < LEVEL, "a jackknife sets the region's size"),
         ]
 

@@ -10,13 +10,16 @@ import numpy as np
 
 from cascadekit.errors import DataError
 from cascadekit.findings import Finding, first
+from cascadekit.identification.changes.variation import Variation
 from cascadekit.identification.fit import Fit
 from cascadekit.identification.nominal import NominalPlant
+from cascadekit.identification.plant_log import PlantLog
 from cascadekit.identification.sensors.known_stages import contradicted, wrong_model
+from cascadekit.identification.sensors.model import SensorModel
 from cascadekit.identification.states import caveats, disturbances, informativity, structure
 from cascadekit.identification.states.refitting import refit
-from cascadekit.identification.states.richer import MOST_STATES, REMEDY, RicherFit
-from cascadekit.identification.states.rows import is_short
+from cascadekit.identification.states.richer import MOST_STATES, REMEDY, RicherFit, is_quick
+from cascadekit.identification.states.rows import changed_states, is_short
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.plants import Plants, StateSpacePlants
 from cascadekit.model.stage import Stage
@@ -61,8 +64,22 @@ class StateFit(Fit):
         """A fit with more states and with dead time, where the log shows that the declared states are not all."""
         return RicherFit.of(self, self.nominal)
 
+    @cached_property
+    def variation(self) -> Variation | None:
+        """What changes within the log. The sensors' equations are fitted only where the declared ones show a change."""
+        plant, log = self.plant.physical, self.log
+        if log is None or not self.nominal.noisy or not is_quick(self.nominal) or is_short(plant, log):
+            return None
+        try:
+            changed = changed_states(plant, PlantLog.of(plant, self.data))
+            return self._variation if any(changed.values()) else Variation(SensorModel.empty(plant), {}, tuple(changed))
+        except DataError:
+            return None
+
     def plants(self, count: int, seed: int = 0, only: str | None = None) -> Plants:
         """Return up to `count` plants that fit. Where the log shows further states, these plants have them too."""
+        if self.varies:
+            return self._variation.plants(count, seed, only)
         if self.richer and self.richer.quick and self.richer.fit:
             return self.richer.fit.plants(count, seed, only)
         return StateSpacePlants.of(self.nominal.plant, self.nominal.draws(count, only))

@@ -50,7 +50,7 @@ class RicherFit:
     @property
     def quick(self) -> bool:
         """Whether `fit` takes no more than a few seconds, so that it is worth having for a message alone."""
-        return sum(stage.size * len(stage.columns) for stage, _ in self.nominal.regressions) <= _QUICK_COEFFICIENTS
+        return is_quick(self.nominal)
 
     @cached_property
     def fit(self) -> SensorsFit | None:
@@ -80,6 +80,11 @@ class RicherFit:
             f"The fit does not explain the log of {listing(self.unexplained, 4)}: its one-step errors depend on past "
             "inputs. A lag or a dead time is missing, or noise, spikes or drift have biased the fit."
         )
+
+
+def is_quick(nominal: NominalPlant) -> bool:
+    """Return whether the declared states are few enough for a fit from sensors to take only a few seconds."""
+    return sum(stage.size * len(stage.columns) for stage, _ in nominal.regressions) <= _QUICK_COEFFICIENTS
 
 
 def _by_sensors(plant: Interconnection) -> Interconnection:

@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from cascadekit.errors import DataError
+from cascadekit.identification.changes.parts import constant, testable
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.identification.sensors.equation import Orders, Term
 from cascadekit.identification.sensors.estimation import Estimate, flat
@@ -19,6 +20,8 @@ from cascadekit.identification.sensors.noise import NoiseModel
 from cascadekit.identification.sensors.preparation import Samples
 from cascadekit.identification.sensors.residuals import LEVEL, Residuals
 from cascadekit.identification.sensors.rows import Row
+from cascadekit.identification.sensors.sensor import SensorEstimate
+from cascadekit.identification.sensors.tasks import declared
 from cascadekit.identification.states.instruments import instrumented_rows
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import Array
@@ -70,6 +73,17 @@ def least_squares_rows(plant: Interconnection, samples: Samples, grow: bool = Tr
             rows[sensor] = Row.grown(Estimate.of(samples, sensor, orders, 2, white), inputs, coloured=False, grow=grow)
     noise = {sensor: _sensor_noise(row.residuals) for sensor, row in rows.items()}
     return {sensor: replace(row, bias=(_bias(row.residuals.estimate, noise),)) for sensor, row in rows.items()}
+
+
+def changed_states(plant: Interconnection, log: PlantLog) -> dict[int, bool]:
+    """Return, for each state whose log is long enough to tell, whether its declared equation changes within it."""
+    samples, found = centred(plant, log), {}
+    lengths = [segment.stop - segment.start + 2 for segment in log.segments]
+    for task in (task for stage in plant.stages if not stage.subsystem.known for task in declared(plant, stage, log)):
+        orders = Orders(1, tuple(Term(j, 1, 1) for j in sorted(task.earliest)), drifts=False)
+        if testable(own := SensorEstimate(samples, task, Estimate.of(samples, task.sensor, orders, 2, None))):
+            found[task.sensor] = any(found.values()) or bool(constant(own, lengths).shown)
+    return found
 
 
 def _looks_white(row: Row) -> bool:

@@ -1,0 +1,113 @@
+"""Cut a sensor's log into the parts that show different plants, and give each part its own fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cascadekit.identification.changes.effects import TIME, as_logged
+from cascadekit.identification.changes.scan import MOST_RECORDS, SPLITS
+from cascadekit.identification.changes.varying import SAMPLES_EACH, Varying
+from cascadekit.identification.sensors.preparation import Samples
+from cascadekit.identification.sensors.sensor import SensorEstimate
+from cascadekit.numerics.arrays import Array
+
+# With fewer samples than this, a log or a part of it has too few for a fit of its own.
+LEAST_SAMPLES = 100
+# Of a longer log, about so many samples are read, in so many stretches from its start to its end.
+_MOST_SAMPLES, _STRETCHES = 10_000, 16
+# A part is cut again so many times at most.
+_DEPTH = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The fit from `start` to `stop`, which count samples through all records."""
+
+    start: float
+    stop: float
+    varying: Varying
+
+    def values(self, time: float, shares: Mapping[int, float]) -> dict[int, float]:
+        """Return each variable's value at this `time`, with these `shares` of the log below each signal's level."""
+        schedules = sorted((effect.schedule for effect in self.varying.effects), key=lambda one: len(one.knots))
+        return {
+            one.variable: time
+            if one.variable == TIME
+            else float(np.interp(shares[one.variable], one.shares, one.knots))
+            for one in schedules
+        }
+
+
+def testable(found: SensorEstimate) -> bool:
+    """Return whether an equation rests on enough samples to show a change."""
+    return found.estimate.count >= max(LEAST_SAMPLES, 2 * SAMPLES_EACH * found.estimate.orders.parameters)
+
+
+def constant(found: SensorEstimate, lengths: Sequence[int]) -> Varying:
+    """Return the equation with no effects yet. `lengths` are those of the records, in the log's order."""
+    return Varying.of(found.on(_clocked(found.logged, lengths, found.stride)))
+
+
+def parts_of(found: SensorEstimate, lengths: Sequence[int]) -> list[Part]:
+    """Return the fits that the log asks for, in order of time; none where one linear plant explains it."""
+    whole = constant(found, lengths)
+    if not whole.shown:
+        return []
+    parts = _parts(whole, _DEPTH)
+    return parts if len(parts) > 1 or parts[0].varying.effects else []
+
+
+def _clocked(logged: Samples, lengths: Sequence[int], stride: int) -> Samples:
+    """Return the log with its clock and a copy of each signal, thinned if it is long."""
+    records = logged.records
+    own = [len(next(iter(record.values()))) for record in records]
+    lengths = lengths if sorted(lengths, reverse=True) == own else own
+    starts = (np.cumsum(lengths) - lengths)[np.argsort(np.negative(lengths), kind="stable")]
+    records = [
+        record | {as_logged(j): signal for j, signal in record.items()} | {TIME: start + np.arange(float(length))}
+        for record, start, length in zip(records, starts, own, strict=True)
+    ]
+    log, total, kept = Samples.of(records, logged.scale), sum(lengths), _MOST_SAMPLES * stride // _STRETCHES
+    if total <= 2 * _MOST_SAMPLES * stride:
+        return log
+    return _within(log, [(start, start + kept - 1) for start in np.linspace(0, total - kept, _STRETCHES).round()])
+
+
+def _within(log: Samples, spans: Iterable[Sequence[float]]) -> Samples:
+    pairs = ((record, (record[TIME] >= a) & (record[TIME] <= b)) for a, b in spans for record in log.records)
+    return Samples.of(({j: signal[kept] for j, signal in record.items()} for record, kept in pairs), log.scale)
+
+
+def _parts(whole: Varying, depth: int) -> list[Part]:
+    """Return the best of one fit that varies smoothly, a fit to each record, and fits before and after a jump."""
+    spans = sorted(record[TIME][[0, -1]].tolist() for record in whole.log.records)
+    start, stop = spans[0][0], spans[-1][1]
+    smooth = whole.grown()
+    options = [[Part(start, stop, smooth)]]
+    if depth and any(effect.schedule.variable == TIME for effect in whole.shown):
+        cuts, gap = [spans] * (1 < len(spans) <= MOST_RECORDS), (stop - start) / SPLITS
+        if smooth.jumps(jump := whole.likeliest_jump) and all(abs(jump - end) > 2 * gap for _, end in spans[:-1]):
+            cuts.append([[start, jump - gap], [jump + gap, stop]])
+        for cut in cuts:
+            if len(own := [fit for span in cut if (fit := _own_fit(whole, span))]) > 1:
+                options.append([part for fit in own for part in _parts(fit, depth - 1)])
+    return min(options, key=_score)
+
+
+def _own_fit(whole: Varying, span: Sequence[float]) -> Varying | None:
+    """Return the fit of one part, with its own form. None if the part is too short or too quiet to show a plant."""
+    log, task, stride = _within(whole.log, [span]), whole.found.task, whole.found.stride
+    if log.longest < max(LEAST_SAMPLES, 4 * whole.found.estimate.first) * stride:
+        return None
+    if not all(any(np.ptp(batch[j], axis=1).any() for batch in log.batches) for j in task.direct):
+        return None
+    found = SensorEstimate.at_stride(log, task, stride)
+    return Varying.of(found) if found.needs_sources else None
+
+
+def _score(parts: list[Part]) -> float:
+    counts: Array = np.array([part.varying.estimate.count for part in parts])
+    return float(counts @ [part.varying.score for part in parts] / counts.sum())

@@ -1,0 +1,249 @@
+"""One sensor's equation with effects that vary it: its fit, the test for a further effect, and its local rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cascadekit.identification.changes.effects import (
+    TIME,
+    Dynamics,
+    Effect,
+    Form,
+    Gain,
+    Schedule,
+    as_logged,
+    gains_of,
+    same_kind,
+    straightened,
+)
+from cascadekit.identification.changes.scan import LEVEL, SPLITS, Scan, schedules, sudden_change
+from cascadekit.identification.sensors.equation import Term
+from cascadekit.identification.sensors.estimation import Estimate, flat
+from cascadekit.identification.sensors.preparation import Samples, Signals
+from cascadekit.identification.sensors.rows import Row
+from cascadekit.identification.sensors.sensor import SensorEstimate
+from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.regression import triangle
+
+# The further regressors are columns from this one on.
+_EXTRA = 1_000_000
+# Effects are added or refined at most so often, and each time fitted by at most so many Gauss-Newton steps.
+_MOST_ROUNDS, _MOST_STEPS = 4, 4
+# The steps end once no gain moves by this share of the mean.
+_SETTLED = 0.02
+# A sensor's curve must rise, or it could not be undone: its slope is at least this share of the mean.
+_FLATTEST = 0.05
+# Where the variance of the errors has fallen by this factor, they may have hidden a lag: the form is sought afresh.
+_CLEARER = 1.5
+# An effect is tried only with so many samples for each coefficient, and with no more knots for the dynamics.
+SAMPLES_EACH, _DYNAMIC_KNOTS = 10, 5
+
+
+@dataclass(frozen=True, eq=False)
+class Varying:
+    """The equation `found`, fitted to the `log` as `effects` straighten it, with the wider row `base` that it gives.
+
+    `log` has the columns `TIME` and `as_logged`, and `searched` is the variance at which the form was chosen.
+    """
+
+    log: Samples
+    found: SensorEstimate
+    base: Row
+    searched: float
+    effects: tuple[Effect, ...] = ()
+
+    @classmethod
+    def of(cls, found: SensorEstimate) -> Varying:
+        """Return the equation as it is, with no effects yet."""
+        return cls(found.logged, found, _row(found), found.estimate.variance)
+
+    def grown(self) -> Varying:
+        """Return the equation with each effect that the log shows, the clearest first."""
+        best = self
+        for _ in range(_MOST_ROUNDS):
+            if not best.shown:
+                break
+            larger = best._with(best.shown[0])
+            if not larger.score < best.score:
+                break
+            best = larger
+        return best
+
+    @property
+    def score(self) -> float:
+        """The Bayesian information criterion for each sample, which compares fits that start at different ones."""
+        estimate = self.estimate
+        return (estimate.cost + estimate.orders.parameters * math.log(estimate.count)) / estimate.count
+
+    @cached_property
+    def shown(self) -> list[Effect]:
+        """The further effects that pass the test, which has the level `LEVEL` for all together. The best is first."""
+        estimate, tried = self.estimate, []
+        scans: dict[Schedule | None, Scan] = {}
+        for effect in self._candidates():
+            rows = [self._form.regressors(effect, batch) for batch in self._predicted]
+            if SAMPLES_EACH * (len(rows[0]) + estimate.orders.parameters) > estimate.count:
+                continue
+            clock = effect.schedule if effect.schedule.variable == TIME else None
+            if clock not in scans:
+                offsets = [self._form.offsets([effect], batch) for batch in self._predicted]
+                scans[clock] = Scan(estimate, self._whitened(offsets))
+            kept = sum(size for one, size in zip(self.effects, self._sizes, strict=False) if same_kind(one, effect))
+            p_value, gain = scans[clock].test(self._whitened(rows))
+            tried.append((gain - (len(rows[0]) - kept) * math.log(estimate.count), p_value, effect))
+        passed = [one for one in tried if one[1] * len(tried) < LEVEL]
+        return [effect for *_, effect in sorted(passed, key=lambda one: -one[0])]
+
+    @property
+    def likeliest_jump(self) -> float:
+        """The time at which the coefficients most likely jump."""
+        return sudden_change(self.estimate)
+
+    def jumps(self, time: float) -> bool:
+        """Return whether the coefficients jump at `time`, the best of `SPLITS`, by more than the effects explain."""
+        effect = Dynamics(Schedule(TIME, time + np.array([-1.0, 1.0]), np.array([0.0, 1.0]), np.array([time])))
+        form = self._form
+        offsets = self._whitened([form.offsets([effect], batch) for batch in self._predicted])
+        rows = self._whitened([form.regressors(effect, batch) for batch in self._predicted])
+        return Scan(self.estimate, offsets).test(rows)[0] * SPLITS < LEVEL
+
+    def _candidates(self) -> Iterator[Effect]:
+        form, batches = self._form, self._predicted
+        sources = list(dict.fromkeys(term.source for term in form.orders.terms))
+        for variable in (TIME, *sources, form.sensor):
+            present = [one.schedule for one in self.effects if one.schedule.variable == variable]
+            for schedule in schedules(variable, batches, self.found.task.inputs, finest=bool(present)):
+                ones = np.ones(len(schedule.knots))
+                tried: list[Effect] = [Gain(schedule, j, ones) for j in (sources if variable == TIME else [variable])]
+                for effect in tried + [Dynamics(schedule)] * (
+                    len(ones) <= _DYNAMIC_KNOTS or schedule.edges is not None
+                ):
+                    if not any(same_kind(e, effect) and len(e.schedule.knots) >= len(ones) for e in self.effects):
+                        yield effect
+
+    def _whitened(self, batches: list[Array]) -> Array:
+        whiteners = self.estimate.whiteners
+        return flat([w(rows) for w, rows in zip(whiteners, batches, strict=True)]) if len(batches[0]) else np.zeros(0)
+
+    def _with(self, effect: Effect) -> Varying:
+        """Return the fit with one more effect, or with it in the place of a coarser one."""
+        for old in gains_of(self.effects):
+            if isinstance(effect, Gain) and same_kind(old, effect):
+                effect = replace(effect, gains=old.at(effect.schedule.knots))
+        fitted = replace(self, effects=(*(one for one in self.effects if not same_kind(one, effect)), effect))
+        for _ in range(_MOST_STEPS * isinstance(effect, Gain)):
+            fitted, moved = fitted._stepped()
+            if moved < _SETTLED:
+                break
+        if _CLEARER * fitted.found.estimate.variance > self.searched:
+            return fitted
+        found = SensorEstimate.at_stride(fitted.found.logged, self.found.task, self.found.stride)
+        return replace(fitted, found=found, base=_row(found), searched=found.estimate.variance)
+
+    def _stepped(self) -> tuple[Varying, float]:
+        """Return the fit after one Gauss-Newton step in the gains, and the size of that step."""
+        start, effects, moved = len(self._form.coefficients) - 1, [], 0.0
+        for effect, size in zip(self.effects, self._sizes, strict=False):
+            if isinstance(effect, Gain):
+                gains, step = effect.gains.copy(), self.estimate.coefficients[start : start + size]
+                gains[effect.schedule.free] += step
+                gains /= np.abs(gains).mean()
+                if effect.signal == self._form.sensor:
+                    # Errors keep their size on average, so that likelihoods can be compared.
+                    gains = np.maximum(gains, _FLATTEST)
+                    slopes = replace(effect, gains=gains).at(self._predicted[0][effect.signal])
+                    gains /= np.exp(np.log(slopes).mean())
+                effect, moved = replace(effect, gains=gains), max(moved, float(np.abs(step).max()))
+            effects.append(effect)
+            start += size
+        batches = tuple(straightened(batch, gains_of(effects)) for batch in self.log.batches)
+        found = self.found.on(replace(self.log, batches=batches))
+        return replace(self, found=found, base=_row(found), effects=tuple(effects)), moved
+
+    @cached_property
+    def _form(self) -> Form:
+        estimate = self.base.residuals.estimate
+        return Form(estimate.sensor, estimate.orders, estimate.coefficients, estimate.first - 1, self.effects)
+
+    @cached_property
+    def _predicted(self) -> list[Signals]:
+        """Return the signals as logged, but with the sensor as it was predicted a sample before.
+
+        No regressor then holds the present noise, so feedback does not mislead the test.
+        """
+        estimate, batches = self.base.residuals.estimate, []
+        for batch, errors in zip(estimate.samples.batches, self.base.innovations, strict=False):
+            signals = {j: batch[as_logged(j)] for j in self.base.signals} | {TIME: batch[TIME]}
+            readings, errors = signals[estimate.sensor], np.pad(errors, [(0, 0), (estimate.first, 0)])
+            for curve in (gain for gain in gains_of(self.effects) if gain.signal == estimate.sensor):
+                errors = errors / curve.at(readings - errors)
+            batches.append(signals | {estimate.sensor: readings - errors})
+        return batches
+
+    @cached_property
+    def _extra(self) -> list[list[Array]]:
+        """Return, for each batch, the regressors of each effect and then the offsets."""
+        form = self._form
+        return [
+            [*(form.regressors(effect, batch) for effect in self.effects), form.offsets(self.effects, batch)]
+            for batch in self._predicted
+        ]
+
+    @property
+    def _sizes(self) -> list[int]:
+        return [len(rows) for rows in self._extra[0]]
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        """The fit that takes the effects' regressors as further sources, between its own and the constant."""
+        base = self.base.residuals.estimate
+        if not self.effects:
+            return base
+        batches = []
+        for batch, parts in zip(base.samples.batches, self._extra, strict=False):
+            rows = np.pad(np.concatenate(parts), [(0, 0), (0, 0), (base.first - 1, 0)], mode="edge")
+            batches.append(batch | dict(enumerate(rows, _EXTRA)))
+        terms = base.orders.terms + tuple(Term(_EXTRA + k, 0, 1) for k in range(sum(self._sizes)))
+        samples, orders = replace(base.samples, batches=tuple(batches)), replace(base.orders, terms=terms)
+        return Estimate.of(samples, base.sensor, orders, base.first, base.noise).refined()
+
+    @cached_property
+    def _whole(self) -> Row:
+        return Row.tested(self.estimate, self.base.earliest)
+
+    def row(self, values: Mapping[int, float]) -> Row:
+        """Return the row of the linear plant at these values of the variables, with its own uncertainty."""
+        if not self.effects:
+            return self.base
+        form, whole, own = self._form, self._whole.equation, len(self._form.coefficients) - 1
+        orders = replace(whole.orders, terms=tuple(term for term in whole.orders.terms if term.source < _EXTRA))
+        stack = np.vstack([whole.coefficients, whole.covariance_root])
+        *parts, _ = np.split(stack[:, own:], np.cumsum(self._sizes), axis=1)
+        local = np.delete(stack, np.arange(own, own + sum(self._sizes)), axis=1)
+        signals, factors = replace(form, orders=orders).signals, []
+        for effect, part in zip(self.effects, parts, strict=False):
+            value = values[effect.schedule.variable]
+            weights = effect.schedule.weights(value)[effect.schedule.free]
+            if isinstance(effect, Dynamics):
+                local[:, :own] += (weights @ part.reshape(len(part), len(weights), -1) @ form.directions(effect))[
+                    :, :-1
+                ]
+            else:
+                factors.append((effect.signal, float(effect.at(value) + part[0] @ weights), part[1:] @ weights))
+        for signal, gain, errors in factors:
+            scaled = signals == signal
+            if signal == form.sensor:
+                gain = max(gain, _FLATTEST)
+                scaled, gain, errors = ~scaled, 1 / gain, -errors / gain**2
+            local[:, scaled] = gain * local[:, scaled] + np.outer(np.append(0, errors), local[0, scaled])
+        equation = replace(whole, orders=orders, coefficients=local[0], covariance_root=triangle(local[1:]))
+        return replace(self._whole, local=equation)
+
+
+def _row(found: SensorEstimate) -> Row:
+    return found.row(found.logged, list(found.task.inputs))
