@@ -78,6 +78,7 @@ POLICY: dict[str, Rule] = {
     "fails-on-richer-fit": _FRAGILE,
     "high-peak": _FRAGILE,
     "noisy-input": _FRAGILE,
+    "beyond-band": _FRAGILE,
     "no-steady-gain": _FRAGILE,
     "no-proof": Rule("warning", "refusal", FragileWarning),
     "no-pairing": _NO_DESIGN,

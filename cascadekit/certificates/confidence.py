@@ -14,7 +14,8 @@ from cascadekit.certificates.statistical.region import Region, check_confidence
 from cascadekit.certificates.statistical.sweep import Sweep
 from cascadekit.data.dataset import DataSet
 from cascadekit.design.design import Design, check_design
-from cascadekit.errors import DataError
+from cascadekit.design.reliance import beyond_band
+from cascadekit.errors import ArgumentError, DataError, ModelError
 from cascadekit.identification.fit import Fit
 from cascadekit.identification.identify import Data, fit_of, logged
 from cascadekit.identification.plant_log import PlantLog
@@ -35,7 +36,9 @@ def confidence_certificate(design: Design, data: Data, confidence: float = 0.99)
         region = Region.of(fit)
     except DataError as poor:
         return _withheld(design, confidence, str(poor), notes + loop_notes(design, log))
-    return certificate_on(region, design, confidence)
+    found = certificate_on(region, design, confidence)
+    reliance = beyond_band(fit, design.law) if found.holds else None
+    return replace(found, notes=(*found.notes, reliance.text)) if reliance else found
 
 
 def certificate_on(region: Region, design: Design, confidence: float) -> ConfidenceCertificate:
@@ -44,21 +47,25 @@ def certificate_on(region: Region, design: Design, confidence: float) -> Confide
     blank = replace(blank, assumptions=region.assumptions)
     if region.objection:
         return replace(blank, reason=region.objection)
-    sweep = Sweep.of(closed_loop(region, design.law), confidence)
+    # Each plant is tested at the full confidence: a loop that is unstable on one passes only if that one's test errs.
+    sweeps = {label: Sweep.of(closed_loop(one, design.law), confidence) for label, one in region.each.items()}
+    label, sweep = max(sweeps.items(), key=lambda pair: (not pair[1].stable, pair[1].loop_gain.max()))
+    which = f" for {label!r}" * bool(label)
     if sweep.stable is None:
         return replace(blank, reason="Rounding error hides whether the loop is stable on the fitted plant.")
     if not sweep.stable:
         doubt = " The log leaves that plant too uncertain to be sure of it." * bool(sweep.loop_gain.max() >= 1)
-        return replace(blank, reason=f"The loop is unstable on the plant that fits these data best.{doubt}")
+        return replace(blank, reason=f"The loop is unstable on the plant that fits these data best{which}.{doubt}")
     frequencies, peak = sweep.angles / (design.dt or 1.0), float(sweep.loop_gain.max())
     stage = next((stage.name for stage in region.plant.stages if sweep.limiting_sensor in stage.own), None)
     if sweep.holds:
         reason = "The loop is stable on every plant in the confidence region that the log gives."
+        reason += " That is for each plant that it shows by itself, and not for fast moves between them." * bool(label)
     else:
         where = f"{frequencies[sweep.loop_gain.argmax()]:.2g} rad/{'s' if design.dt else 'sample'}"
         longer = f"about {1.1 * peak**2:.2g} times as long, or one " if peak < _HOPELESS else ""
         reason = (
-            f"The log leaves stage {stage!r} too uncertain near {where}. Record one {longer}with more input at that "
+            f"The log leaves stage {stage!r} too uncertain near {where}{which}. Record one {longer}with more input at that "
             "frequency, or ask for a slower design."
         )
     return replace(
@@ -68,7 +75,10 @@ def certificate_on(region: Region, design: Design, confidence: float) -> Confide
 
 def fit_for(design: Design, data: Data) -> Fit:
     """Return the fit of the plant of `design` to `data`."""
-    check_design(design)
+    try:
+        _ = check_design(design).law
+    except ModelError as unsound:
+        raise ArgumentError(str(unsound)) from None
     return fit_of(design.plant.with_dt(logged(data).dt), data)
 
 
@@ -82,7 +92,7 @@ def loop_notes(design: Design, data: DataSet) -> tuple[str, ...]:
         )
     if data.alterations:
         notes.append(f"As {alterations_text(data)}, the result is for a controller that runs at the new rate.")
-    if design.limits is not None:
+    if design.law.bounds:
         notes.append("The result is for the linear loop: it does not cover an input at its limit.")
     return tuple(notes)
 

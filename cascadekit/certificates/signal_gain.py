@@ -39,8 +39,8 @@ def signal_gain(
     Args:
         plant: a plant, or a design for the gain in its closed loop.
         data: a log of the plant, in open or closed loop, or a fit to one. It need not be that of a design.
-        source: an input or a sensor of a plant. For a design it is an input of `closed_loop()`: a reference, or
-            the load `<input>_d`.
+        source: an input, a measured disturbance or a sensor of a plant. For a design it is an input of
+            `closed_loop()`: a reference, the load `<input>_d`, or a measured disturbance, with its feedforward.
         target: a sensor downstream of the source. For a design it is any sensor, or an input of the plant, which
             stands for what the controller asks of it.
         confidence: the least probability that the interval covers the true gain, under the assumptions in its notes.
@@ -62,21 +62,22 @@ def signal_gain(
     confidence = check_confidence(confidence)
     if isinstance(plant, Design):
         fit, law = fit_for(plant, data), plant.law
-        start = _index(source, (*law.references, *(f"{name}_d" for name in law.inputs)), "source")
+        start = _index(source, (*law.references, *(f"{name}_d" for name in law.inputs), *law.disturbances), "source")
         end = _index(target, law.sensors + law.inputs, "target")
         region = Region.of(fit)
-        network, notes = closed_loop(region, law, start, end), loop_notes(plant, logged(data))
+        networks = [closed_loop(one, law, start, end) for one in region.each.values()]
+        notes = loop_notes(plant, logged(data))
     elif isinstance(plant, Interconnection):
         plant = plant.with_dt(logged(data).dt)
-        sources = plant.inputs + plant.sensors
+        sources = plant.exogenous + plant.sensors
         ends = sources[_index(source, sources, "source")], plant.sensors[_index(target, plant.sensors, "target")]
         # A fit that exists is used whole. A new one need not go past the target.
         fit = fit_of(plant if isinstance(data, Fit) else upstream_part(plant, *ends), data)
-        region, network, notes = path_between(fit, *fit.plant.physical.signals.places(ends))
+        region, networks, notes = path_between(fit, *fit.plant.physical.signals.places(ends))
         region = replace(region, notes=tuple(n for n in region.notes if n not in _unused(plant, fit)))
     else:
         raise ArgumentError(f"Got a {type(plant).__name__}. Give an Interconnection, or a Design for its closed loop.")
-    return _interval(region, network, (source, target), confidence, notes)
+    return _interval(region, networks, (source, target), confidence, notes)
 
 
 def _unused(plant: Interconnection, fit: Fit) -> set[str]:
@@ -93,9 +94,9 @@ def _index(name: object, names: Sequence[str], what: str) -> int:
 
 
 def _interval(
-    region: Region, network: Network, ends: tuple[str, str], confidence: float, notes: tuple[str, ...]
+    region: Region, networks: list[Network], ends: tuple[str, str], confidence: float, notes: tuple[str, ...]
 ) -> SignalGain:
-    sweep = Sweep.of(network, confidence)
+    sweep = Sweep.enclosing([Sweep.of(network, confidence) for network in networks])
     if sweep.stable is None:
         raise SolveError(f"Rounding error hides the gain from {ends[0]!r} to {ends[1]!r}. Ask for a shorter path.")
     band, frequencies = sweep.band * [[1 - _SLACK], [1], [1 + _SLACK]], sweep.angles / (region.plant.dt or 1.0)
@@ -105,6 +106,8 @@ def _interval(
         doubts.append(f"There is no interval. {region.objection}")
     # An unstable path has an infinite gain, so the lower end holds either way.
     lower, estimate, upper = map(float, band.max(axis=1))
+    if len(networks) > 1 and not doubts:
+        notes = ("The interval takes in each plant that the log shows, and the estimate is the largest.", *notes)
     if not sweep.stable:
         estimate = upper = math.inf
         doubts.append("The fitted path is unstable or integrates, so its gain is infinite.")

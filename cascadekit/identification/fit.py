@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from cascadekit.data.dataset import DataSet
 from cascadekit.errors import SolveError
 from cascadekit.findings import Finding, first, texts
+from cascadekit.identification.band import excited_band
 from cascadekit.identification.changes.course import Change, changes, finding
 from cascadekit.identification.changes.variation import Variation
 from cascadekit.identification.description import Description
@@ -59,13 +60,14 @@ class Fit(ABC):
         return fit_model(physical, None if self.data is None else PlantLog.of(physical, self.data))
 
     @cached_property
-    def _variation(self) -> Variation:
-        return self._earlier._variation if self._earlier else Variation.of(self.model)
+    def model_variation(self) -> Variation:
+        """What changes within the log, by the equations of `model`."""
+        return self._earlier.model_variation if self._earlier else Variation.of(self.model)
 
     @property
     def variation(self) -> Variation | None:
         """What the test for a plant that changes within the log found; None where it was not run."""
-        return self._variation
+        return self.model_variation
 
     @property
     def varies(self) -> bool:
@@ -76,6 +78,13 @@ class Fit(ABC):
     def changes(self) -> tuple[Change, ...]:
         """How gain, lag and dead time change between records, over time, or with a signal's level."""
         return tuple(changes(self.variation)) if self.variation and self.variation.parts else ()
+
+    @cached_property
+    def bands(self) -> dict[str, float]:
+        """For each input, the highest frequency that the log excites, in rad/sample."""
+        records = [] if self.log is None else self.log.records()
+        inputs = zip(self.plant.inputs, self.plant.signals.inputs, strict=True)
+        return {name: excited_band([record[j] for record in records]) for name, j in inputs if records}
 
     @property
     @abstractmethod

@@ -10,6 +10,7 @@ from typing import Any
 from cascadekit.design.design import Design
 from cascadekit.design.law import ControlLaw
 from cascadekit.design.parts import OperatingPoint, Robustness
+from cascadekit.design.reliance import beyond_band
 from cascadekit.errors import SolveError
 from cascadekit.findings import Finding, announce
 from cascadekit.identification.fit import Fit
@@ -87,6 +88,7 @@ class Pipeline(ABC):
         on_loop = candidate.findings()
         if any(found.severity == "refusal" for found in on_loop):
             return on_loop
+        on_loop += filter(None, [beyond_band(candidate.fit, candidate.law)])
         return [f.weighed(candidate.tight) if f.code in _EXTRAPOLATION else f for f in candidate.doubts()] + on_loop
 
     def _design(self, plant: Interconnection, data: Data | None) -> Design:

@@ -10,6 +10,7 @@ from cascadekit.findings import FRAGILE_SHARE, RICHER_FIT_SHARE, Finding, first,
 from cascadekit.identification.states import structure
 from cascadekit.identification.states.fit import StateFit
 from cascadekit.identification.states.richer import REMEDY, RicherFit
+from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import Array
 from cascadekit.synthesis.assessment import affordable
 
@@ -31,7 +32,28 @@ def doubts(fit: StateFit, law: ControlLaw, gain: Array, fragile: bool) -> list[F
         coupled = replace(coupled, text=text).weighed(critical=not seeming)
     # A gain that has come this far keeps to what short data determine.
     answered = ["too-few-samples", "no-excitation", "wrong-structure"] + ["missing-dynamics"] * bool(trial or coupled)
-    return [*filter(None, [trial, coupled]), *(found for found in fit.findings if found.code not in answered)]
+    return [
+        *filter(None, [trial, coupled, _on_each_plant(fit, law)]),
+        *(found for found in fit.findings if found.code not in answered),
+    ]
+
+
+def _on_each_plant(fit: StateFit, law: ControlLaw) -> Finding | None:
+    """Return the finding that the loop fails on some of the plants that the log shows, if it shows several."""
+    if not fit.varies:
+        return None
+    plants = fit.plants(_MOST_PLANTS)
+    labels, unstable = plants.labels, Loop(law, plants).radii() >= 1
+    failed = [
+        label
+        for label in dict.fromkeys(labels.tolist())
+        if unstable[labels == label][0] or unstable[labels == label].mean() > RICHER_FIT_SHARE
+    ]
+    text = (
+        f"The design is likely to fail on the real plant: the loop is unstable on the plant that the log shows for "
+        f"{listing(failed, 3)}. Use `tune`, which holds on each, or design from that part of the log."
+    )
+    return Finding.of("fragile", text) if failed else None
 
 
 def _on_richer_fit(richer: RicherFit, law: ControlLaw, gain: Array) -> Finding:

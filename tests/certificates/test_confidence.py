@@ -154,7 +154,7 @@ def test_a_plant_that_changed_is_covered_in_both_halves():
     level = tank_log(inputs=inputs * np.repeat([0.7, 1.0], 500), seed=1).records[0].states["tank"]
     data = ck.DataSet(inputs, {"tank": level})
     gentle = certify(proportional(2), data)
-    assert (gentle.holds, status(gentle, "halves")) == (True, "allowed for")
+    assert (gentle.holds, status(gentle, "one linear plant")) == (True, "allowed for")
     assert not certify(proportional(9.6), data)
 
 

@@ -10,6 +10,8 @@ import numpy as np
 from cascadekit.certificates.set_membership.bounded_log import alterations_text
 from cascadekit.data.dataset import DataSet
 from cascadekit.identification.assumption import Assumption
+from cascadekit.identification.band import frequency_text
+from cascadekit.identification.changes.variation import Variation
 from cascadekit.identification.sensors.preparation import Samples
 from cascadekit.model.names import listing
 
@@ -22,7 +24,39 @@ _STRAIGHT = 1e-6
 _WORST_FIRST = ("failed", "allowed for", "not tested", "passed")
 
 
-LINEAR = Assumption("the plant is linear, has no mode that the log hides, and got the inputs as logged", "not tested")
+UNTESTED = (
+    Assumption("the plant has no mode that the log hides, and got the inputs as logged", "not tested"),
+    Assumption(
+        "no input followed a disturbance that was not logged",
+        "not tested",
+        "no log can show this; log such a signal as a disturbance",
+    ),
+)
+
+
+def band_assumptions(bands: dict[str, float], dt: float | None) -> tuple[Assumption, ...]:
+    """Return what is assumed of the frequencies that the log did not excite."""
+    edges = ", ".join(f"{frequency_text(band, dt)} for {name!r}" for name, band in bands.items())
+    return (Assumption("no resonance lies above the excited band", "not tested", f"up to {edges}"),) * bool(bands)
+
+
+def change_verdict(variation: Variation, sensors: Iterable[int]) -> Assumption:
+    """Return the verdict on whether these sensors show one plant throughout the log."""
+    statement = "the log shows one linear plant"
+    if variation.lost:
+        detail = (
+            f"at {variation.lost[0]} the input has no effect, or the opposite one; use a log that stays clear of that"
+        )
+        return Assumption(statement, "failed", detail)
+    if variation.parts:
+        detail = (
+            f"it shows several, from {' to '.join(repr(list(variation.models)[k]) for k in (0, -1))}; the result "
+            "holds for each by itself, and not for fast moves between them"
+        )
+        return Assumption(statement, "allowed for", detail)
+    if set(sensors) <= set(variation.tested):
+        return Assumption(statement, "passed")
+    return Assumption(statement, "not tested", "the log has too few samples or events")
 
 
 def merged_verdicts(found: Iterable[tuple[str, Assumption]]) -> list[Assumption]:

@@ -131,13 +131,16 @@ def closed_loop(region: Region, law: ControlLaw, source: int | None = None, targ
     """Return the loop of `law` around the region. `source` and `target` index the ends of `Design.closed_loop`."""
     plant, width = region.plant, len(law.inputs)
     sensors, inputs = plant.signals.sensors, plant.signals.inputs
-    commands = [j + width for j in inputs]
-    references = [commands[-1] + 1 + index for index in range(len(law.references))]
+    disturbances, beyond = plant.signals.places(law.disturbances), len(plant.signals)
+    commands = list(range(beyond, beyond + width))
+    references = list(range(beyond + width, beyond + width + len(law.references)))
     blocks = [known_system(plant, stage) for stage in region.exact_stages]
-    blocks.append(ExactSystem(law.A, law.B, law.C, law.D, sensors + references, commands))
+    blocks.append(ExactSystem(law.A, law.B, law.C, law.D, sensors + references + disturbances, commands))
     blocks.append(
         ExactSystem(np.zeros((0, 0)), np.zeros((0, width)), np.zeros((width, 0)), np.eye(width), commands, inputs)
     )
     if source is None or target is None:
         return Network(region.allowed_rows, blocks)
-    return Network(region.allowed_rows, blocks, (references + inputs)[source], (sensors + commands)[target])
+    return Network(
+        region.allowed_rows, blocks, (references + inputs + disturbances)[source], (sensors + commands)[target]
+    )

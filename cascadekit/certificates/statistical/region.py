@@ -9,10 +9,17 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from cascadekit.certificates.statistical.assumptions import LINEAR, merged_verdicts, timing_error
+from cascadekit.certificates.statistical.assumptions import (
+    UNTESTED,
+    band_assumptions,
+    change_verdict,
+    merged_verdicts,
+    timing_error,
+)
 from cascadekit.data.dataset import DataSet
 from cascadekit.errors import ArgumentError, DataError
 from cascadekit.identification.assumption import Assumption
+from cascadekit.identification.changes.variation import Variation
 from cascadekit.identification.fit import Fit
 from cascadekit.identification.identify import logged
 from cascadekit.identification.plant_log import PlantLog
@@ -52,8 +59,9 @@ class Region:
         data, samples: the log, as given and as fitted.
         rows: of each sensor of an unknown or contradicted stage, by its place in [x; u].
         notes: what was done to the log.
+        variation: what changes within the log. Where anything does, a result must hold on `each` plant.
         model: the fit from sensors that the rows grew from, or None where they are in the declared states alone.
-        verdicts: on any known stages and replaced readings.
+        verdicts: on the excited band, any known stages, and replaced readings.
         short: the log allowed nothing but least squares.
     """
 
@@ -62,6 +70,7 @@ class Region:
     samples: Samples
     rows: dict[int, Row]
     notes: tuple[str, ...]
+    variation: Variation
     model: SensorModel | None = None
     verdicts: tuple[Assumption, ...] = ()
     short: bool = False
@@ -77,9 +86,10 @@ class Region:
         try:
             with np.errstate(all="ignore"):
                 model = (lambda: fit.model) if kept.samples == log.samples else cache(lambda: fit_model(plant, kept))
-                region = cls._fitted(plant, data, kept, model, notes)
-                if all(np.isfinite(row.equation.covariance_root).all() for row in region.allowed_rows):
-                    return region
+                region = cls._fitted(fit, kept, model, notes)
+                rows = (row for one in region.each.values() for row in one.allowed_rows)
+                if all(np.isfinite(row.equation.covariance_root).all() for row in rows):
+                    return replace(region, verdicts=band_assumptions(fit.bands, plant.dt) + region.verdicts)
         except (np.linalg.LinAlgError, OverflowError):
             pass
         raise DataError(
@@ -87,29 +97,36 @@ class Region:
         )
 
     @classmethod
-    def _fitted(
-        cls,
-        plant: Interconnection,
-        data: DataSet,
-        log: PlantLog,
-        fitted: Callable[[], SensorModel],
-        notes: tuple[str, ...],
-    ) -> Region:
+    def _fitted(cls, fit: Fit, log: PlantLog, fitted: Callable[[], SensorModel], notes: tuple[str, ...]) -> Region:
+        data, plant = logged(fit), fit.plant.physical
+        whole = fit.log is not None and log.samples == fit.log.samples
+        variation = cache(lambda: fit.model_variation if whole else Variation.of(fitted()))
+        untested = Variation(SensorModel.empty(plant), {})
         if least_squares.is_short(plant, log):
             samples = least_squares.centred(plant, log)
-            return cls(plant, data, samples, least_squares.least_squares_rows(plant, samples), notes, short=True)
+            rows = least_squares.least_squares_rows(plant, samples)
+            return cls(plant, data, samples, rows, notes, untested, short=True)
         stand_ins, verdicts = _known_stages(plant, log, fitted)
         if plant.whole_state and any(stage.size > 1 and not stage.subsystem.known for stage in plant.stages):
             samples = least_squares.centred(plant, log.excerpt(_MOST_SAMPLES))
-            if rows := least_squares.state_rows(plant, samples):
-                return cls(plant, data, samples, rows | stand_ins, notes, verdicts=verdicts)
+            if declared := least_squares.state_rows(plant, samples):
+                changed = least_squares.changed_states(plant, log)
+                if not (any(changed.values()) and variation().parts):
+                    steady = replace(untested, tested=tuple(changed))
+                    return cls(plant, data, samples, declared | stand_ins, notes, steady, verdicts=verdicts)
         model = fitted()
         rows = {sensor: model.rows[sensor] for sensor in model.equations}
         # The fit keeps wild readings wherever an equation explains them, so those that it replaced have passed a test.
         if any(model.spikes[sensor] for sensor in rows):
             verdicts += (Assumption("the readings that were replaced as wild were noise", "passed"),)
         notes += tuple(map(str, review.notes(model)))
-        return cls(plant, data, model.samples, rows | stand_ins, notes, model, verdicts)
+        return cls(plant, data, model.samples, rows | stand_ins, notes, variation(), model, verdicts)
+
+    @cached_property
+    def each(self) -> dict[str, Region]:
+        """The region of each plant that the log shows, by its label; this one alone, where it shows only one."""
+        models = self.variation.models.items()
+        return {label: replace(self, rows={j: one.rows[j] for j in self.rows}) for label, one in models} or {"": self}
 
     @property
     def exact_stages(self) -> list[Stage]:
@@ -132,10 +149,12 @@ class Region:
     @cached_property
     def assumptions(self) -> tuple[Assumption, ...]:
         """All that is assumed, each with what the log says of it."""
-        found = [LINEAR, *self._timing[1], *self.verdicts]
+        found = [*UNTESTED, *self._timing[1], *self.verdicts]
         if self.short:
             found.append(Assumption("the declared states and any known stages are right", "not tested", "a short log"))
-        verdicts = [(self.name(j), verdict) for j, row in self.rows.items() for verdict in row.verdicts]
+        found += [change_verdict(self.variation, self.rows)] * bool(self.rows)
+        rows = [pair for one in self.each.values() for pair in one.rows.items()]
+        verdicts = [(self.name(j), verdict) for j, row in rows for verdict in row.verdicts]
         if self.short:
             coloured = Assumption(WHITE, "failed", "a noise model needs more samples; record a longer log")
             verdicts += [(self.name(j), coloured) for j, row in self.rows.items() if least_squares.looks_coloured(row)]

@@ -63,6 +63,16 @@ class Sweep:
         return cls(None, angles, np.full(len(angles), np.inf), np.outer([0, np.nan, np.inf], np.ones(len(angles))))
 
     @classmethod
+    def enclosing(cls, sweeps: Sequence[Sweep]) -> Sweep:
+        """Return what holds of each of several networks. The fitted gain is their largest."""
+        angles, stable = np.unique(np.concatenate([one.angles for one in sweeps])), [one.stable for one in sweeps]
+        curves = np.array([[np.interp(angles, one.angles, c) for c in (one.loop_gain, *one.band)] for one in sweeps])
+        gain, _, fitted, upper = np.where(np.isnan(curves), np.inf, curves).max(axis=0)
+        return cls(
+            None if None in stable else all(stable), angles, gain, np.array([curves[:, 1].min(axis=0), fitted, upper])
+        )
+
+    @classmethod
     def _on(cls, network: Network, angles: Array, stable: bool, confidence: float) -> Sweep:
         radius = _radius(network, angles, confidence) if network.rows else 0.0
         curves = _curves(network, angles, radius)

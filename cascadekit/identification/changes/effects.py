@@ -79,12 +79,22 @@ class Gain:
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """Coefficients that all vary by the `schedule`."""
+    """Lags and dead time that vary at one steady gain: each difference in the equation has a varying coefficient.
+
+    All differences vanish at rest, so the variable's own movement adds nothing to the linearised equation.
+    """
 
     schedule: Schedule
 
 
-Effect = Gain | Dynamics
+@dataclass(frozen=True, eq=False)
+class Leak:
+    """The rate at which the sensor returns by itself varies, as the outflow of a tank does with its level."""
+
+    schedule: Schedule
+
+
+Effect = Gain | Dynamics | Leak
 
 
 def gains_of(effects: Iterable[Effect]) -> list[Gain]:
@@ -118,23 +128,10 @@ class Form:
         )
 
     @property
-    def _static(self) -> Array:
-        """Whether each coefficient counts at rest, where all differences vanish."""
-        sizes = [self.orders.order, *(term.size for term in self.orders.terms), 1]
-        return np.concatenate([np.arange(size) == 0 for size in sizes])
-
-    def directions(self, effect: Dynamics) -> Array:
-        """Return how the coefficients of the linearised equation move with those that `effect` has at one knot.
-
-        They are each difference, and the balance that holds at rest: all vanish there, so the variable's own movement
-        adds nothing to first order. Then come the terms at rest, of the variable's own signal or for time of each
-        source, unless a gain already varies them.
-        """
-        variable, static, signals = effect.schedule.variable, self._static, self.signals
-        taken = [gain.signal for gain in gains_of(self.effects) if gain.schedule.variable == variable]
-        own = ~np.isin(signals, [self.sensor, TIME]) if variable == TIME else signals == variable
-        unit = np.eye(len(static))
-        return np.vstack([unit[~static], self.coefficients * static, unit[static & own & ~np.isin(signals, taken)]])
+    def moving(self) -> Array:
+        """The places of the coefficients that multiply differences."""
+        sizes = [self.orders.order, *(term.size for term in self.orders.terms)]
+        return np.flatnonzero(np.concatenate([np.arange(size) for size in sizes]))
 
     def regressors(self, effect: Effect, logged: Signals) -> Array:
         """Return what the coefficients of `effect` multiply, knot after knot, given one batch of signals."""
@@ -145,14 +142,16 @@ class Form:
             units = (replace(effect, gains=unit) for unit in np.eye(len(effect.gains))[schedule.free])
             shaped = (straightened(logged, gains_of([*others, unit])) for unit in units)
             return np.array([np.tensordot(weights, self._rows(signals), 1) for signals in shaped])
-        variable, signals, directions = schedule.variable, straightened(logged, gains), self.directions(effect)
+        variable, signals = schedule.variable, straightened(logged, gains)
+        if isinstance(effect, Leak) and variable != TIME:
+            curves = schedule.integrals(logged[variable])[schedule.free]
+            return -curves[..., self.first - 1 : -1]
         lag = min((term.lag for term in self.orders.terms if term.source == variable), default=1)
         weights = schedule.weights(logged[variable][:, self.first - lag : logged[variable].shape[1] - lag])
-        rows = weights[schedule.free, None] * np.tensordot(directions, self._rows(signals)[1:], 1)
-        if variable != TIME and (own := len(directions) - 1 - int((~self._static).sum())):
-            # By its own level, a signal's coefficient is the slope of a curve.
-            curves = (signals | {variable: curve} for curve in schedule.integrals(logged[variable])[schedule.free])
-            rows[:, -own:] = [np.tensordot(directions[-own:], self._rows(curve)[1:], 1) for curve in curves]
+        rows = (
+            weights[schedule.free, None]
+            * self._rows(signals)[[1] if isinstance(effect, Leak) else [0, *self.moving + 1]]
+        )
         return rows.reshape(-1, *rows.shape[2:])
 
     def offsets(self, effects: Iterable[Effect], logged: Signals) -> Array:
@@ -167,6 +166,5 @@ class Form:
 
 def same_kind(one: Effect, other: Effect) -> bool:
     """Return whether two effects vary the same thing with the same variable, so that one replaces the other."""
-    return one.schedule.variable == other.schedule.variable and (
-        getattr(one, "signal", None) == getattr(other, "signal", None)
-    )
+    kinds = {(type(effect), effect.schedule.variable, getattr(effect, "signal", None)) for effect in (one, other)}
+    return len(kinds) == 1

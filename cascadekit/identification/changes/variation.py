@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -50,9 +50,9 @@ class Variation:
     tested: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, model: SensorModel) -> Variation:
-        """Test each sensor of an unknown stage."""
-        found = {j: model.estimates[j] for j in model.equations if not model.shown}
+    def of(cls, model: SensorModel, sensors: Iterable[int] | None = None) -> Variation:
+        """Test these sensors; by default each of an unknown stage, unless `model` is one plant of a log already."""
+        found = {j: model.estimates[j] for j in sensors or model.equations.keys() - model.shown.keys()}
         tested = {j: one for j, one in found.items() if isinstance(one, SensorEstimate) and testable(one)}
         with np.errstate(all="ignore"):
             parts = {j: parts_of(estimate, model.lengths) for j, estimate in tested.items()}

@@ -15,6 +15,7 @@ from cascadekit.identification.changes.effects import (
     Effect,
     Form,
     Gain,
+    Leak,
     Schedule,
     as_logged,
     gains_of,
@@ -33,7 +34,9 @@ from cascadekit.numerics.regression import triangle
 # The further regressors are columns from this one on.
 _EXTRA = 1_000_000
 # Effects are added or refined at most so often, and each time fitted by at most so many Gauss-Newton steps.
-_MOST_ROUNDS, _MOST_STEPS = 4, 4
+_MOST_ROUNDS, _MOST_STEPS = 5, 4
+# A long log shows any flaw of form, so a further coefficient must also lower the variance by this share.
+_WORTH = 0.005
 # The steps end once no gain moves by this share of the mean.
 _SETTLED = 0.02
 # A sensor's curve must rise, or it could not be undone: its slope is at least this share of the mean.
@@ -69,7 +72,7 @@ class Varying:
             if not best.shown:
                 break
             larger = best._with(best.shown[0])
-            if not larger.score < best.score:
+            if best.effects and not larger.score < best.score:
                 break
             best = larger
         return best
@@ -78,7 +81,11 @@ class Varying:
     def score(self) -> float:
         """The Bayesian information criterion for each sample, which compares fits that start at different ones."""
         estimate = self.estimate
-        return (estimate.cost + estimate.orders.parameters * math.log(estimate.count)) / estimate.count
+        return (estimate.cost + estimate.orders.parameters * self._price) / estimate.count
+
+    @property
+    def _price(self) -> float:
+        return max(math.log(self.estimate.count), _WORTH * self.estimate.count)
 
     @cached_property
     def shown(self) -> list[Effect]:
@@ -95,7 +102,7 @@ class Varying:
                 scans[clock] = Scan(estimate, self._whitened(offsets))
             kept = sum(size for one, size in zip(self.effects, self._sizes, strict=False) if same_kind(one, effect))
             p_value, gain = scans[clock].test(self._whitened(rows))
-            tried.append((gain - (len(rows[0]) - kept) * math.log(estimate.count), p_value, effect))
+            tried.append((gain - (len(rows[0]) - kept) * self._price, p_value, effect))
         passed = [one for one in tried if one[1] * len(tried) < LEVEL]
         return [effect for *_, effect in sorted(passed, key=lambda one: -one[0])]
 
@@ -109,7 +116,10 @@ class Varying:
         effect = Dynamics(Schedule(TIME, time + np.array([-1.0, 1.0]), np.array([0.0, 1.0]), np.array([time])))
         form = self._form
         offsets = self._whitened([form.offsets([effect], batch) for batch in self._predicted])
-        rows = self._whitened([form.regressors(effect, batch) for batch in self._predicted])
+        effects = [effect, *(Gain(effect.schedule, j, np.ones(2)) for j in set(self.base.signals[1:]))]
+        rows = self._whitened(
+            [np.concatenate([form.regressors(e, batch) for e in effects]) for batch in self._predicted]
+        )
         return Scan(self.estimate, offsets).test(rows)[0] * SPLITS < LEVEL
 
     def _candidates(self) -> Iterator[Effect]:
@@ -120,9 +130,9 @@ class Varying:
             for schedule in schedules(variable, batches, self.found.task.inputs, finest=bool(present)):
                 ones = np.ones(len(schedule.knots))
                 tried: list[Effect] = [Gain(schedule, j, ones) for j in (sources if variable == TIME else [variable])]
-                for effect in tried + [Dynamics(schedule)] * (
-                    len(ones) <= _DYNAMIC_KNOTS or schedule.edges is not None
-                ):
+                tried += [Leak(schedule)] * (variable in (TIME, form.sensor))
+                tried += [Dynamics(schedule)] * (len(ones) <= _DYNAMIC_KNOTS or schedule.edges is not None)
+                for effect in tried:
                     if not any(same_kind(e, effect) and len(e.schedule.knots) >= len(ones) for e in self.effects):
                         yield effect
 
@@ -226,23 +236,34 @@ class Varying:
         *parts, _ = np.split(stack[:, own:], np.cumsum(self._sizes), axis=1)
         local = np.delete(stack, np.arange(own, own + sum(self._sizes)), axis=1)
         signals, factors = replace(form, orders=orders).signals, []
+        # Each of these has the value and then its errors, as `local` has. The first is the coefficient of ∇ⁿy.
+        leading, leak = np.eye(len(stack))[0], np.zeros(len(stack))
         for effect, part in zip(self.effects, parts, strict=False):
             value = values[effect.schedule.variable]
             weights = effect.schedule.weights(value)[effect.schedule.free]
-            if isinstance(effect, Dynamics):
-                local[:, :own] += (weights @ part.reshape(len(part), len(weights), -1) @ form.directions(effect))[
-                    :, :-1
-                ]
+            change = weights @ part.reshape(len(part), len(weights), -1)
+            if isinstance(effect, Gain):
+                factors.append((effect.signal, np.eye(len(stack))[0] * effect.at(value) + change[:, 0]))
+            elif isinstance(effect, Dynamics):
+                leading -= change[:, 0]
+                local[:, form.moving] += change[:, 1:]
+            elif effect.schedule.variable == TIME:
+                local[:, 0] += change[:, 0]
             else:
-                factors.append((effect.signal, float(effect.at(value) + part[0] @ weights), part[1:] @ weights))
-        for signal, gain, errors in factors:
-            scaled = signals == signal
-            if signal == form.sensor:
-                gain = max(gain, _FLATTEST)
-                scaled, gain, errors = ~scaled, 1 / gain, -errors / gain**2
-            local[:, scaled] = gain * local[:, scaled] + np.outer(np.append(0, errors), local[0, scaled])
+                leak += change[:, 0]
+        for signal, gain in factors:
+            local[:, signals == signal] = _product(local[:, signals == signal], gain)
+            leading = _product(leading[:, None], gain)[:, 0] if signal == form.sensor else leading
+        local[:, 0] += leak
+        least = max(leading[0], _FLATTEST)
+        local = _product(local, np.append(least, -leading[1:]) / least**2)
         equation = replace(whole, orders=orders, coefficients=local[0], covariance_root=triangle(local[1:]))
         return replace(self._whole, local=equation)
+
+
+def _product(stack: Array, factor: Array) -> Array:
+    """Return the product of two uncertain things, of which each has its value and then its errors, to first order."""
+    return factor[0] * stack + np.outer(np.append(0, factor[1:]), stack[0])
 
 
 def _row(found: SensorEstimate) -> Row:

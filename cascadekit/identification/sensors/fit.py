@@ -73,13 +73,13 @@ class SensorsFit(Fit):
     def plants(self, count: int, seed: int = 0, only: str | None = None) -> Plants:
         """Return `count` plants that fit, which allow for what the form of the equations leaves out."""
         if self.varies:
-            return self._variation.plants(count, seed, only)
+            return self.model_variation.plants(count, seed, only)
         return EquationPlants.fitting(self.model, count, seed, only)
 
     @cached_property
     def variants(self) -> dict[str, SensorsFit]:
         """Where the plant `varies`, the fit of each plant that the log shows, by the label that it has in `plants`."""
-        models = self._variation.models if self.varies else {}
+        models = self.model_variation.models if self.varies else {}
         return {label: SensorsFit(self.plant, self.data, self.merged, _variant=one) for label, one in models.items()}
 
     @property

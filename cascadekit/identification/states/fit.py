@@ -72,14 +72,18 @@ class StateFit(Fit):
             return None
         try:
             changed = changed_states(plant, PlantLog.of(plant, self.data))
-            return self._variation if any(changed.values()) else Variation(SensorModel.empty(plant), {}, tuple(changed))
+            return (
+                self.model_variation
+                if any(changed.values())
+                else Variation(SensorModel.empty(plant), {}, tuple(changed))
+            )
         except DataError:
             return None
 
     def plants(self, count: int, seed: int = 0, only: str | None = None) -> Plants:
         """Return up to `count` plants that fit. Where the log shows further states, these plants have them too."""
         if self.varies:
-            return self._variation.plants(count, seed, only)
+            return self.model_variation.plants(count, seed, only)
         if self.richer and self.richer.quick and self.richer.fit:
             return self.richer.fit.plants(count, seed, only)
         return StateSpacePlants.of(self.nominal.plant, self.nominal.draws(count, only))
