@@ -27,6 +27,9 @@ from cascadekit.numerics.arrays import Array
 if TYPE_CHECKING:
     import control
 
+# The excited band of a longer log is judged by so many of its samples.
+_BAND_SAMPLES = 50_000
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(ABC):
@@ -82,7 +85,7 @@ class Fit(ABC):
     @cached_property
     def bands(self) -> dict[str, float]:
         """For each input, the highest frequency that the log excites, in rad/sample."""
-        records = [] if self.log is None else self.log.records()
+        records = [] if self.log is None else self.log.excerpt(_BAND_SAMPLES).records()
         inputs = zip(self.plant.inputs, self.plant.signals.inputs, strict=True)
         return {name: excited_band([record[j] for record in records]) for name, j in inputs if records}
 

@@ -127,8 +127,9 @@ def test_a_log_of_the_whole_state_gets_no_second_fit(samples, noise, monkeypatch
 def test_real_logs_on_which_a_fast_loop_fails(logs, name, inputs, sensors, timing, decay):
     data = ck.DataSet.from_file(logs / name, inputs, {"rig": sensors}, **timing)
     plant = ck.Interconnection.series([ck.Subsystem("rig", sensors), ck.InternalModel("track", sensors)], inputs)
-    with warns("fails-on-richer-fit", FragileWarning):
+    with pytest.warns(ck.CascadeWarning) as caught:
         ck.Forwarding(decay=decay).synthesise(plant, data)
+    assert "fails-on-richer-fit" in {warning.message.code for warning in caught if warning.category is FragileWarning}
 
 
 def test_a_coupling_is_a_warning_where_it_is_real_and_a_note_where_a_lag_poses_as_one():

@@ -141,7 +141,7 @@ class Form:
             others = [gain for gain in gains if not same_kind(gain, effect)]
             units = (replace(effect, gains=unit) for unit in np.eye(len(effect.gains))[schedule.free])
             shaped = (straightened(logged, gains_of([*others, unit])) for unit in units)
-            return np.array([np.tensordot(weights, self._rows(signals), 1) for signals in shaped])
+            return np.array([np.tensordot(weights, self.rows(signals), 1) for signals in shaped])
         variable, signals = schedule.variable, straightened(logged, gains)
         if isinstance(effect, Leak) and variable != TIME:
             curves = schedule.integrals(logged[variable])[schedule.free]
@@ -150,7 +150,7 @@ class Form:
         weights = schedule.weights(logged[variable][:, self.first - lag : logged[variable].shape[1] - lag])
         rows = (
             weights[schedule.free, None]
-            * self._rows(signals)[[1] if isinstance(effect, Leak) else [0, *self.moving + 1]]
+            * self.rows(signals)[[1] if isinstance(effect, Leak) else [0, *self.moving + 1]]
         )
         return rows.reshape(-1, *rows.shape[2:])
 
@@ -160,7 +160,8 @@ class Form:
         finest = max(clocks, key=lambda clock: len(clock.knots), default=None)
         return np.zeros((0, *time.shape)) if finest is None else finest.weights(time)[finest.free]
 
-    def _rows(self, signals: Signals) -> Array:
+    def rows(self, signals: Signals) -> Array:
+        """Return ∇ⁿy, and then what each of the equation's own coefficients multiplies."""
         return regressors(signals, self.sensor, self.orders, self.first)
 
 

@@ -17,7 +17,7 @@ from cascadekit.numerics.arrays import Array
 # With fewer samples than this, a log or a part of it has too few for a fit of its own.
 LEAST_SAMPLES = 100
 # Of a longer log, about so many samples are read, in so many stretches from its start to its end.
-_MOST_SAMPLES, _STRETCHES = 10_000, 16
+MOST_SAMPLES, _STRETCHES = 10_000, 16
 # A part is cut again so many times at most.
 _DEPTH = 2
 
@@ -70,8 +70,8 @@ def _clocked(logged: Samples, lengths: Sequence[int], stride: int) -> Samples:
         record | {as_logged(j): signal for j, signal in record.items()} | {TIME: start + np.arange(float(length))}
         for record, start, length in zip(records, starts, own, strict=True)
     ]
-    log, total, kept = Samples.of(records, logged.scale), sum(lengths), _MOST_SAMPLES * stride // _STRETCHES
-    if total <= 2 * _MOST_SAMPLES * stride:
+    log, total, kept = Samples.of(records, logged.scale), sum(lengths), MOST_SAMPLES * stride // _STRETCHES
+    if total <= 2 * MOST_SAMPLES * stride:
         return log
     return _within(log, [(start, start + kept - 1) for start in np.linspace(0, total - kept, _STRETCHES).round()])
 

@@ -61,8 +61,8 @@ class Scan:
 
     @cached_property
     def _explained(self) -> Array:
-        jacobian = self.estimate.jacobian
-        return orthonormal(np.vstack([jacobian, self.nuisance.reshape(-1, jacobian.shape[1])]))
+        rows = np.vstack([self.estimate.jacobian, self.nuisance])
+        return np.linalg.qr(rows.T)[0].T
 
     def _rest(self, rows: Array) -> Array:
         return rows - rows @ self._explained.T @ self._explained

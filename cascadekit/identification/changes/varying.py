@@ -98,13 +98,23 @@ class Varying:
                 continue
             clock = effect.schedule if effect.schedule.variable == TIME else None
             if clock not in scans:
-                offsets = [self._form.offsets([effect], batch) for batch in self._predicted]
-                scans[clock] = Scan(estimate, self._whitened(offsets))
+                scans[clock] = self._scan(effect)
             kept = sum(size for one, size in zip(self.effects, self._sizes, strict=False) if same_kind(one, effect))
             p_value, gain = scans[clock].test(self._whitened(rows))
             tried.append((gain - (len(rows[0]) - kept) * self._price, p_value, effect))
         passed = [one for one in tried if one[1] * len(tried) < LEVEL]
         return [effect for *_, effect in sorted(passed, key=lambda one: -one[0])]
+
+    def _scan(self, effect: Effect) -> Scan:
+        """Return the test of `effect` against an equation that has its regressors too, with constant coefficients.
+
+        They hold the predicted sensor, and would otherwise take any flaw in the noise model for a change.
+        """
+        form, rows = self._form, []
+        for batch in self._predicted:
+            own = form.rows(straightened(batch, gains_of(self.effects)))[: form.orders.order + 1]
+            rows.append(np.concatenate([own, form.offsets([effect], batch)]))
+        return Scan(self.estimate, self._whitened(rows))
 
     @property
     def likeliest_jump(self) -> float:
@@ -115,12 +125,11 @@ class Varying:
         """Return whether the coefficients jump at `time`, the best of `SPLITS`, by more than the effects explain."""
         effect = Dynamics(Schedule(TIME, time + np.array([-1.0, 1.0]), np.array([0.0, 1.0]), np.array([time])))
         form = self._form
-        offsets = self._whitened([form.offsets([effect], batch) for batch in self._predicted])
         effects = [effect, *(Gain(effect.schedule, j, np.ones(2)) for j in set(self.base.signals[1:]))]
         rows = self._whitened(
             [np.concatenate([form.regressors(e, batch) for e in effects]) for batch in self._predicted]
         )
-        return Scan(self.estimate, offsets).test(rows)[0] * SPLITS < LEVEL
+        return self._scan(effect).test(rows)[0] * SPLITS < LEVEL
 
     def _candidates(self) -> Iterator[Effect]:
         form, batches = self._form, self._predicted
@@ -138,7 +147,7 @@ class Varying:
 
     def _whitened(self, batches: list[Array]) -> Array:
         whiteners = self.estimate.whiteners
-        return flat([w(rows) for w, rows in zip(whiteners, batches, strict=True)]) if len(batches[0]) else np.zeros(0)
+        return flat([w(rows) for w, rows in zip(whiteners, batches, strict=True)])
 
     def _with(self, effect: Effect) -> Varying:
         """Return the fit with one more effect, or with it in the place of a coarser one."""

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from cascadekit.errors import DataError
-from cascadekit.identification.changes.parts import constant, testable
+from cascadekit.identification.changes.parts import MOST_SAMPLES, constant, testable
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.identification.sensors.equation import Orders, Term
 from cascadekit.identification.sensors.estimation import Estimate, flat
@@ -77,6 +77,7 @@ def least_squares_rows(plant: Interconnection, samples: Samples, grow: bool = Tr
 
 def changed_states(plant: Interconnection, log: PlantLog) -> dict[int, bool]:
     """Return, for each state whose log is long enough to tell, whether its declared equation changes within it."""
+    log = log.excerpt(MOST_SAMPLES)
     samples, found = centred(plant, log), {}
     lengths = [segment.stop - segment.start + 2 for segment in log.segments]
     for task in (task for stage in plant.stages if not stage.subsystem.known for task in declared(plant, stage, log)):
