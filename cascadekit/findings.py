@@ -61,6 +61,7 @@ POLICY: dict[str, Rule] = {
     "narrow-excitation": Rule("note", "warning"),
     "unchecked-noise": Rule("note", "warning"),
     # The fit.
+    "narrow-disturbance": _NOTE,
     "unused-disturbance": _NOTE,
     "extra-states": _NOTE,
     "missing-dynamics": Rule("note", "warning"),

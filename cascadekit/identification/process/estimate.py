@@ -125,5 +125,6 @@ class ProcessEstimate(BaseEstimate):
     def evidence(self) -> tuple[float, int]:
         """How far −2 log likelihood rises without the sources, and the number of their parameters."""
         model = self.model
-        alone = replace(model, paths=(), trend=True).with_own_noise().with_own_noise()
-        return alone.cost - model.cost, len(model.parameters) + len(model.paths)
+        kept = tuple(path for path in model.paths if path.source in self.task.disturbances)
+        alone = replace(model, paths=kept, trend=True).with_own_noise().with_own_noise()
+        return alone.cost - model.cost, len(model.parameters) + len(model.paths) - len(alone.parameters) - len(kept)

@@ -54,7 +54,7 @@ def _form(model: ProcessModel) -> tuple[object, ...]:
 def _with_source(model: ProcessModel, task: Task, source: int) -> ProcessModel:
     """Return `model` with one more path: the lag and dead time of a grid that fit best."""
     first, longest = task.earliest[source], max(model.log.lengths)
-    delays = first, first + min(MOST_LAG, longest / 2)
+    delays = first, first + min(MOST_LAG, max(task.reach, 1) if source in task.disturbances else longest / 2)
     if task.delay is not None and source in task.direct:
         delays = first + task.delay, first + task.delay + _GIVEN_DELAY
     grid = itertools.product(

@@ -35,7 +35,7 @@ def unmoved(model: SensorModel) -> dict[int, Finding]:
     for column, equation in model.equations.items():
         estimate, sources = model.estimates[column], {term.source for term in equation.orders.terms}
         stage = next(stage.name for stage in model.unknown if column in stage.own)
-        if sources <= lost.keys():
+        if (sources := sources - {*estimate.task.disturbances}) and sources <= lost.keys():
             lost[column] = lost[min(sources)]
         elif cause := _late_input(model, estimate) or _no_effect(model, estimate):
             lost[column] = replace(cause, stage=stage)

@@ -40,7 +40,9 @@ class SensorEstimate(BaseEstimate):
     def search(cls, logged: Samples, task: Task) -> SensorEstimate:
         """Return the best equation for `task`."""
         # An average of the input would hold the feedback from the same average of the noise, and bias the fit.
-        if task.whole_state or under_feedback(logged, logged.batches[0].keys() - {*task.inputs}, task.inputs):
+        if task.whole_state or under_feedback(
+            logged, logged.batches[0].keys() - {*task.inputs, *task.disturbances}, task.inputs
+        ):
             return cls.at_stride(logged, task, 1)
         stride = natural_stride(logged, task.sensor, task.inputs)
         found = cls.at_stride(logged, task, stride)
@@ -174,10 +176,13 @@ class SensorEstimate(BaseEstimate):
 
     @cached_property
     def _without_sources(self) -> Estimate:
-        """Return the best equation in the sensor's own past alone."""
+        """Return the best equation in the sensor's own past and the measured disturbances alone."""
         found, order = self.estimate, self.estimate.orders.order
         # The larger form can imitate feedback, or an input that is easy to predict.
-        forms = (replace(found.orders, order=n, terms=()) for n in (order, min(order + _EXTRA_ORDERS, found.first - 1)))
+        kept = tuple(term for term in found.orders.terms if term.source in self.task.disturbances)
+        forms = (
+            replace(found.orders, order=n, terms=kept) for n in (order, min(order + _EXTRA_ORDERS, found.first - 1))
+        )
         starts = itertools.product(forms, (None, found.noise))
         rivals = (Estimate.of(found.samples, found.sensor, form, found.first, noise) for form, noise in starts)
         return min((rival.refined() for rival in rivals), key=lambda rival: rival.cost)
@@ -185,7 +190,8 @@ class SensorEstimate(BaseEstimate):
     @property
     def evidence(self) -> tuple[float, int]:
         """How far −2 log likelihood rises without the sources, and the number of their coefficients."""
-        return self._without_sources.cost - self.estimate.cost, sum(term.size for term in self.estimate.orders.terms)
+        count = sum(term.size for term in self.estimate.orders.terms if term.source not in self.task.disturbances)
+        return (self._without_sources.cost - self.estimate.cost, count) if count else (0.0, 1)
 
     @cached_property
     def explained(self) -> float:

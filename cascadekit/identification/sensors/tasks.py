@@ -20,6 +20,9 @@ MOST_LAG = 256
 SAMPLES_PER_PARAMETER = 3
 # Besides the inputs, a stage may be found to depend on this many sensors farther upstream than its direct sources.
 _MOST_INDIRECT = 4
+# A disturbance's dead time is at most one part in this of a record. A slow or periodic one fits many by chance, and a
+# long one costs the input's path the start of the log.
+REACH_PART = 8
 # The shortest record from which a dead time and a noise model can be started.
 _LEAST_RECORD = 8
 # A signal that varies by less than this share of its level is constant.
@@ -40,6 +43,7 @@ class Task:
         order, delay: where the user gave them, in samples.
         whole_state: the search starts from a first-order equation in all these signals, and never goes below it.
         disturbances: the measured disturbances that may enter. Each has a dead time of its own, and may be dropped.
+        reach: the longest of those dead times.
     """
 
     sensor: int
@@ -51,18 +55,21 @@ class Task:
     delay: int | None = None
     whole_state: bool = False
     disturbances: tuple[int, ...] = ()
+    reach: int = MOST_LAG
 
     def at_stride(self, stride: int) -> Task:
         """Return this task for averages of so many samples, which overlap their sources' and so answer at once."""
         if stride == 1:
             return self
         earliest = {source: lag * (source in self.siblings) for source, lag in self.earliest.items()}
-        return replace(self, earliest=earliest, delay=self.delay and self.delay // stride)
+        return replace(self, earliest=earliest, delay=self.delay and self.delay // stride, reach=self.reach // stride)
 
     def lags(self, source: int, most: int) -> range:
         """Return the first lags that `source` may have, up to `most`."""
         first = self.earliest[source]
-        if self.delay is None or source in (*self.siblings, *self.disturbances):
+        if source in self.disturbances:
+            return range(first, max(min(most, self.reach), first) + 1)
+        if self.delay is None or source in self.siblings:
             return range(first, max(most, first) + 1)
         first += self.delay
         # Within a sample, a dead time cannot be told from a numerator that starts small.
@@ -89,10 +96,10 @@ def declared(plant: Interconnection, stage: Stage, log: PlantLog) -> list[Task]:
     earliest |= dict.fromkeys(disturbances, int(whole_state))
     order = None if part.known else stage.size if part.outputs is None and not whole_state else part.order
     delay = None if part.known else 0 if part.outputs is None and not whole_state else _delay(stage, plant.dt)
-    tasks = []
+    tasks, reach = [], max(segment.stop - segment.start for segment in log.segments) // REACH_PART
     for index, sensor in enumerate(sensors):
         share = order and order // len(sensors) + (index < order % len(sensors))
-        tasks.append(Task(sensor, earliest, tuple(direct), inputs, (), share, delay, whole_state, disturbances))
+        tasks.append(Task(sensor, earliest, tuple(direct), inputs, (), share, delay, whole_state, disturbances, reach))
     return arranged(tasks, mutual=True)
 
 

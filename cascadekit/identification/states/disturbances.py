@@ -9,7 +9,7 @@ import numpy as np
 from cascadekit.findings import Finding
 from cascadekit.identification.nominal import ROUNDING_SAFETY, NominalPlant
 from cascadekit.identification.plant_log import PlantLog
-from cascadekit.identification.sensors.disturbances import CLEAR, FOLLOWS, confounded, unused
+from cascadekit.identification.sensors.disturbances import confounded, unused
 from cascadekit.identification.sensors.tasks import moves
 from cascadekit.identification.states.least_squares import fit_states
 from cascadekit.model.interconnection import Interconnection
@@ -19,6 +19,9 @@ from cascadekit.numerics.regression import Regression
 
 # A disturbance is kept in a stage where a coefficient is so many standard errors from zero: the level is 0.3%.
 _KEPT = 3.0
+# A regressor follows it where their errors share this much of their variance, which doubles that of either. An input
+# that does must have an effect of so many standard errors.
+_FOLLOWS, _CLEAR = 0.5, 4.5
 
 
 def fit_needed(plant: Interconnection, log: PlantLog | None, offset: bool | None) -> NominalPlant:
@@ -32,7 +35,7 @@ def fit_needed(plant: Interconnection, log: PlantLog | None, offset: bool | None
     plant = plant.deaf_to([(name, s.name) for s in plant.stages if not s.subsystem.known for name in still])
     found, idle = fit_states(plant, log, offset), []
     for stage, disturbances, ratios, shared in _evidence(found):
-        weak = (k for k in disturbances if ratios[k] < _KEPT and shared[k].max() < FOLLOWS)
+        weak = (k for k in disturbances if ratios[k] < _KEPT and shared[k].max() < _FOLLOWS)
         idle += [(plant.signals.names[stage.columns[k]], stage.name) for k in weak]
     return fit_states(plant.deaf_to(idle), log, found.offset) if idle else found
 
@@ -40,11 +43,11 @@ def fit_needed(plant: Interconnection, log: PlantLog | None, offset: bool | None
 def findings(fit: NominalPlant) -> list[Finding]:
     """Return the findings about the disturbances."""
     signals = fit.plant.signals
-    shown = {j for stage, regression in fit.regressions for j in stage.columns[_ratios(regression) >= CLEAR].tolist()}
+    shown = {j for stage, regression in fit.regressions for j in stage.columns[_ratios(regression) >= _CLEAR].tolist()}
     for stage, disturbances, _, shared in _evidence(fit):
         names = signals.named(stage.columns)
         for place in np.flatnonzero(np.isin(stage.columns, list(set(signals.inputs) - shown))):
-            if followed := [names[k] for k in disturbances if shared[place, k] >= FOLLOWS]:
+            if followed := [names[k] for k in disturbances if shared[place, k] >= _FOLLOWS]:
                 return [confounded(names[place], followed, stage.name)]
     return unused([name for name in fit.plant.disturbances if all(name not in s.hears for s in fit.plant.stages)])
 

@@ -32,8 +32,8 @@ def pid_feedforwards(fit: SensorsFit, chains: Chains, bounds: Bounds) -> tuple[F
         paths = _lead_lags(steps, j, entries)
         share = steps.share(j, _summed(paths, entries, steps.angles)) if paths else 0.0
         for target, (gain, lead, lag, delay) in paths.items() if share else ():
-            figures = (float(f"{value:.{_DIGITS}g}") for value in (share * gain, lead * dt, lag * dt))
-            found.append(Feedforward(plant.disturbances[j], target, *figures, float(f"{delay * dt:.12g}")))
+            figures = (*(float(f"{value:.{_DIGITS}g}") for value in (share * gain, lead * dt, lag * dt)), delay * dt)
+            found.append(Feedforward(plant.disturbances[j], target, *figures))
     return tuple(found)
 
 

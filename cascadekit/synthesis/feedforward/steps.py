@@ -17,7 +17,7 @@ from scipy import fft
 from cascadekit.design.law import ControlLaw
 from cascadekit.design.loop import Loop
 from cascadekit.findings import Finding
-from cascadekit.identification.sensors.disturbances import sensor_noise
+from cascadekit.identification.sensors.disturbances import exciting, sensor_noise
 from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.model.plants import Responses
 from cascadekit.numerics.arrays import TINY, Array
@@ -137,6 +137,8 @@ class Steps:
 
     def share(self, j: int, forward: Array) -> float:
         """Return the share of `forward` that does best within the noise bound and harms no plant, or else 0."""
+        if not exciting(self.fit.model, self.fit.model.plant.signals.disturbances[j]):
+            return 0.0
         best, least = 0.0, _WORTH
         for share in _SHARES / max(self.noise(j, forward), 1.0):
             ratios = self.ratios(j, share * forward)
