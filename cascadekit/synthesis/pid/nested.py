@@ -36,10 +36,10 @@ def inner_loops(places: tuple[Place, ...]) -> list[int]:
 
 def pid_response(gains: Array, angles: Array) -> tuple[Array, Array]:
     """Return F and K of a loop for each row of `gains`, with frequency as the last axis."""
-    kp, ti, td, tf, b = np.moveaxis(gains, -1, 0)[..., None]
-    s = -np.expm1(-1j * angles)
-    integral = (1 / ti) * (1 / s)
-    return kp * (b + integral), kp * (1 + integral + td * s / (1 + tf * s))
+    kp, ti, td, tf, b = (gains[..., column, None] for column in range(5))
+    inverse = 0.5 - 0.5j / np.tan(angles / 2)  # 1 / s
+    integral = kp / ti * inverse
+    return kp * b + integral, kp + integral + kp * td / (inverse + tf)
 
 
 class _Closed(NamedTuple):
@@ -68,7 +68,7 @@ class NestedLoops:
         """The chain up to each loop, and the whole chain of each input."""
         width, count, angles = self._gain.shape[1], len(self.gains), self.plants.responses.angles
         shape, one = (width, count, *self._gain.shape[3:]), np.ones((1, 1, 1))
-        whole = [_Closed(np.broadcast_to(row[:, None, None, None], shape), one, one) for row in np.eye(width)]
+        whole = [_Closed(row[:, None, None, None] + np.zeros(shape), one, one) for row in np.eye(width)]
         found = []
         for place, forward, feedback in zip(self.places, *pid_response(self.gains.swapaxes(0, 1), angles), strict=True):
             row, before, _ = whole[place.input]
@@ -128,12 +128,12 @@ class NestedLoops:
 
     def _unstable_poles(self, difference: Array, loops: list[int]) -> Array:
         """Count them by the argument principle: the characteristic polynomial loses half a turn for each."""
-        s = -np.expm1(-1j * self.plants.responses.angles)
-        integrators = np.isfinite(self.gains[:, loops, TI]).sum(axis=1)
+        angles, integrators = self.plants.responses.angles, np.isfinite(self.gains[:, loops, TI]).sum(axis=1)
         turned = difference * self.plants.phase(self.places[at].sensor for at in loops)
-        turned *= (s ** np.arange(len(loops) + 1)[:, None])[integrators, None]
-        turns = np.angle(turned[..., 1:] * turned[..., :-1].conj()).sum(axis=-1) / np.pi
-        return np.nan_to_num(np.abs(turns).round(), nan=np.inf)
+        turns = np.angle(turned[..., 1:] * turned[..., :-1].conj()).sum(axis=-1)
+        # Each integrator adds the factor 1 − 1/z, whose phase is (π − ω) / 2.
+        turns = np.abs(turns - integrators[:, None] * (angles[-1] - angles[0]) / 2) / np.pi
+        return np.where(turns < np.inf, turns.round(), np.inf)
 
     @cached_property
     def unstable_alone(self) -> list[Array]:

@@ -20,8 +20,9 @@ PENALTY = 12.0
 _ALONE = 1.5
 # A limited sensor passes its limit by its loop's overshoot, so that is kept to this share of the step.
 LIMITED_OVERSHOOT = 0.05
-# A set-point step counts by this share of the move that a load would cause in the time that the loop takes to act.
-_SETPOINT_SHARE = 0.5
+# The error after a load counts for this share, and that after a set-point step for the rest. Around an inner loop the
+# latter counts for more, as it also stands for the loads that enter beyond that loop's sensor.
+LOAD_SHARE, NESTED_LOAD_SHARE = 0.8, 0.25
 # Overshoot is free up to this share. Beyond it, a tenth more costs as much as 5% more error, and two tenths 22%.
 _FREE_OVERSHOOT, _OVERSHOOT_COST = 0.08, 5.0
 # Only the outermost integrator removes a load that enters downstream, in a time that grows with ti. This weighs that.
@@ -30,14 +31,15 @@ _DOWNSTREAM_WEIGHT = 0.04
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """The summed error after a load at each input and a step of `moves` in each tracked sensor, within `bounds`.
+    """A weighted geometric mean of the summed errors after load steps and set-point steps, within `bounds`.
 
-    Without `moves`, it is the geometric mean of the two errors, which is enough to find a start.
+    A `rough` one is for a start, whose set-point weight is not yet tuned. It takes no account of overshoot.
     """
 
     plants: TrialPlants
     bounds: Bounds
-    moves: dict[int, float] | None = None
+    load_share: float
+    rough: bool = False
 
     def trial(self, places: tuple[Place, ...], gains: Array) -> Trial:
         """Return one set of gains on all the plants."""
@@ -45,11 +47,11 @@ class Objective:
 
     def log_error(self, loops: NestedLoops, overshoot: Array | float) -> Array:
         """Return the logarithm of the error for each set of gains."""
-        if self.moves is None:
-            return np.log(loops.load_iae * loops.setpoint_iae).mean(axis=0) / 2
-        moves = np.array([[self.moves[place.sensor]] for place in loops.outer])
-        reset = np.log(np.delete(loops.gains[:, :, TI], loops.inner, axis=1)).mean(axis=1)
-        error = np.log(loops.load_iae + moves * loops.setpoint_iae).mean(axis=0) + _DOWNSTREAM_WEIGHT * reset
+        errors = self.load_share * np.log(loops.load_iae) + (1 - self.load_share) * np.log(loops.setpoint_iae)
+        if self.rough:
+            return errors.mean(axis=0)
+        resets = np.log(np.delete(loops.gains[:, :, TI], loops.inner, axis=1)).T
+        error = (errors + _DOWNSTREAM_WEIGHT * resets).mean(axis=0)
         return error + _OVERSHOOT_COST * np.maximum(overshoot - _FREE_OVERSHOOT, 0) ** 2
 
     def excess(self, loops: NestedLoops) -> Array:
@@ -57,14 +59,6 @@ class Objective:
         peaks = [*loops.sensitivities, *(own / _ALONE for own in loops.own_sensitivities)]
         passed = [(1 + overshoot[..., None]) / (1 + LIMITED_OVERSHOOT) for overshoot in loops.limited_overshoots]
         return np.concatenate([*(peak / self.bounds.peak for peak in peaks), *passed], axis=2)
-
-    def with_moves(self, start: Trial) -> Objective:
-        """Return the objective whose set-point steps are in proportion to the loads, for loops about like `start`."""
-        fitted, moves = self.plants.responses, {}
-        for place, time in zip(start.loops.outer, start.loops.setpoint_iae[:, 0], strict=True):
-            gain = np.abs(fitted.gain[0, :, place.sensor]).sum(axis=1)
-            moves[place.sensor] = _SETPOINT_SHARE * float(np.interp(1 / time, fitted.angles, gain))
-        return Objective(self.plants, self.bounds, moves)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +97,7 @@ class Trial:
         """What the search minimises. It is inf where the loops are unstable on the fitted plant."""
         if self.loops.unstable[0, 0]:
             return math.inf
-        error = self.objective.log_error(self.loops, self.overshoot if self.objective.moves else 0.0)[0]
+        error = self.objective.log_error(self.loops, 0.0 if self.objective.rough else self.overshoot)[0]
         return float(np.nan_to_num(error + PENALTY * math.log(max(self.violation, 1)), nan=np.inf))
 
 

@@ -27,7 +27,8 @@ class TrialPlants:
     """The `responses`, with each input divided by `input_unit` and each sensor by `sensor_unit`.
 
     Attributes:
-        times: the samples at which `step` gives a response.
+        times, widths: the samples at which `step` gives a response, and how many each stands for.
+        transform: the matrix that makes it from each frequency's real and imaginary part.
         seen_phase: for some sensors, the `phase` of those modes alone that reach them, on all the plants.
         chosen: which of all the plants these are.
     """
@@ -36,6 +37,7 @@ class TrialPlants:
     input_unit: Array
     sensor_unit: Array
     times: Array
+    widths: Array
     transform: Array
     seen_phase: Callable[[frozenset[int]], Array]
     chosen: Array
@@ -58,7 +60,8 @@ class TrialPlants:
 
         longest = _LOGS * max(fit.log.samples if fit.log else 0, 1000)
         times = np.unique(np.geomspace(1, longest, _TIMES).round())
-        return cls(found, span, unit, times, _cosine_transform(angles, times), seen_phase, np.arange(count))
+        transform = _step_transform(angles, times)
+        return cls(found, span, unit, times, np.gradient(times), transform, seen_phase, np.arange(count))
 
     def __len__(self) -> int:
         return len(self.chosen)
@@ -74,12 +77,12 @@ class TrialPlants:
 
     def step(self, response: Array) -> Array:
         """Return the step response at `times` of stable systems, whose last axis is frequency."""
-        final = response[..., :1].real
-        return final + ((response - final) / -np.expm1(-1j * self.responses.angles)).real @ self.transform
+        parts = np.ascontiguousarray(response).view(float)
+        return (parts.reshape(-1, len(self.transform)) @ self.transform).reshape(*response.shape[:-1], -1)
 
     def iae(self, step: Array) -> Array:
         """Return the sum of |step| over all samples."""
-        return np.abs(step) @ np.gradient(self.times)
+        return np.abs(step) @ self.widths
 
 
 def _seen(plants: StateSpacePlants, sensors: frozenset[int]) -> Array:
@@ -88,6 +91,14 @@ def _seen(plants: StateSpacePlants, sensors: frozenset[int]) -> Array:
     while (more := links[seen].any(axis=0) & ~seen).any():
         seen = seen | more
     return plants.A[:, seen][:, :, seen]
+
+
+def _step_transform(angles: Array, times: Array) -> Array:
+    """Return the matrix for a step, whose response is H(0) plus the sequence that has (H − H(0)) / (1 − 1/z)."""
+    cosine = _cosine_transform(angles, times) / 2
+    parts = np.stack([cosine, cosine / np.tan(angles / 2)[:, None]], axis=1)
+    parts[0, 0] += 1 - cosine.sum(axis=0)
+    return parts.reshape(-1, len(times))
 
 
 def _cosine_transform(angles: Array, times: Array) -> Array:

@@ -27,20 +27,25 @@ _DECIDING, _EXEMPT = 3, 2
 # The latter keep this many times the bounds, so as to stay stable.
 _LOOSER = 2.0
 # No gain moves by more than so many e-folds in a round, and a round ends once the cost has settled to this.
-_REACH, _SETTLED = 3.0, 5e-4
+_REACH, _SETTLED = 3.0, 1e-4
+# There are at most so many rounds. They end once the cost on all the plants is this near to that on the few.
+_ROUNDS, _ALIKE = 4, 0.005
 # The step of the finite differences, and the cost of unstable loops: above any other, but finite.
 _STEP, _UNSTABLE = 1e-5, 1e3
 
 
-def refined(start: Trial, rounds: int, steps: int) -> Trial:
-    """Return the best loops found in so many `rounds` of `steps`. A term that is absent stays so."""
+def refined(start: Trial, steps: int, wanted: float = math.inf) -> Trial:
+    """Return the best loops found in a few rounds of so many `steps`. A term that is absent stays so.
+
+    It gives up once the cost is not below `wanted` even on the few plants of a round.
+    """
     best, latest, kept, exempt = start, start, {0}, set()
-    for _ in range(rounds if math.isfinite(start.cost) else 0):
+    for _ in range(_ROUNDS if math.isfinite(start.cost) else 0):
         more, worst = _deciding(latest)
         kept, exempt = (kept | more) - (worst - {0}), (exempt | worst) - more - {0}
-        before, (latest, expected) = best.cost, _Round(best, sorted(kept), sorted(exempt)).run(steps)
+        latest, expected, settled = _Round(best, sorted(kept), sorted(exempt)).run(steps)
         best = min(best, latest, key=lambda trial: trial.cost)
-        if latest.cost < expected + 10 * _SETTLED and best.cost > before - 20 * _SETTLED:
+        if expected > wanted or (settled and best.cost < expected + _ALIKE):
             break
     return best
 
@@ -99,10 +104,11 @@ class _Round:
 
     def _slopes(self, variables: tuple[float, ...]) -> Array:
         figures = self._figures(self._loops(variables + _STEP * np.eye(len(variables) + 1, len(variables), -1)))
-        return np.nan_to_num((figures[1:] - figures[0]).T / _STEP, posinf=0, neginf=0)
+        slopes = (figures[1:] - figures[0]).T / _STEP
+        return np.where(np.isfinite(slopes), slopes, 0.0)
 
-    def run(self, steps: int) -> tuple[Trial, float]:
-        """Return the best loops that were met, and their cost on these few plants."""
+    def run(self, steps: int) -> tuple[Trial, float, bool]:
+        """Return the best loops that were met, their cost on these few plants, and whether they have settled."""
         lower, upper = self.first - _REACH, self.first + _REACH
         lower[:, TI:TF] = np.maximum(lower[:, TI:TF], math.log(_SHORTEST))
         upper[:, TI:TF] = np.minimum(upper[:, TI:TF], math.log(self.plants.times[-1]))
@@ -115,7 +121,7 @@ class _Round:
             "fun": lambda x: x[-1] / PENALTY - self.values(tuple(x[:-1]))[1:],
             "jac": lambda x: np.column_stack([-self.slopes(tuple(x[:-1]))[1:], np.full(len(excess), 1 / PENALTY)]),
         }
-        optimize.minimize(
+        result = optimize.minimize(
             lambda x: self.values(tuple(x[:-1]))[0] + x[-1],
             np.append(first, PENALTY * max(excess.max(), 0)),
             jac=lambda x: np.append(self.slopes(tuple(x[:-1]))[0], 1),
@@ -124,4 +130,5 @@ class _Round:
             constraints=within,
             options={"maxiter": steps, "ftol": _SETTLED},
         )
-        return self.objective.trial(self.start.places, self.best[1]), self.best[0]
+        settled = result.nit < steps and np.abs(result.x[:-1] - first).max() < 0.99 * _REACH
+        return self.objective.trial(self.start.places, self.best[1]), self.best[0], settled

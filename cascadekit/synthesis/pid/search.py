@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,10 +15,13 @@ from cascadekit.synthesis.pid.walk import InnerFirst
 
 # A loop or a term is kept only if the errors would be larger by this share without it. Less is lost in a fit's error.
 LOOP_EARNS, TERM_EARNS = 0.05, 0.02
-# The rounds and the steps of a full refinement, and of one that only has to show whether something can be spared.
-_FULL, _BRIEF = (3, 30), (1, 15)
+# The steps in a round of a full refinement, and of one that only has to show whether something can be spared.
+_FULL, _BRIEF = 25, 10
+# A start that exceeds a bound by this factor may owe that to firm inner loops, as where they excite a resonance.
+_STRAINED = 1.2
 # A refinement seldom gains more than a factor of 3, so a start that is that much worse than another is given up.
 _HOPELESS = math.log(3)
+_NO_GAINS = np.zeros((0, 5))
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,27 +33,24 @@ class PIDSearch:
     derivative: bool
 
     def _start(self, places: tuple[Place, ...]) -> Trial:
-        visitor = InnerFirst(self.objective, places, self.plant.sensors, self.derivative)
-        return self.plant.accept(visitor, self.objective.trial((), np.zeros((0, 5))))
+        visitor, found = InnerFirst(self.objective, places, self.plant.sensors, self.derivative), []
+        for softness in range(1, 4 if inner_loops(places) else 2):
+            found.append(self.plant.accept(replace(visitor, softness=softness), self.objective.trial((), _NO_GAINS)))
+            if found[-1].violation < _STRAINED:
+                break
+        return min(found, key=lambda trial: trial.cost)
 
     def run(self, places: tuple[Place, ...]) -> Trial:
         """Return the best loops at these places or at some of them. Their cost is inf if none is stable."""
         start = self._start(places)
-        objective = self.objective.with_moves(start)
-        best = refined(objective.trial(places, start.gains), *_FULL)
+        best = refined(self.objective.trial(places, start.gains), _FULL)
         for place in [places[at] for at in inner_loops(places) if not places[at].limited]:
             fewer = self._start(tuple(other for other in best.places if other != place))
             if fewer.cost < start.cost + _HOPELESS:
-                if math.isinf(start.cost):
-                    objective = self.objective.with_moves(fewer)
-                found = refined(objective.trial(fewer.places, fewer.gains), *_FULL)
-                if _as_good(found, best, LOOP_EARNS):
+                found = refined(self.objective.trial(fewer.places, fewer.gains), _BRIEF, best.cost + 2 * LOOP_EARNS)
+                if found.cost < best.cost + LOOP_EARNS:
                     start, best = fewer, found
-        return refined(_fewest_terms(best), *_FULL) if math.isfinite(best.cost) else best
-
-
-def _as_good(simpler: Trial, best: Trial, share: float) -> bool:
-    return simpler.cost < best.cost + share
+        return refined(_fewest_terms(best), _FULL) if math.isfinite(best.cost) else best
 
 
 def _fewest_terms(best: Trial) -> Trial:
@@ -61,6 +61,7 @@ def _fewest_terms(best: Trial) -> Trial:
         if best.gains[at, columns[0]] != absent[0]:
             gains = best.gains.copy()
             gains[at, columns] = absent
-            if _as_good(found := refined(best.objective.trial(best.places, gains), *_BRIEF), best, TERM_EARNS):
+            found = refined(replace(best, gains=gains), _BRIEF, best.cost + 3 * TERM_EARNS)
+            if found.cost < best.cost + TERM_EARNS:
                 best = found
     return best

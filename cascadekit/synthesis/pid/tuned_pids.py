@@ -18,8 +18,8 @@ from cascadekit.model.names import listing
 from cascadekit.synthesis.assessment import assess
 from cascadekit.synthesis.feedforward.lead_lag import pid_feedforwards
 from cascadekit.synthesis.given import law_fields
-from cascadekit.synthesis.pid.nested import TF, B, Place
-from cascadekit.synthesis.pid.objective import LIMITED_OVERSHOOT, Objective, Trial, usual
+from cascadekit.synthesis.pid.nested import TF, B, Place, inner_loops
+from cascadekit.synthesis.pid.objective import LIMITED_OVERSHOOT, LOAD_SHARE, NESTED_LOAD_SHARE, Objective, Trial, usual
 from cascadekit.synthesis.pid.pairing import loop_places
 from cascadekit.synthesis.pid.plants import TrialPlants
 from cascadekit.synthesis.pid.search import LOOP_EARNS, PIDSearch
@@ -47,8 +47,9 @@ class TunedPIDs(BoundedCandidate):
         """Search, and assess the result. `limits` are those fields of a design."""
         plants = TrialPlants.of(fit, fit.plants(_PLANTS if len(bounds.span) < 3 else _PLANTS_MANY_INPUTS), bounds.span)
         places, remarks = loop_places(fit, plants, limits["inner_limits"])
+        objective = Objective(plants, bounds, NESTED_LOAD_SHARE if inner_loops(places) else LOAD_SHARE)
         with np.errstate(all="ignore"):
-            best = PIDSearch(fit.plant, Objective(plants, bounds), derivative).run(places)
+            best = PIDSearch(fit.plant, objective, derivative).run(places)
         if math.isinf(best.cost):
             other = "Add a sensor for an inner loop" if derivative else 'Try controller="pid"'
             raise SolveError(

@@ -17,7 +17,7 @@ from cascadekit.synthesis.pid.objective import PENALTY, Objective, Trial
 # Crossover frequencies are tried this factor apart, up to so many rad/sample.
 _SPACING, _FASTEST = 1.5, 1.5
 # At each, ti and td are these multiples of its reciprocal: from a dead time's needs to a double integrator's.
-_RESETS, _RATES = (0.15, 0.5, 1.5, 4.0, 10.0), (0.1, 0.5, 1.3, 3.5)
+_RESETS, _RATES = (0.03, 0.15, 0.5, 1.5, 4.0, 10.0), (0.02, 0.4, 1.2, 3.5)
 # The first filter has this share of td, and the first set-point weight of an outermost loop is this.
 _FILTER, _WEIGHT = 0.12, 0.6
 # An inner loop starts within this power of the peak and this share of the noise, which leaves room for those around it.
@@ -34,12 +34,14 @@ class InnerFirst(Visitor):
         places: all the loops that are wanted, inner first.
         sensors: the names of the plant's sensors.
         derivative: whether a loop may have that term.
+        softness: how many times over an inner loop leaves room for those around it.
     """
 
     objective: Objective
     places: tuple[Place, ...]
     sensors: tuple[str, ...]
     derivative: bool
+    softness: int = 1
 
     def visit_stage(self, stage: Stage, carried: Trial) -> Trial:
         """Add the loop on each of this stage's sensors that is to have one."""
@@ -53,8 +55,9 @@ class InnerFirst(Visitor):
         places, inner = (*inside.places, place), len(inside.places) in inner_loops(self.places)
         plants, bounds = self.objective.plants, self.objective.bounds
         if inner:
-            bounds = replace(bounds, peak=bounds.peak**_INNER_PEAK, noise=bounds.noise * _INNER_NOISE)
-        objective, grid = Objective(plants, bounds), self._grid(inside, place, inner)
+            power, share = _INNER_PEAK**self.softness**2, _INNER_NOISE**self.softness**2
+            bounds = replace(bounds, peak=bounds.peak**power, noise=bounds.noise * share)
+        objective, grid = replace(self.objective, bounds=bounds, rough=True), self._grid(inside, place, inner)
         gains = np.concatenate([np.broadcast_to(inside.gains, (len(grid), *inside.gains.shape)), grid[:, None]], axis=1)
         loops = NestedLoops(plants[[0]], places, gains)
         excess = np.maximum(objective.excess(loops).max(axis=(1, 2)), loops.noise.max(axis=1) / bounds.noise)
