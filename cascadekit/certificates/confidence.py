@@ -65,8 +65,8 @@ def certificate_on(region: Region, design: Design, confidence: float) -> Confide
         where = f"{frequencies[sweep.loop_gain.argmax()]:.2g} rad/{'s' if design.dt else 'sample'}"
         longer = f"about {1.1 * peak**2:.2g} times as long, or one " if peak < _HOPELESS else ""
         reason = (
-            f"The log leaves stage {stage!r} too uncertain near {where}{which}. Record one {longer}with more input at that "
-            "frequency, or ask for a slower design."
+            f"The log leaves stage {stage!r} too uncertain near {where}{which}. Record one {longer}with more input at "
+            "that frequency, or ask for a slower design."
         )
     return replace(
         blank, margin=1 - peak, reason=reason, limiting_stage=stage, frequencies=frequencies, _gains=sweep.loop_gain

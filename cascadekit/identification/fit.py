@@ -122,7 +122,7 @@ class Fit(ABC):
             return ()
         found = [*(Finding.of("reading", text) for text in self.data.notes + self.log.notes), *self._findings()]
         if all(one.severity != "refusal" for one in found) and (variation := self.variation) and variation.parts:
-            found.append(finding(variation, self.changes if variation.material else ()))
+            found += filter(None, [finding(variation, self.changes if variation.material else ())])
         return tuple(found)
 
     @property

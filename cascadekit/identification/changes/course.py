@@ -19,6 +19,8 @@ from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import Array
 from cascadekit.text import duration
 
+# A clean log shows the least change. One below this share is not worth a note.
+_NOTED = 0.02
 # A figure is named if its extremes differ by this share, and a time also by a sample.
 _NAMED = 0.15
 # A path's range is from so many plants, and spans so many standard errors.
@@ -131,10 +133,12 @@ def _figures(paths: list[Path], integrates: bool) -> Array:
     return np.transpose(found)
 
 
-def finding(variation: Variation, courses: tuple[Change, ...]) -> Finding:
+def finding(variation: Variation, courses: tuple[Change, ...]) -> Finding | None:
     """Return the finding for a plant that changes. `courses` may be empty where that is immaterial."""
     model, worst = variation.model, max(variation.spread, key=variation.spread.__getitem__)
     stage = next(stage.name for stage in model.unknown if worst in stage.own)
+    if not variation.material and variation.spread[worst] < _NOTED:
+        return None
     if not variation.material:
         text = (
             f"The response of {listing(map(model.name, variation.parts), 4)} changes a little within the log, by less "
