@@ -11,6 +11,7 @@ from cascadekit.identification.changes.effects import TIME, as_logged
 from cascadekit.identification.changes.scan import MOST_RECORDS, SPLITS
 from cascadekit.identification.changes.varying import SAMPLES_EACH, Varying
 from cascadekit.identification.sensors.preparation import Samples
+from cascadekit.identification.sensors.residuals import LEVEL
 from cascadekit.identification.sensors.sensor import SensorEstimate
 from cascadekit.numerics.arrays import Array
 
@@ -105,7 +106,7 @@ def _own_fit(whole: Varying, span: Sequence[float]) -> Varying | None:
     if not all(any(np.ptp(batch[j], axis=1).any() for batch in log.batches) for j in task.direct):
         return None
     found = SensorEstimate.at_stride(log, task, stride)
-    return Varying.of(found) if found.needs_sources else None
+    return Varying.of(found) if found.p_value < LEVEL else None
 
 
 def _score(parts: list[Part]) -> float:

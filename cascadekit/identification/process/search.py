@@ -38,7 +38,8 @@ def best_model(log: Log, task: Task) -> ProcessModel:
 
     for _ in range(_MOST_ROUNDS):
         # A form may be reached by several guesses at once, but is not returned to.
-        fresh = [model for model in _neighbours(best) if _form(model) not in tried]
+        near = (*_neighbours(best), *_other_disturbances(best, task))
+        fresh = [model for model in near if _form(model) not in tried]
         tried |= set(map(_form, fresh))
         found = min((model.descended().with_own_noise() for model in fresh), key=rank, default=best).refined()
         if rank(found) >= rank(best):
@@ -62,6 +63,13 @@ def _with_source(model: ProcessModel, task: Task, source: int) -> ProcessModel:
     )
     guesses = (replace(model, paths=(*model.paths, Path(source, delay, delays, rate))) for delay, rate in grid)
     return min(guesses, key=lambda guess: guess.cost)
+
+
+def _other_disturbances(model: ProcessModel, task: Task) -> Iterator[ProcessModel]:
+    """Yield the model with each disturbance added or dropped: a poor form of another path can hide one, or fake it."""
+    for source in task.disturbances:
+        others = tuple(path for path in model.paths if path.source != source)
+        yield _with_source(model, task, source) if others == model.paths else replace(model, paths=others)
 
 
 def _neighbours(model: ProcessModel) -> Iterator[ProcessModel]:
