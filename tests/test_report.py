@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 from dataclasses import replace
 from html.parser import HTMLParser
 
@@ -10,10 +11,11 @@ import pytest
 from matplotlib import pyplot
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.image import imread
-from observers import by_hand, lqg, tanks
+from observers import by_hand, lqg, nested, tanks
 
 import cascadekit as ck
 from cascadekit.certificates.confidence import confidence_certificate
+from cascadekit.design.blocks import Feedforward
 from cascadekit.identification.sensors.sensor import SensorEstimate
 from cascadekit.identification.states.fit import StateFit
 from cascadekit.report import write_report
@@ -172,3 +174,17 @@ def test_in_a_notebook_names_stay_text(case):
         assert MARKUP in page.text
         assert "table" in dict(page.tags)
         assert "script" not in dict(page.tags)
+
+
+def test_the_report_has_the_gains_to_type_in_beside_the_present_controller(tmp_path, monkeypatch):
+    monkeypatch.setattr(FigureCanvasAgg, "print_png", lambda *_, **__: None)
+    design = nested(Feedforward("rain", "h1", -0.5, lag=4.0))
+    write_report(tmp_path / "r.html", replace(design, present=nested(Feedforward("rain", "pump", -0.25))))
+    page = (tmp_path / "r.html").read_text(encoding="utf-8")
+    rows = [re.findall(r">([^<]*)</t[dh]>", row) for row in page.split("<tr>")]
+    for loop in design.loops:
+        for name in loop.sensor, f"{loop.sensor} (present)":
+            (row,) = (row for row in rows if row[:1] == [name])
+            assert ck.PID(loop.sensor, *(float(cell.replace("none", "inf")) for cell in row[2:7])) == loop
+    assert ["rain", "set-point of h1", "-0.5", "0", "4", "0"] in rows
+    assert ["", "present controller", "new controller"] in rows

@@ -5,8 +5,10 @@ from __future__ import annotations
 import os
 import shlex
 import tempfile
+import warnings
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +16,7 @@ import cascadekit as ck
 from cascadekit.cli import columns, tanks
 from cascadekit.cli.options import parser, reader_options
 from cascadekit.cli.outputs import check_outputs, write_outputs, write_plot
-from cascadekit.errors import ArgumentError, FileError
+from cascadekit.errors import ArgumentError, DataWarning, FileError
 from cascadekit.files import write_atomically
 
 if TYPE_CHECKING:
@@ -71,8 +73,9 @@ def example(options: Namespace) -> None:
     """Write a simulated log of two tanks, and run `tune` or `design` on it."""
     if options.log and os.path.lexists(options.log):
         raise FileError(f"{options.log} exists already. Give a new name for the example's log.")
-    tuned = (tanks.bump_log, tanks.BUMP) if options.bump else (tanks.rig_log, tanks.TUNE)
-    command, log, own = (tune, *tuned) if options.tune or options.bump else (design, tanks.ideal_log, tanks.DESIGN)
+    command, log, own = (tune, tanks.rig_log, tanks.TUNE) if options.tune else (design, tanks.ideal_log, tanks.DESIGN)
+    if options.bump:
+        command, log, own = tune, tanks.bump_log, tanks.BUMP
     with tempfile.TemporaryDirectory() as folder:
         path = options.log or os.path.join(folder, "tanks.csv")
         write_atomically(path, log().encode())
@@ -99,7 +102,9 @@ def _finish(options: Namespace, result: ck.Design, fit: Fit, noise: ck.NoiseBoun
     certificates: list[Any] = [] if noise is None else [ck.certify(result, fit, noise)]
     if options.confidence is not None:
         certificates.append(ck.certify(result, fit, confidence=options.confidence))
-    print(result, *certificates, write_outputs(options, result, fit, next(iter(certificates), None)), sep="\n\n")
+    written = write_outputs(options, result, fit, next(iter(certificates), None))
+    shown = (replace(one, notes=tuple(note for note in one.notes if note not in result.notes)) for one in certificates)
+    print(result, *shown, written, sep="\n\n")
 
 
 def _limits(options: Namespace) -> Any:
@@ -151,9 +156,16 @@ def _plant(options: Namespace, parts: list[ck.Subsystem]) -> ck.Interconnection:
 
 def _data(options: Namespace) -> ck.DataSet:
     """Read the logs. A stage's states and its sensors are stored alike, so this serves either."""
+    if options.constant and options.before is None and not options.deviations:
+        raise ArgumentError("A constant input shows nothing unless it was another before. Add that, as --before 0.")
+    if options.before is not None and options.samples is not None and options.samples.start:
+        raise ArgumentError("--before is for the start of the log, which --samples leaves out. Cut it with --start.")
     given = {name: getattr(options, name) for name in ("time", "dt", "start", "stop", "before")}
     given |= {"disturbances": options.disturbance, "constants": options.constant, "offset": not options.deviations}
     stages = {",".join(names): names for names in options.stage}
     data = ck.DataSet.from_file(options.logs, options.input, stages, **given, **reader_options(options))
+    if data.dt is None and getattr(options, "pid", None):
+        text = "The log has no sample time, so the times of --pid count samples. For seconds, add --time or --dt."
+        warnings.warn(DataWarning(text), stacklevel=1)
     data = data if options.samples is None else data[options.samples]
     return data if options.decimate is None else data.decimate(options.decimate)

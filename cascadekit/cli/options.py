@@ -175,7 +175,7 @@ def _per_stage(text: str) -> dict[str, float]:
     try:
         return _assignments(text)
     except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} names no column. Write it as h1=2 or h1=2,h2=1.") from None
+        raise argparse.ArgumentTypeError(f"{text!r} lacks a name or a number. Write it as h1=2 or h1=2,h2=1.") from None
 
 
 def _assignments(text: str) -> dict[str, float]:

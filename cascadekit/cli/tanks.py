@@ -8,9 +8,9 @@ from typing import Any
 import cascadekit as ck
 
 _COLUMNS = ("--input", "pump", "--stage", "h1", "--stage", "h2", "--time", "t")
-TUNE = (*_COLUMNS, "--limits", "0", "12")
-BUMP = (*TUNE, "--controller", "pid")
-DESIGN = (*_COLUMNS, "--decay", "0.9", "--noise", "0.001")
+TUNE = [*_COLUMNS, "--limits", "0", "12"]
+BUMP = [*TUNE, "--controller", "pid"]
+DESIGN = [*_COLUMNS, "--decay", "0.9", "--noise", "0.001"]
 
 
 def ideal_log() -> str:

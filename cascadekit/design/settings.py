@@ -32,11 +32,11 @@ def settings(law: ControlLaw) -> list[str]:
             lines += ["", f"  {name} stays at {_signal(law, name)[0]:.9g}."]
         for drives, loop in zip([name, *(loop.sensor for loop in chain)], chain, strict=False):
             kind = "P" + "I" * (loop.ti < math.inf) + "D" * (loop.td > 0)
-            lines += ["", f"  {kind} on {loop.sensor}, which sets {_target(law, drives)}"]
+            lines += ["", f"  {kind} on {_shown(loop.sensor)}, which sets {_target(law, drives)}"]
             lines += [f"  {line}" for line in table(_loop_rows(law, loop, drives, unit))]
     for path in law.feedforwards:
         times = {"lead": path.lead, "lag": path.lag, "dead time": path.delay}
-        rows = [["gain", f"{path.gain:.6g} {path.target} per {path.disturbance}"]]
+        rows = [["gain", f"{path.gain:.6g} {_shown(path.target)} per {_shown(path.disturbance)}"]]
         rows += [[label, f"{time:.6g} {unit}"] for label, time in times.items()]
         rows.append(["operating point", f"{law.disturbance0[law.disturbances.index(path.disturbance)]:.9g}"])
         lines += ["", f"  Feedforward of {path.disturbance}, added to {_target(law, path.target)}"]
@@ -45,7 +45,12 @@ def settings(law: ControlLaw) -> list[str]:
 
 
 def _target(law: ControlLaw, name: str) -> str:
-    return name if name in law.inputs else f"the set-point of {name}"
+    return "the set-point of " * (name not in law.inputs) + _shown(name)
+
+
+def _shown(name: str) -> str:
+    """Return a name that cannot be read as more digits of the figure before it."""
+    return repr(name) if name[0].isdigit() else name
 
 
 def _signal(law: ControlLaw, name: str) -> tuple[float, float, float]:
@@ -55,14 +60,16 @@ def _signal(law: ControlLaw, name: str) -> tuple[float, float, float]:
 
 
 def _loop_rows(law: ControlLaw, loop: PID, drives: str, unit: str) -> list[list[str]]:
-    (bias, lower, upper), rest, per = _signal(law, drives), _signal(law, loop.sensor)[0], f"{drives} per {loop.sensor}"
+    (bias, lower, upper), rest = _signal(law, drives), _signal(law, loop.sensor)[0]
+    drives, sensor = _shown(drives), _shown(loop.sensor)
+    per = f"{drives} per {sensor}"
     standard, parallel = [f"kp = {loop.kp:.6g} {per}"], [f"kp = {loop.kp:.6g} {per}"]
     if loop.ti < math.inf:
         standard.append(f"ti = {loop.ti:.6g} {unit}")
         parallel.append(f"ki = {loop.kp / loop.ti:.6g} {per} per {'sample' if law.dt is None else unit}")
     if loop.td:
         standard.append(f"td = {loop.td:.6g} {unit}")
-        parallel.append(f"kd = {loop.kp * loop.td:.6g} {drives} {unit} per {loop.sensor}")
+        parallel.append(f"kd = {loop.kp * loop.td:.6g} {drives} {unit} per {sensor}")
     rows = [["standard form", ", ".join(standard)], ["parallel form", ", ".join(parallel)]]
     if loop.td:
         ratio = f" (N = td / tf = {loop.td / loop.tf:.6g})" if loop.tf else " (none)"
@@ -72,8 +79,8 @@ def _loop_rows(law: ControlLaw, loop: PID, drives: str, unit: str) -> list[list[
     absolute = f" ({bias + loop.kp * (1 - loop.b) * rest:.9g} in a block that computes b r - y)"
     rows += [
         ["set-point weight", f"b = {loop.b:.6g}"],
-        ["action", f"{action} as {loop.sensor} rises"],
-        ["proportional band", f"{span / abs(loop.kp):.6g} of {loop.sensor} moves the output by {over}"],
+        ["action", f"{action} as {sensor} rises"],
+        ["proportional band", f"{span / abs(loop.kp):.6g} of {sensor} moves the output by {over}"],
         ["bias", f"{bias:.9g} at y0 = {rest:.9g}" + absolute * bool(loop.b != 1 and rest)],
     ]
     return rows + [["output limits", f"{lower:.9g} to {upper:.9g}"]] * bool(np.isfinite([lower, upper]).any())

@@ -15,6 +15,8 @@ from cascadekit.text import duration, paragraphs, table
 
 # A pair with more damping than this is as good as two equal time constants.
 _CRITICAL = 0.99
+# With this error a model has another shape than its path, and its figures would mislead.
+_UNLIKE = 0.3
 _MOST_LISTED = 4
 NEAREST = "The nearest first- or second-order model with dead time"
 
@@ -60,7 +62,8 @@ class Description:
                     round(end / (dt or 1), 2) * (dt or 1) for end in (model.dead_time, *(path.dead_time_range or ()))
                 ]
                 late = _time(ends[0], dt) + _between(ends[1:])
-                rows.append([path.input, path.sensor, gain, lags, late, f"{model.error:.1%}"])
+                shown = [lags, late] if model.error < _UNLIKE else ["none is near", "-"]
+                rows.append([path.input, path.sensor, gain, *shown, f"{model.error:.1%}"])
         return rows if rows[1:] else []
 
     def remarks(self) -> list[str]:
@@ -74,7 +77,7 @@ class Description:
         ):
             kind = [path for path in self.paths if path.gain_is_open and bool(path.integrators) == integrates]
             if names := ", ".join(f"from {path.input!r} to {path.sensor!r}" for path in kind[:_MOST_LISTED]):
-                more = f" and on {len(kind) - _MOST_LISTED} more paths" * (len(kind) > _MOST_LISTED)
+                more = f" and {len(kind) - _MOST_LISTED} more" * (len(kind) > _MOST_LISTED)
                 said.append(f"The log leaves the steady gain open {names}{more}: {why}")
         return said
 

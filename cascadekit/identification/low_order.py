@@ -89,7 +89,7 @@ class StepFit:
 
     def others(self, responses: Array, start: Array) -> tuple[Array, Array]:
         """Return the gain and the dead time of the model that is nearest each of other `responses`, from `start`."""
-        targets = np.nan_to_num(responses[:, self.kept] / self.gain).clip(-1e9, 1e9) * self.weights
+        targets = (responses[:, self.kept] / self.gain).clip(-1e9, 1e9) * self.weights
 
         def scaled(v: Array) -> tuple[Array, Array]:
             model = self._model(v) * self.weights

@@ -20,13 +20,13 @@ from cascadekit.numerics.arrays import Array
 TAIL = 0.05
 # As many plants are drawn as this much arithmetic allows, but enough for one in each tail.
 _WORK, _PLANTS = 2e8, (20, 100)
-# The steady gain is open if more than a tail of the plants have the other sign, or this many times the size.
+# The steady gain is open if more than a tail of the plants have the other sign, or differ by this factor.
 _OPEN = 3.0
 # A first-order model will do if its error is within a good sensor's noise, or if a second lag does not halve it.
 _CLOSE = 0.01
 # A plant shares an inverse response if it goes at least this share as far the wrong way.
 _SHARED = 0.25
-_AT_REST = np.array([1e-9])
+_AT_REST, _RUNAWAY = np.array([1e-9]), 1e100
 
 
 @dataclass(frozen=True)
@@ -89,12 +89,12 @@ class Paths:
             passed = (name for name, row in zip(self.plant.sensors, c, strict=True) if row[on].any())
             stride = max(self.strides.get(name, 1) for name in passed)
             poles, zeros = roots(a[np.ix_(on, on)], b[on, j], c[i, on], stride)
-            is_open = self._others is not None and np.mean(_OPEN * steady[i, j] / self._gains[:, i, j] < 1) > TAIL
+            is_open = self._others is not None and _differ(self._gains[:, i, j], self._others.labels, steady[i, j])
             # A lag that outlasts half the log is an integrator, unless the log pins down its gain all the same.
             origin = 2 / self.samples if is_open else self._endless
             rest = origin, stride > 1, angles, response[:, i, j]
             path = Path(self.plant.exogenous[j], self.plant.sensors[i], *factored(poles, zeros, *rest))
-            path = replace(path, gain_is_open=bool(is_open))
+            path = replace(path, gain_is_open=is_open)
             path = self._compared(path, (i, j), sum(pole.real for pole in poles[: path.integrators]), memory)
             # Without an inverse response, a quick zero in the right half-plane is so much more dead time.
             slowest = 0 if path.integrators or not path.poles else abs(path.poles[0])
@@ -136,12 +136,14 @@ class Paths:
         length = 8 + 2 * memory - 8 * sum(1 / pole.real for pole in path.poles)
         times, values = self._step_responses(length)
         now, after = values[:, :, *place, times < length]
-        times, steps = times[times < length], after - math.exp(leak) * now if path.integrators else now
-        if not np.isfinite(steps[0]).all():
+        if not np.isfinite(after[0]).all():
             return path
+        # Some of the other plants may be unstable.
+        now, after = np.nan_to_num([now, after]).clip(-_RUNAWAY, _RUNAWAY)
+        times, steps = times[times < length], after - math.exp(leak) * now if path.integrators else now
         fit = StepFit(times, steps[0], path.gain, path.integrators > 0)
         (first, simpler), (second, richer) = fit.nearest(1, path.poles), fit.nearest(2, path.poles)
-        dips = np.nanmin(steps[:, fit.kept] * np.sign(path.gain), axis=1)
+        dips = np.min(steps[:, fit.kept] * np.sign(path.gain), axis=1)
         agreed = dips[0] < 0 and np.mean(dips > _SHARED * dips[0]) <= TAIL
         path = replace(path, first_order=first, second_order=second, inverse_response=bool(agreed))
         if len(steps) == 1:
@@ -154,6 +156,13 @@ class Paths:
 def _response(plants: Plants, angles: Array) -> Array:
     found = plants.response(angles)
     return np.concatenate([found.gain, found.disturbance], axis=3)
+
+
+def _differ(gains: Array, labels: Array, best: float) -> bool:
+    """Return whether `gains` leave the gain open. Where the log shows several plants, each has a best of its own."""
+    own = np.array([gains[np.argmax(labels == label)] if label else best for label in labels])
+    alike = np.sign(own) * gains
+    return bool(np.mean((alike < np.abs(own) / _OPEN) | (alike > np.abs(own) * _OPEN)) > TAIL)
 
 
 def _range(values: Array, best: float) -> tuple[float, float]:

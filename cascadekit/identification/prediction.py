@@ -90,13 +90,14 @@ class Predictor:
         for record in self.records:
             u, y = (np.array([record[name] for name in names]).T for names in (plant.exogenous, plant.sensors))
             own = pulses[: len(u)]
-            errors = y - signal.fftconvolve(own, (u - u[0])[:, None], axes=0)[: len(u)].sum(axis=2)
-            errors -= errors.mean(axis=0)
-            for error, pulse in zip(errors.T, own.swapaxes(0, 1), strict=True):
+            moves = signal.fftconvolve(own, (u - u[0])[:, None], axes=0)[: len(u)].sum(axis=2)
+            errors = y - moves - (y - moves).mean(axis=0)
+            for error, move, pulse in zip(errors.T, moves.T, own.swapaxes(0, 1), strict=True):
                 # A move before the record is as a step and a pulse at its start.
-                starts = np.column_stack([pulse.cumsum(axis=0), pulse, np.ones(len(u))])
-                left = error - starts @ np.linalg.lstsq(starts, error)[0]
-                if 2 * left.std() < error.std():
+                starts, both = np.column_stack([pulse.cumsum(axis=0), pulse, np.ones(len(u))]), np.c_[error, move]
+                left, distinct = (both - starts @ np.linalg.lstsq(starts, both)[0]).T
+                # It must not be able to stand in for a move early in the record, and so hide a wrong gain.
+                if 2 * left.std() < error.std() and 2 * distinct.std() >= move.std():
                     error[:], at_rest = left, False
             runs.append((y - errors).T)
         return dict(zip(plant.sensors, _end_to_end(runs), strict=True)), at_rest

@@ -4,6 +4,7 @@ Each function draws on `ax` and returns the axes. Without `ax` it opens a new py
 `matplotlib.figure.Figure` in its place, it sizes and fills that, and leaves pyplot alone.
 """
 
+from cascadekit.plotting.changes import plot_changes
 from cascadekit.plotting.fit import plot_fit
 from cascadekit.plotting.gain import plot_gain
 from cascadekit.plotting.graph import plot_graph
@@ -13,6 +14,7 @@ from cascadekit.plotting.stability import plot_margin, plot_poles
 from cascadekit.plotting.steps import plot_steps
 
 __all__ = [
+    "plot_changes",
     "plot_fit",
     "plot_gain",
     "plot_graph",

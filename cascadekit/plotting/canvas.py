@@ -21,7 +21,7 @@ BLUE, ORANGE, GREY, PALE, RED, GREEN = "#0b6aa8", "#d9730d", "#808080", "#b0b0b0
 VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
 # The loop of the controller that is there now, and that on each plant of a log that shows several.
 PRESENT: dict[str, Any] = {"color": GREEN, "linestyle": "-.", "label": "present controller", "zorder": 1.8}
-VARIANT: dict[str, Any] = {"color": BLUE, "alpha": 0.45, "linewidth": 0.7, "label": "each plant that the log shows"}
+VARIANT: dict[str, Any] = {"color": BLUE, "alpha": 0.6, "linewidth": 0.7, "label": "each plant that the log shows"}
 
 _USUAL_PANELS = 8
 _BINS = 2000
@@ -29,8 +29,8 @@ _BINS = 2000
 _BESIDE = 3
 
 
-def axes_for(ax: Targets, size: tuple[float, float], count: int = 1) -> list[Axes]:
-    """Return the `count` axes that were given, or a new column of them in a figure of `size` inches."""
+def axes_for(ax: Targets, size: tuple[float, float], count: int = 1, columns: int = 1) -> list[Axes]:
+    """Return the `count` axes that were given, or new ones, row by row, in a figure of `size` inches."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -38,7 +38,7 @@ def axes_for(ax: Targets, size: tuple[float, float], count: int = 1) -> list[Axe
     if isinstance(ax, Figure) and not ax.axes:
         ax.set_size_inches(size)
         ax.set_layout_engine("constrained")
-        return list(ax.subplots(count, sharex=True, squeeze=False)[:, 0])
+        return list(ax.subplots(count // columns, columns, sharex=columns == 1, squeeze=False).ravel())
     given = _listed(ax)
     if len(given) != count or not all(isinstance(one, Axes) for one in given):
         raise ArgumentError(f"ax does not hold the {count} axes of this picture. Give that many, or an empty Figure.")

@@ -19,6 +19,7 @@ from cascadekit.identification.identify import Data, logged, reused
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.identification.prediction import Predictor
 from cascadekit.identification.sensor_summary import TRAINING_SHARE, gain_text, held_out_text
+from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.numerics.arrays import TINY, Array
 from cascadekit.plotting import canvas
 from cascadekit.text import duration
@@ -35,7 +36,7 @@ def fit_for(design: Design, data: Data) -> Fit:
 
 def compared(design: Design, data: Data | None) -> list[tuple[Loop, dict[str, Any]]]:
     """Return the loops to draw beside the design's own, each with its style. A log is not fitted for these."""
-    variants = getattr(data, "variants", {}).values()
+    variants = data.variants.values() if isinstance(data, SensorsFit) else ()
     loops = [(design.loop().around(variant.best), canvas.VARIANT) for variant in variants]
     return loops + ([(design.present.loop(), canvas.PRESENT)] if design.present else [])
 

@@ -24,16 +24,16 @@ _FINEST = 1e-3
 def log_figure(traces: Sequence[Trace]) -> Figure:
     """Return a panel for each signal, with its missing values and the starts of its records marked.
 
-    Where there are too many, those that never move are the first to be left out.
+    Where there are too many, those that never move are left out, and then the last.
     """
-    moving = sorted(range(len(traces)), key=lambda i: np.nanmin(traces[i].values) == np.nanmax(traces[i].values))
-    shown = [traces[i] for i in sorted(moving[: _ROWS * _COLUMNS])]
+    moving = [trace for trace in traces if np.nanmin(trace.values) < np.nanmax(trace.values)]
+    shown = (moving if moving and len(traces) > _ROWS else traces)[: _ROWS * _COLUMNS]
     columns = math.ceil(len(shown) / _ROWS)
     rows, several = math.ceil(len(shown) / columns), len({trace.path for trace in traces}) > 1
     figure = Figure(figsize=(4 + 6 * columns, 1 + rows * (1.7 if rows < 5 else 1)), layout="constrained")
     # Files with the same columns are separate experiments, each with a time of its own.
-    joined = len({trace.name for trace in shown}) == len(shown) and len({t.times.dtype.kind for t in shown}) == 1
-    shared = joined and len({trace.axis for trace in shown}) == 1
+    separate = several and len({trace.name for trace in traces}) * len({trace.path for trace in traces}) == len(traces)
+    shared = not separate and len({(trace.axis, trace.times.dtype.kind) for trace in shown}) == 1
     axes = figure.subplots(rows, columns, sharex=shared, squeeze=False).T.ravel()
     for place, (ax, trace) in enumerate(zip(axes, shown, strict=False), 1):
         _draw(ax, trace)
@@ -47,7 +47,7 @@ def log_figure(traces: Sequence[Trace]) -> Figure:
         ax.remove()
     title = canvas.shortened(", ".join(dict.fromkeys(Path(trace.path).name for trace in traces)), 60)
     if len(shown) < len(traces):
-        title += f": {len(shown)} of {len(traces)} signals; choose others with --columns"
+        title += f": {len(shown)} of {len(traces)} signals, of which {len(moving)} move; choose with --columns"
     figure.suptitle(title, fontsize="medium", **canvas.VERBATIM)
     if marks := {label: one for ax in figure.axes for one, label in zip(*ax.get_legend_handles_labels(), strict=True)}:
         figure.legend(marks.values(), marks.keys(), loc="outside lower center", ncols=2, frameon=False)

@@ -80,6 +80,8 @@ def test_every_output_is_written_and_the_controller_tracks(run, tmp_path):
         ("tune log.csv --input pump", "--stage"),
         (f"tune log.csv {TANK_FLAGS} --limits-of h1 2 high", "two numbers"),
         ("assess log.csv --input pump,h1 --stage h2 --pid h2:kp=2", "input=pump"),
+        ("identify log.csv --constant heat=1 --stage h1", "--before 0"),
+        (f"identify log.csv {TANK_FLAGS} --before 1 --samples 5:", "--start"),
         ("inspect log.csv --plot log.txt", ".png"),
         ("inspect log.csv --plot nowhere/log.png", "folder that exists"),
     ],

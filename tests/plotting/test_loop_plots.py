@@ -1,14 +1,25 @@
 """The sensitivity and the steps, against python-control and the true plant."""
 
+from dataclasses import replace
+
 import control
 import numpy as np
 import pytest
+from codes import warns
 from matplotlib.figure import Figure
-from observers import REST, by_hand, lqg, tanks
+from observers import REST, by_hand, fed, fits, lqg, nested, tanks
 
 import cascadekit as ck
 from cascadekit.certificates.confidence import confidence_certificate
-from cascadekit.plotting import plot_margin, plot_poles, plot_response, plot_sensitivity, plot_steps
+from cascadekit.plotting import (
+    plot_changes,
+    plot_fit,
+    plot_margin,
+    plot_poles,
+    plot_response,
+    plot_sensitivity,
+    plot_steps,
+)
 
 
 def line(ax, label):
@@ -71,3 +82,47 @@ def test_a_statistical_certificate_is_drawn_as_one():
     assert ax.get_title("left").startswith("Certified at 99% confidence")
     assert line(ax, "loop gain")[1].max() == pytest.approx(1 - certificate.margin, rel=0.01)
     assert not any("proof" in drawn.get_label() for drawn in ax.lines)
+
+
+def test_a_disturbance_is_drawn_with_and_without_feedforward():
+    design = fed()
+    (ax,) = plot_response(design, Figure(), source="rain", signals=["h2"], steps=80)
+    plant, controller = design.model, design.controller
+    for label, heard in ("with feedforward", 1), ("feedback alone", 0):
+        # The plant passes the rain on to the controller, in the place after its reference.
+        seen = control.ss(plant.A, plant.B, np.eye(4, 2) @ plant.C, np.outer([0, 0, 0, heard], [0, 1]), 2.0)
+        loop = control.feedback(seen, np.eye(2, 1) * controller, 1)
+        assert line(ax, label)[1] == pytest.approx(control.step_response(loop[1, 1], 160).outputs, abs=1e-9)
+
+
+def test_the_present_controller_and_an_inner_limit_are_drawn():
+    low, high = REST.state[0] + np.array([-0.5, 0.5])
+    design = replace(nested().with_limits({"h1": (low, high)}), present=by_hand())
+    upper, lower = plot_steps(design, None, Figure(), signals=["h1", "h2"])
+    assert [drawn.get_ydata()[0] for drawn in upper.lines if drawn.get_label() == "limit"] == [low, high]
+    assert line(lower, "new")[1][-1] == pytest.approx(line(lower, "set-point")[1][-1], abs=0.02)
+    frequencies, before = line(plot_sensitivity(design, None, Figure()), "present")
+    assert before == pytest.approx(sensitivity(by_hand(), tanks(), frequencies), rel=1e-6)
+
+
+@pytest.mark.parametrize("gain", [1.0, 1.5])
+def test_a_bump_is_simulated_whole_so_that_a_wrong_gain_shows(gain):
+    step, design = np.r_[0, np.ones(150)], lqg(tanks(), ["h2"])
+    design = replace(design, sensor_fits=fits())
+    (ax,) = plot_fit(design, tanks(gain=gain).simulate(step), Figure(), signals=["h2"])
+    assert np.ptp(line(ax, "logged")[1]) == pytest.approx(gain * np.ptp(line(ax, "simulated")[1]))
+
+
+def test_a_gain_that_changes_with_the_input_is_drawn_and_is_not_called_open():
+    rig = ck.Interconnection.from_matrices([[0.8]], [[0.2]], {"tank": 1})
+    u = ck.excitation(rig, 600, hold=4)
+    level = rig.simulate(np.exp(u), measurement_noise=0.005, seed=0).records[0].states["tank"]
+    with warns("plant-changes"):
+        fit = ck.identify(
+            ck.Interconnection.series([ck.Subsystem("tank", outputs=["y"])]),
+            ck.DataSet(u, outputs={"tank": level}, offset=True),
+        )
+    at, gains = plot_changes(fit, Figure())[0].lines[0].get_data()
+    assert [gains[0], gains[-1]] == pytest.approx(np.exp([at[0], at[-1]]), rel=0.05)
+    assert gains[-1] > 6 * gains[0]
+    assert not fit.paths[0].gain_is_open
