@@ -164,7 +164,8 @@ class Design(ReadOnlyArrays):
         if self.observer is None:
             return regulator, regulator
         own = linalg.block_diag(self.observer.error_dynamics(), self.observer.path_dynamics())
-        poles = np.concatenate([regulator.poles, loop_poles(own)])
+        filters = [pole] * self.observer.feedforward.shape[1] if (pole := self.observer.setpoint_pole) else []
+        poles = np.concatenate([regulator.poles, loop_poles(own), filters])
         poles = frozen(poles[np.argsort(-np.abs(poles), kind="stable")])
         return Loop.of(feedback.output_feedback(plant, gain, point, self.observer), model, poles), regulator
 

@@ -99,7 +99,7 @@ def output_feedback(plant: Interconnection, gain: Array, point: OperatingPoint, 
             E=np.pad(inner.E, [(size, 0), (0, 0)]),
         )
     estimates = [f"{name}_estimate" for name in (*model.physical_states, *numbered("load", len(a) - size))]
-    return replace(
+    law = replace(
         inner,
         states=distinct_names([*estimates, *inner.states]),
         A=np.block([[step - from_sensors @ c, b @ inner.C], [np.zeros((len(inner.A), len(a))), inner.A]]),
@@ -108,6 +108,26 @@ def output_feedback(plant: Interconnection, gain: Array, point: OperatingPoint, 
         D=np.hstack([to_inputs, forward]),
         E=np.vstack([b, inner.E]),
         estimates=len(a) + copied,
+    )
+    return _with_setpoint_filter(law, observer.setpoint_pole) if observer.setpoint_pole else law
+
+
+def _with_setpoint_filter(law: ControlLaw, pole: float) -> ControlLaw:
+    """Return `law` acting on f(k+1) = pole · f + (1 − pole) r in place of r. The f follow the observer's states."""
+    count, size, at = len(law.references), len(law.A), law.estimates
+    heard = np.eye(len(law.signals))[len(law.sensors) :][:count]
+    whole = np.block([[law.A, pole * law.B @ heard.T], [np.zeros((count, size)), pole * np.eye(count)]])
+    direct, order = 1 - pole * heard.sum(axis=0), [*range(at), *range(size, size + count), *range(at, size)]
+    names = [*law.states, *(f"{name}_filtered" for name in law.references)]
+    return replace(
+        law,
+        states=distinct_names(names[place] for place in order),
+        A=whole[np.ix_(order, order)],
+        B=(np.vstack([law.B, heard]) * direct)[order],
+        C=np.hstack([law.C, pole * law.D @ heard.T])[:, order],
+        D=law.D * direct,
+        E=np.pad(law.E, [(0, count), (0, 0)])[order],
+        estimates=at + count,
     )
 
 

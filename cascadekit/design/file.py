@@ -49,7 +49,8 @@ def _content(design: Any) -> dict[str, Any]:
         robustness |= {"worst": worst | {key: signed(worst[key]) for key in _FIGURES}, "worst_of": worst_of}
     point = {key: value for key, value in asdict(design.operating_point).items() if len(value)}
     whole_state = plant.whole_state and design.observer is None and not design.sensor_fits
-    version = 3 if design.given_law or plant.disturbances else 1 if whole_state and peak is None else 2
+    filtered = design.observer is not None and design.observer.setpoint_pole
+    version = 3 if design.given_law or plant.disturbances or filtered else 1 if whole_state and peak is None else 2
     content = {
         "format_version": version,
         "gain": None if design.gain is None else design.gain.tolist(),
@@ -209,9 +210,9 @@ def _limits(rows: Any, width: int) -> Array:
 
 def _observer(entry: dict[str, Any], plant: Interconnection) -> Observer:
     model = read_plant(entry["model"], plant.inputs, plant.dt)
-    observer = Observer(
-        model, **_arrays(entry, Observer.shapes(plant, model, int(entry["loads"]), "path_gain" in entry))
-    )
+    arrays = _arrays(entry, Observer.shapes(plant, model, int(entry["loads"]), "path_gain" in entry))
+    pole = float(entry["setpoint_pole"]) if "setpoint_pole" in entry else None
+    observer = Observer(model, **arrays, setpoint_pole=pole)
     observer.check(plant)
     return observer
 

@@ -186,8 +186,7 @@ class Loop(StaysReadOnly):
         noise in the inputs are for inputs that are divided by `input_unit`, by default the law's.
         """
         unit = self.law.unit if input_unit is None else input_unit
-        parts = [plants.response(angles) for plants in (self._first, others) if len(plants)]
-        plants = PlantResponses.of(angles, *parts, noise=noise).scaled(unit)
+        plants = PlantResponses.of(angles, *filter(len, (self._first, others)), noise=noise).scaled(unit)
         found = plants.close(ControllerResponse.of(self.law, angles, unit))
         return found if self.stable else replace(found, stable=np.append(False, self.around(others).radii() < 1))
 

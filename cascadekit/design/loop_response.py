@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from cascadekit.design.law import ControlLaw
-from cascadekit.model.plants import Responses
+from cascadekit.model.plants import Plants, Responses
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.frequency import FrequencyResponse
 
@@ -23,6 +24,27 @@ _RIPPLE_POINTS, _RIPPLE_STEP = 60, 0.6
 # A resonance can fall between two points, so it gets its own, at these multiples of its half width.
 _AROUND = np.array([-4, -2, -1, -0.5, 0, 0.5, 1, 2, 4])
 _LIGHT_DAMPING = 0.15
+
+
+def usual(values: Array, labels: Array | None = None) -> int:
+    """Return the place of the value that the nominal plant, which comes first, and most of the others stay within.
+
+    Where the plants have `labels`, that holds for those of each label by themselves, with the first as their nominal.
+    """
+    groups = [np.flatnonzero(labels == label) for label in shown(labels)] or [np.arange(len(values))]
+    most = [own[np.argsort(values[own])[int(PEAK_QUANTILE * (len(own) - 1) + 0.5)]] for own in groups]
+    return int(max([*most, *(own[0] for own in groups)], key=values.__getitem__))
+
+
+def shown(labels: Array | None) -> dict[str, int]:
+    """Return each label with the place of its first plant. A plant without a label is no plant that the log shows."""
+    found = [] if labels is None else labels.tolist()
+    return {label: found.index(label) for label in dict.fromkeys(found) if label}
+
+
+def _labels(parts: Sequence[Plants]) -> Array | None:
+    labels = np.concatenate([plants.labels for plants in parts])
+    return labels if shown(labels) else None
 
 
 class ControllerResponse(NamedTuple):
@@ -50,12 +72,14 @@ class LoopResponse:
         stable: for each plant.
         wrong_sign: for each plant, whether the controller pushes it the wrong way at rest.
         noise: the largest standard deviation that sensor noise causes in an input, on the nominal plant.
+        labels: those of `Plants`, where the log shows several.
     """
 
     sensitivity: Array
     stable: Array
     wrong_sign: Array
     noise: float
+    labels: Array | None = None
 
     @cached_property
     def peaks(self) -> Array:
@@ -69,9 +93,9 @@ class LoopResponse:
 
     @cached_property
     def peak(self) -> float:
-        """The sensitivity peak that the nominal plant and most of the others keep; inf if too many are unstable."""
+        """The sensitivity peak that the plants keep, as `usual` takes it; inf if too many are unstable."""
         peaks = np.where(self.stable, self.peaks, np.inf)
-        return float(max(np.sort(peaks)[int(PEAK_QUANTILE * (len(peaks) - 1) + 0.5)], peaks[0]))
+        return float(peaks[usual(peaks, self.labels)]) if self.stable[0] else np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,17 +109,22 @@ class PlantResponses:
     gain: Array
     phase: Array
     noise: Array | float = 0.0
+    labels: Array | None = None
 
     @classmethod
-    def of(cls, angles: Array, *parts: Responses, noise: Array | float = 0.0) -> PlantResponses:
+    def of(cls, angles: Array, *parts: Plants, noise: Array | float = 0.0) -> PlantResponses:
         """Return the plants of all `parts`, which may differ in order and dead time."""
-        joined = Responses.joined(parts)
-        return cls(angles, joined.gain, joined.phase, noise)
+        joined = Responses.joined([plants.response(angles) for plants in parts])
+        return cls(angles, joined.gain, joined.phase, noise, _labels(parts))
+
+    def __getitem__(self, chosen: list[int]) -> PlantResponses:
+        labels = None if self.labels is None else self.labels[chosen]
+        return replace(self, gain=self.gain[chosen], phase=self.phase[chosen], labels=labels)
 
     def scaled(self, input_unit: Array, sensor_unit: Array | float = 1.0) -> PlantResponses:
         """Return these plants for signals that are divided by these units."""
         gain = self.gain * input_unit / np.reshape(sensor_unit, (-1, 1))
-        return PlantResponses(self.angles, gain, self.phase, self.noise / sensor_unit)
+        return replace(self, gain=gain, noise=self.noise / sensor_unit)
 
     @cached_property
     def _side_by_side(self) -> Array:
@@ -121,7 +150,7 @@ class PlantResponses:
         wrong_sign = ~(ratio[:, 0].real > 0)
         power = (np.abs(np.linalg.solve(closed[0], u) * self.noise) ** 2).sum(axis=2)
         noise = float(np.sqrt(np.trapezoid(power, self.angles, axis=0).max() / np.pi))
-        return LoopResponse(sensitivity, (np.abs(turns) < np.pi / 2) & ~wrong_sign, wrong_sign, noise)
+        return LoopResponse(sensitivity, (np.abs(turns) < np.pi / 2) & ~wrong_sign, wrong_sign, noise, self.labels)
 
 
 def _sensitivity(closed: Array, v: Array) -> tuple[Array, Array]:

@@ -115,6 +115,7 @@ class Observer(ReadOnlyArrays):
         disturbance_gain: inputs × disturbances; None for zero.
         disturbance_entry: (n + loads) × disturbances; None for where they enter the model.
         path_gain: inputs × n, or None.
+        setpoint_pole: that of a first-order filter through which the references pass first, or None.
     """
 
     model: Interconnection
@@ -126,6 +127,7 @@ class Observer(ReadOnlyArrays):
     disturbance_gain: Array | None = None
     disturbance_entry: Array | None = None
     path_gain: Array | None = None
+    setpoint_pole: float | None = None
 
     def __post_init__(self) -> None:
         if self.disturbance_gain is None:
@@ -171,6 +173,8 @@ class Observer(ReadOnlyArrays):
         check_model(self.model, plant, "The observer's model")
         shapes = self.shapes(plant, self.model, np.shape(self.load_entry)[-1], self.path_gain is not None)
         check_shapes(self, shapes, "observer")
+        if self.setpoint_pole is not None and not 0 < self.setpoint_pole < 1:
+            raise ModelError(f"The observer's setpoint_pole is {self.setpoint_pole}. Give None, or between 0 and 1.")
 
     def __repr__(self) -> str:
         size, loads = self.load_entry.shape

@@ -18,7 +18,7 @@ from cascadekit.identification.paths import Paths
 from cascadekit.identification.sensor_summary import SensorFit, table_rows
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import Array
-from cascadekit.text import paragraphs, pole_text, table
+from cascadekit.text import duration, paragraphs, pole_text, table
 
 _MOST_ROWS = 24
 _MOST_POLES = 4
@@ -69,6 +69,8 @@ def dynamic_law(law: ControlLaw, plant: Interconnection, observer: Observer | No
         estimated = f"{size} state(s)" + (f" and {loads} constant load(s)" if loads else "")
         text = f"An observer estimates {estimated} from the sensors, and a gain acts on the estimates."
         text += " A copy of the model plans the feedforward." * (observer.path_gain is not None)
+        if pole := observer.setpoint_pole:
+            text += f" Set-points pass a filter with a time constant of {duration(-1 / np.log(pole), law.dt)}."
     rows = [["signal", "operating point"]]
     sensors = law.sensors[:_MOST_ROWS], law.sensor0[:_MOST_ROWS]
     for names, rests in (law.inputs, law.input0), sensors, (law.disturbances, law.disturbance0):

@@ -6,9 +6,10 @@ import numpy as np
 
 from cascadekit.design.loop import Loop
 from cascadekit.design.loop_response import PlantResponses, frequency_grid
+from cascadekit.design.margins import worst_margins
 from cascadekit.design.parts import Robustness
 from cascadekit.identification.sensors.fit import SensorsFit
-from cascadekit.model.plants import Plants, StateSpacePlants
+from cascadekit.model.plants import Plants
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.stability import eigenvalues
 
@@ -31,14 +32,15 @@ def affordable(loop: Loop, least: int, most: int) -> int:
 
 
 def _grid(fit: SensorsFit, fineness: int) -> Array:
-    poles = eigenvalues(StateSpacePlants.of(fit.nominal.plant, fit.nominal.whole[None]).A)[0]
+    poles = np.concatenate([eigenvalues(one.best.stacks()[0].A)[0] for one in (fit, *fit.variants.values())])
     return frequency_grid(poles, fit.memory, fit.log.samples if fit.log else 0, fineness)
 
 
-def responses(fit: SensorsFit, others: Plants, noise: Array | float = 0.0) -> PlantResponses:
-    """Return the fitted plant and then `others`, which a known plant does without, for a search to try laws on."""
-    angles, sets = _grid(fit, 1), [fit.best, others] if fit.nominal.noisy else [fit.best]
-    return PlantResponses.of(angles, *(plants.response(angles) for plants in sets), noise=noise)
+def responses(
+    fit: SensorsFit, others: Plants, noise: Array | float = 0.0, first: Plants | None = None
+) -> PlantResponses:
+    """Return the fitted plant, or `first`, and then `others`, which a known plant does without, to try laws on."""
+    return PlantResponses.of(_grid(fit, 1), first or fit.best, *[others] * fit.nominal.noisy, noise=noise)
 
 
 def assess(fit: SensorsFit, loop: Loop, input_unit: Array) -> Robustness:
@@ -48,4 +50,6 @@ def assess(fit: SensorsFit, loop: Loop, input_unit: Array) -> Robustness:
     radii = loop.around(others).radii(affordable(loop, 2, _PLANTS))
     cause, trials = ("noise", len(response.stable)) if fit.nominal.noisy else ("rounding", 1)
     unstable = min(max(response.unstable, int((radii >= 1).sum())), trials)
-    return Robustness(cause, trials, unstable, usual_radius(radii), response.peak)
+    margins = [loop.around(variant.best).margins for variant in fit.variants.values()]
+    worst = (worst_margins(margins), f"the {len(margins)} plants that the log shows") if margins else ()
+    return Robustness(cause, trials, unstable, usual_radius(radii), response.peak, *worst)

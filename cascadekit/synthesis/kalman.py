@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,7 @@ from cascadekit.errors import SolveError
 from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import TINY, Array
+from cascadekit.numerics.delay_lines import shortened
 from cascadekit.numerics.riccati import square_root_riccati
 from cascadekit.numerics.stability import loop_poles
 from cascadekit.synthesis.assessment import MARGINAL
@@ -62,6 +63,12 @@ class AugmentedPlant:
         noise, at_input = fit.noise(scale) / scale[signals.sensors], np.where(chosen < b.shape[1], chosen, -1)
         return cls(fit, *matrices, scale[signals.physical], scale[signals.inputs], noise, at_input)
 
+    def shortened(self) -> AugmentedPlant:
+        """Return a plant with few states for its dead times, on which to search; or this one, if they are short."""
+        a, kept = shortened(self.A, self.B, self.C)
+        unit = self.state_unit[kept[: self.size]]
+        return self if kept.all() else replace(self, A=a, B=self.B[kept], C=self.C[:, kept], state_unit=unit)
+
     @property
     def size(self) -> int:
         """The number of physical states."""
@@ -70,7 +77,7 @@ class AugmentedPlant:
     @property
     def sensor_unit(self) -> Array:
         """What each sensor was divided by."""
-        return self.state_unit[self.fit.nominal.plant.signals.sensors]
+        return self.C[:, : self.size] @ self.state_unit
 
     @cached_property
     def tracked(self) -> list[int]:

@@ -52,7 +52,7 @@ def test_poles_and_responses_on_many_plants_agree_with_python_control(kp):
 @pytest.mark.parametrize("kp", [0.3, 1.0, 8.0])
 def test_a_formula_is_judged_with_no_loop_known_to_be_stable(kp):
     parts, back = [lags(2), lags(7)], np.exp(-1j * ANGLES)[:, None, None]
-    plants = PlantResponses.of(ANGLES, *(part.response(ANGLES) for part in parts))
+    plants = PlantResponses.of(ANGLES, *parts)
     found = plants.close(ControllerResponse(1 - back, -kp * (1 - back) - 0.1 * back), nominal_stable=False)
     assert found.stable.tolist() == [radius < 1 for part in parts for radius in Loop(pi(kp), part).radii()]
 

@@ -7,9 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cascadekit.design.loop_response import PEAK_QUANTILE, ControllerResponse, LoopResponse
+from cascadekit.design.loop import Loop
+from cascadekit.design.loop_response import PEAK_QUANTILE, ControllerResponse, LoopResponse, PlantResponses, shown
 from cascadekit.findings import Finding, first
 from cascadekit.identification.sensors.fit import SensorsFit
+from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import Array
 from cascadekit.synthesis import feedforward
 from cascadekit.synthesis.assessment import responses
@@ -29,10 +31,36 @@ _FAR_FASTER = 10
 _PLANTS_TO_BLAME = 40
 # The next experiment should be so many times longer, which halves the uncertainty, and hold at least so many steps.
 _LONGER, _STEPS = 4, 20
-_PLANT_LIMIT = (
-    "A longer log would not help: an unstable plant with lag, dead time or noisy sensors sets a floor under the peak. "
-    "Allow more noise, sample faster, or add a sensor."
+# An overshoot beyond this share of the step is that of a damping ratio under 0.2, which few plants can be run with.
+_WILD_OVERSHOOT = 0.5
+# A steady gain is hardly any where a wave moves the sensors so many times as far.
+_HARDLY_ANY = 5.0
+# No search is run where this share of the plants have the wrong sign: twice what the bound on the peak leaves out.
+_WRONG_SIGN = 2 * (1 - PEAK_QUANTILE)
+_ONE_RANGE = (
+    "To do better, tune on the part of the log in which the plant will run, or one controller for each part; "
+    "or straighten the actuator's curve."
 )
+
+
+def check_steady_sign(fit: SensorsFit, plants: PlantResponses, tracked: list[int]) -> None:
+    """Refuse where the plants disagree on the sign of their steady response, as no integral action suits both signs."""
+    steady = plants.gain[:, 0, tracked]
+    if steady.shape[1] != steady.shape[2]:
+        return
+    signs = (np.linalg.det(steady) * plants.phase[:, 0]).real > 0
+    if (fewer := min(signs[1:].sum(), (~signs[1:]).sum())) > _WRONG_SIGN * (len(signs) - 1):
+        names = listing(fit.plant.sensors[place] for place in tracked)
+        text = (
+            f"The log does not show even the sign of the steady response of {names}: it is the opposite on {fewer} of "
+            f"{len(signs) - 1} plants that fit, and no controller holds a set-point on both kinds. "
+        )
+        raise Finding.of("unbounded-peak", text + (_ONE_RANGE if fit.variants else _held_steps(fit))).error()
+
+
+def _held_steps(fit: SensorsFit) -> str:
+    length = duration(_LONGER * (fit.log.samples + 1 if fit.log else 0), fit.plant.dt)
+    return f"Step each input on its own, and hold it until the sensors settle, in a log of at least {length}."
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +76,14 @@ class BoundedCandidate(Candidate):
         """The inputs' spans, for which the bound on the peak holds."""
         return self.bounds.span
 
+    def nominal_loop(self) -> Loop:
+        """Return the loop around the plant for which the law was made."""
+        return Loop(self.law, self.fit.best)
+
+    def speed_up_if_alone(self, label: str) -> float | None:
+        """Return by what factor a law for this one of the fit's variants would cut its error after a load, if known."""
+        return None
+
     def speed_up_if_exact(self) -> float:
         """Return by what factor the errors could be smaller if the fitted plant were known to be the true one."""
         return 1.0
@@ -62,7 +98,7 @@ class BoundedCandidate(Candidate):
             return [self.instability("unbounded-peak", True, form)]
         if tried.fragile and first(self.fit.findings, "poor-prediction"):
             return [self.instability("fragile", True, form)]
-        found = super().findings() or self._on_peak(peak)
+        found = (super().findings() or self._on_peak(peak)) + self._on_setpoint()
         if response.noise > bounds.noise:
             text = (
                 f"Sensor noise moves an input by {response.noise:.1%} of its range, more than the {bounds.noise:.1%} "
@@ -75,22 +111,74 @@ class BoundedCandidate(Candidate):
     def _on_peak(self, peak: float) -> list[Finding]:
         """Return the warning that the peak is missed, or the note that keeping it on all the plants costs speed."""
         bound = self.bounds.peak
-        if peak > MISSED * bound or self.response.peak > bound:
+        if float(f"{peak:.3g}") > (bound if self.response.peak > bound else MISSED * bound):
             text = f"No controller was found with a sensitivity peak within {bound:g}. This one keeps {peak:.3g}."
-            uncertain = self.response.peaks[0] < _MOSTLY_UNCERTAINTY * peak
-            return [Finding.of("high-peak", f"{text} {self.remedy() if uncertain else _PLANT_LIMIT}")]
+            uncertain = self.fit.variants or self.response.peaks[0] < _MOSTLY_UNCERTAINTY * peak
+            return [Finding.of("high-peak", f"{text} {self.remedy() if uncertain else self._plant_limit()}")]
+        if self.fit.variants:
+            return [self._on_compromise()]
         if not (factor := self.speed_up_if_exact()) > _WORTH_A_NOTE:
             return []
         faster = f"about {factor:.2g} times as fast" if factor < _FAR_FASTER else "far faster"
         text = f"The log holds this controller back: with an exact model it could be {faster}. {self.remedy()}"
         return [Finding.of("held-back", text)]
 
+    def _plant_limit(self) -> str:
+        """Say why the peak is missed where the log is not to blame."""
+        growing = np.abs(self.nominal_loop().plant_poles[0]) - 1 > 1 / (self.fit.log.samples if self.fit.log else 1e6)
+        cause = (
+            "an unstable plant with lag, dead time or noisy sensors sets a floor under the peak"
+            if growing
+            else "the fitted plant does not run away, but its lag, dead time or resonance lifts the peak of every "
+            "controller that was tried"
+        )
+        return f"A longer log would not help: {cause}. Allow a higher peak or more noise, or add a sensor."
+
+    def _ranked(self) -> list[str]:
+        """Return the labels of the fit's variants, from that with the lowest peak to that with the highest."""
+        response, firsts = self.response, shown(self.response.labels)
+        peaks = np.where(response.stable, response.peaks, np.inf)
+        return sorted(firsts or self.fit.variants, key=lambda label: peaks[firsts.get(label, 0)])
+
+    def _on_compromise(self) -> Finding:
+        ranked = self._ranked()
+        text = (
+            f"One controller serves the {len(ranked)} plants that the log shows. Its margins are narrowest at "
+            f"{ranked[-1]}, and it is more cautious than it need be at {ranked[0]}"
+        )
+        if (factor := self.speed_up_if_alone(ranked[0]) or 1.0) > _WORTH_A_NOTE:
+            text += f", where a load leaves {factor:.2g} times the error that a controller for that plant alone would"
+        return Finding.of("compromise", f"{text}. {_ONE_RANGE}")
+
+    def _on_setpoint(self) -> list[Finding]:
+        """Return the warning that a set-point step overshoots wildly, with its cause."""
+        loop, worst, steps = self.nominal_loop(), self.robustness.worst, self.law.setpoints
+        overshoot = (worst.overshoot if worst else loop.settling[1]) or 0.0
+        if not _WILD_OVERSHOOT < overshoot < math.inf:
+            return []
+        plants, tracked = responses(self.fit, self.fit.best).scaled(self.bounds.span), np.take(self.law.tracked, steps)
+        gains = np.linalg.norm(plants.gain[0][:, tracked], axis=2)
+        place, at = np.unravel_index(int((gains / gains[0]).argmax()), gains.shape)
+        if (ratio := gains[place, at] / gains[0, at]) > _HARDLY_ANY:
+            cause = (
+                f"{self.law.sensors[tracked[at]]!r} has hardly any steady gain beside its resonance: a wave with a "
+                f"period of {duration(2 * np.pi / plants.angles[place], self.law.dt, digits=2)} moves it {ratio:.3g} "
+                "times as far as a constant input does. Ramp set-points slowly, or track another sensor."
+            )
+        elif worst:
+            cause = f"The plants that the log shows differ too much for one set-point response. {_ONE_RANGE}"
+        else:
+            cause = "The loop rings, or must overshoot to hold this plant. Ramp set-points, or ask for a lower peak."
+        return [Finding.of("poor-setpoint", f"A set-point step overshoots by {overshoot:.0%}. {cause}")]
+
     def remedy(self) -> str:
         """Advise an experiment, from the stage and the frequency at which uncertainty does most to the sensitivity."""
         fit, span = self.fit, self.bounds.span
         unknown = [stage.name for stage in fit.plant.stages if not stage.subsystem.known]
         if not unknown or fit.log is None:
-            return _PLANT_LIMIT
+            return self._plant_limit()
+        if fit.variants:
+            return f"The plant changes, and is hardest to hold at {self._ranked()[-1]}. {_ONE_RANGE}"
         plants = [responses(fit, fit.plants(_PLANTS_TO_BLAME, only=name)).scaled(span) for name in unknown]
         angles, samples, dt = plants[0].angles, fit.log.samples + 1, fit.plant.dt
         controller = ControllerResponse.of(self.law, angles, span)
@@ -99,8 +187,7 @@ class BoundedCandidate(Candidate):
         if any(wrong_sign) and 2 * self.response.wrong_sign.sum() > self.response.unstable:
             return (
                 f"The log does not show even the sign of the steady response of stage "
-                f"{unknown[int(np.argmax(wrong_sign))]!r}. Step each input on its own, and hold it "
-                f"until the sensors settle, in a log of at least {duration(_LONGER * samples, dt)}."
+                f"{unknown[int(np.argmax(wrong_sign))]!r}. {_held_steps(fit)}"
             )
         scatter = [np.log(loop.sensitivity[1:]).std(axis=0) * np.minimum(loop.sensitivity[0], 1) for loop in loops]
         worst, place = divmod(int(np.nanargmax(scatter)), len(angles))

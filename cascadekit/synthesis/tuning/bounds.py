@@ -8,11 +8,14 @@ import numpy as np
 
 from cascadekit.design.loop_response import LoopResponse
 from cascadekit.errors import ArgumentError
+from cascadekit.findings import first
 from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.numerics.arrays import Array
 
 # An operating point at a limit would allow no step at all, so an input has at least this share of its range to move in.
 _LEAST_HEADROOM = 0.1
+# A bump is a small part of what an input can do. Without limits, it is taken to have so many such steps either way.
+_BUMP_HEADROOM = 4.0
 # A search must tell bad from worse: a peak counts as at most this, and a tenth of unstable plants doubles a violation.
 _WORST_PEAK, _UNSTABLE = 50.0, 10.0
 
@@ -43,6 +46,9 @@ class Bounds:
                 f"No log shows the range of {fit.plant.inputs[span.argmax()]!r}. Give it finite limits."
             )
         headroom = np.maximum(np.minimum(held - lower, upper - held) / span, _LEAST_HEADROOM)
+        if first(fit.findings, "few-moves"):
+            given = np.zeros(len(span), bool) if limits is None else np.isfinite(limits).any(axis=1)
+            headroom[~given] = _BUMP_HEADROOM
         return cls(peak, noise, limits, span, headroom)
 
     def violation(self, response: LoopResponse) -> float:

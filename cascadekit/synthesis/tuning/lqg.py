@@ -24,7 +24,6 @@ from cascadekit.numerics.arrays import TINY, Array
 from cascadekit.numerics.frequency import resolvent
 from cascadekit.numerics.riccati import square_root_riccati
 from cascadekit.synthesis.kalman import REGULARISATION, AugmentedPlant
-from cascadekit.synthesis.problem import scaled
 from cascadekit.synthesis.tuning.iae import clipped_iae, free_iae
 
 # An equilibrium is found if its equations hold to within this.
@@ -60,20 +59,29 @@ class OffsetFreeLQG:
     @cached_property
     def horizon(self) -> int:
         """The number of samples that the slowest sensor takes to move, or else the plant's longest possible delay."""
-        return max(self.plant.size, self.plant.fit.horizon)
+        return max(len(self.model.physical_states), self.plant.fit.horizon)
 
     @cached_property
     def _unit(self) -> Array:
         """What each of [x; η] is divided by. An oscillator's state has the unit of the sensor that drives it."""
         driving = [y for m in self.model.internal_models for y in m.outputs for _ in range(2 * len(m.frequencies))]
-        return self.plant.state_unit[self.model.signals.physical + self.model.signals.places(driving)]
+        places = [self.model.sensors.index(name) for name in driving]
+        return np.concatenate([self.plant.state_unit, self.plant.sensor_unit[places]])
+
+    @cached_property
+    def oscillators(self) -> tuple[Array, Array]:
+        """S and G of η(k+1) = S η + G y."""
+        signals, plant = self.model.signals, self.plant
+        rows = self.model.matrices()[0][signals.internal] / self._unit[plant.size :, None]
+        return rows[:, signals.internal] * self._unit[plant.size :], rows[:, signals.sensors] * plant.sensor_unit
 
     @cached_property
     def _system(self) -> tuple[Array, Array, Array]:
         """Return A, B and the tracked sensors' C, for the state [x; η]."""
-        unit = np.concatenate([self._unit, self.plant.input_unit])
-        a, b = scaled(np.hstack(self.model.matrices())[:, : len(unit)], unit)
-        return a, b, np.eye(len(a))[self.model.signals.sensors][self.plant.tracked]
+        plant, size, (rotation, heard) = self.plant, self.plant.size, self.oscillators
+        a, c, more = linalg.block_diag(plant.A[:size, :size], rotation), plant.C[:, :size], (0, len(rotation))
+        a[size:, :size] = heard @ c
+        return a, np.pad(plant.B[:size], [more, (0, 0)]), np.pad(c[plant.tracked], [(0, 0), more])
 
     @cached_property
     def targets(self) -> tuple[Array, Array]:
@@ -123,11 +131,10 @@ class OffsetFreeLQG:
 
     def controller(self, regulator: Regulator, estimates: Array, angles: Array) -> ControllerResponse:
         """Return the whole controller's response, given the `estimates` of its filter, which many regulators share."""
-        (a, _, _), size, width = self._system, self.plant.size, len(regulator.gain)
+        size, width = self.plant.size, len(regulator.gain)
         by_input, by_sensor = np.split(self._on_estimate(regulator) @ estimates, [width], axis=2)
-        if len(a) > size:
-            heard = a[size:, self.model.signals.sensors]
-            by_sensor += regulator.gain[:, size:] @ resolvent(a[size:, size:], heard, angles)
+        if len(self.oscillators[0]):
+            by_sensor += regulator.gain[:, size:] @ resolvent(*self.oscillators, angles)
         return ControllerResponse(np.eye(width) - by_input, by_sensor)
 
     def estimates(self, gain: Array, angles: Array) -> Array:

@@ -1,4 +1,4 @@
-"""LQGSearch for the fastest LQG controller that keeps the bounds on the plants that fit the data."""
+"""Search for the fastest LQG controller that keeps the bounds on the plants that fit the data."""
 
 from __future__ import annotations
 
@@ -11,12 +11,13 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import optimize
 
-from cascadekit.design.loop_response import PEAK_QUANTILE, LoopResponse, PlantResponses
+from cascadekit.design.loop_response import PEAK_QUANTILE, ControllerResponse, LoopResponse, PlantResponses, shown
 from cascadekit.errors import SolveError
 from cascadekit.numerics.arrays import Array
 from cascadekit.progress import progress
 from cascadekit.synthesis.tuning.bounds import Bounds
 from cascadekit.synthesis.tuning.lqg import OffsetFreeLQG, Regulator
+from cascadekit.synthesis.tuning.shown_steps import ShownSteps
 
 # Exceeding a bound by a factor f costs as much as errors f to this power times larger, which no gain in speed repays.
 _PENALTY = 12.0
@@ -32,6 +33,8 @@ _UNSETTLED = 1e3
 _BETWEEN, _BEYOND = 3, 3.0
 # The model is trusted up to the frequency at which the plants that fit differ from it by this share.
 _TRUSTED = 0.5
+# A set-point filter that would lag by fewer samples than this is left out.
+_LEAST_LAG = 0.5
 # A plant of more states than this gets half the trials, as each trial takes far longer.
 _LARGE = 60
 # The first grid has so many bandwidths of regulator and filter, and loads that drift at these shares of the latter.
@@ -51,6 +54,7 @@ class Evaluation:
             drift of loads inside the plant.
         violation: see `Bounds.violation`.
         log_iae: the weighted mean logarithm of its summed errors after set-point steps and load steps.
+        setpoint_pole: that of its set-point filter; 0 for none.
     """
 
     parameters: tuple[float, ...]
@@ -59,6 +63,7 @@ class Evaluation:
     response: LoopResponse
     violation: float
     log_iae: float
+    setpoint_pole: float
 
     @property
     def cost(self) -> float:
@@ -76,8 +81,8 @@ class LQGSearch:
         self._filter = lru_cache(2)(self._new_filter)
 
     @cached_property
-    def _setpoint_errors(self) -> tuple[Array, Array]:
-        """Return input weights, and for each the mean logarithm of the error after set-point steps of several sizes.
+    def _setpoint_errors(self) -> tuple[Array, Array, Array]:
+        """Return input weights, and the mean logarithm of their errors after all set-point steps and after the least.
 
         A firm gain is quick after a small step, but overshoots or is lost after one that clips the input.
         """
@@ -93,7 +98,7 @@ class LQGSearch:
         errors = self.lqg.setpoint_errors(list(regulators.values()), _MOVES, self.bounds.headroom)[1]
         errors = np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
         errors = np.where(np.isfinite(errors).any(axis=0), np.minimum(errors, _UNSETTLED * errors.min(axis=0)), 1.0)
-        return np.array(list(regulators)), np.log(errors).mean(axis=(1, 2))
+        return np.array(list(regulators)), np.log(errors).mean(axis=(1, 2)), np.log(errors[:, 0]).mean(axis=1)
 
     def _new_filter(self, noise: float, drift: float, inner: float) -> tuple[Array, Array]:
         gain = self.lqg.kalman_gain(math.exp(noise), math.exp(noise + drift), math.exp(inner))
@@ -104,8 +109,12 @@ class LQGSearch:
         """The logarithm of the input weight at which the regulator would be as fast as the model can be trusted to be.
 
         Feedforward inverts the model up to the regulator's bandwidth, and no bound on the feedback loop would see it.
+        So a firmer regulator gets a set-point filter, which makes up the difference in speed.
         """
         gains = self.plants.gain[:, :, self.lqg.plant.tracked]
+        if firsts := shown(self.plants.labels):  # How they differ from each other is left to the set-point filter.
+            own = min(firsts, key=lambda label: float(np.median(np.abs(gains[firsts[label]] / gains[0] - 1))))
+            gains = gains[np.asarray(self.plants.labels) == own]
         size = np.linalg.norm(gains[0], axis=(1, 2))
         error = np.quantile(np.linalg.norm(gains - gains[0], axis=(2, 3)), PEAK_QUANTILE, axis=0) / size
         beyond = np.flatnonzero((error > _TRUSTED) & (np.arange(len(error)) > error.argmin()))
@@ -113,28 +122,47 @@ class LQGSearch:
 
     def cost(self, parameters: tuple[float, ...]) -> float:
         """Try one controller, and return its cost."""
-        parameters = (max(parameters[0], self.least_weight), *parameters[1:])
+        if len(self.lqg.oscillators[0]):  # A sinusoid must not pass a filter.
+            parameters = (max(parameters[0], self.least_weight), *parameters[1:])
         try:
             with np.errstate(all="ignore"):
-                regulator, (gain, estimates) = self._regulator(parameters[0]), self._filter(*parameters[1:])
-                response = self.plants.close(self.lqg.controller(regulator, estimates, self.plants.angles))
+                regulator, gain, controller = self.built(parameters)
+                response = self.plants.close(controller)
                 violation = self.bounds.violation(response)
-                log_iae = self._log_iae(
-                    float(np.interp(parameters[0], *self._setpoint_errors, _FAILED, _FAILED)),
-                    self.lqg.load_errors(regulator, gain),
-                )
+                log_iae, pole = self._log_iae(parameters[0], gain, controller)
         except (SolveError, np.linalg.LinAlgError, OverflowError, ValueError):
             return math.inf
         if not math.isfinite(violation + log_iae):
             return math.inf
-        self.tried.append(Evaluation(parameters, regulator, gain, response, violation, log_iae))
+        self.tried.append(Evaluation(parameters, regulator, gain, response, violation, log_iae, pole))
         return self.tried[-1].cost
 
-    def _log_iae(self, setpoint: float, loads: Array) -> float:
+    def built(self, parameters: tuple[float, ...]) -> tuple[Regulator, Array, ControllerResponse]:
+        """Return the regulator, the Kalman gain, and the response of the two together."""
+        regulator, (gain, estimates) = self._regulator(parameters[0]), self._filter(*parameters[1:])
+        return regulator, gain, self.lqg.controller(regulator, estimates, self.plants.angles)
+
+    @cached_property
+    def _shown_steps(self) -> ShownSteps | None:
+        """None for one plant, and where sinusoids are tracked, which must not pass a filter."""
+        wanted = shown(self.plants.labels) and not len(self.lqg.oscillators[0])
+        return ShownSteps(self.plants, self.lqg) if wanted else None
+
+    def _log_iae(self, weight: float, gain: Array, controller: ControllerResponse) -> tuple[float, float]:
+        """Return the last two fields of an `Evaluation`."""
+        regulator, (weights, every, least) = self._regulator(weight), self._setpoint_errors
+        both = [weight, max(weight, self.least_weight)]
+        setpoint = np.interp(both, weights, every, _FAILED, _FAILED).max()
+        (lag,) = np.diff(np.exp(np.interp(both, weights, least)))
+        pole = float(lag / (1 + lag)) if lag > _LEAST_LAG else 0.0
+        loads = self.lqg.load_errors(regulator, gain)
         at_input = self.lqg.plant.at_input >= 0
         inner = _INNER_WEIGHT * np.log(loads[~at_input]).mean() if not at_input.all() else 0.0
         outer = np.log(loads[at_input].sum()) if at_input.any() else 0.0
-        return float(_SETPOINT_WEIGHT * setpoint + _LOAD_WEIGHT * outer + inner)
+        if self._shown_steps:
+            slower, outer, needed = self._shown_steps.errors(controller, regulator.feedforward)
+            setpoint, pole = max(setpoint, np.interp(weight, weights, every) + slower), max(pole, needed)
+        return float(_SETPOINT_WEIGHT * setpoint + _LOAD_WEIGHT * outer + inner), pole
 
     @cached_property
     def grid(self) -> list[tuple[float, ...]]:
@@ -151,7 +179,6 @@ class LQGSearch:
         # Below the plant's own bandwidth its gain is flat, and the parameters must go on beyond that.
         stretch = np.geomspace(4, 0.5, _GRID)
         weights = np.log(np.interp(bandwidths, plants.angles, tracked) * stretch)
-        weights = np.unique(np.maximum(weights, self.least_weight))
         noises = -np.log(np.interp(bandwidths, plants.angles, seen) * stretch)
         filters = [
             (j, math.log(share * p), math.log(p / horizon))
