@@ -56,12 +56,13 @@ def test_a_lower_peak_or_less_noise_is_kept_and_costs_speed():
 
 def test_a_poorer_log_gives_a_slower_controller_and_advice():
     inputs = control.forced_response(lag(0.9) ** 3, U=steps(600, hold=20)[0]).outputs
-    poor = ck.tune(ONE, log(inputs, noisy(respond(TRUTH, inputs), 0.03)), noise=1.0, peak=1.6)
+    with warns("beyond-band"):
+        poor = ck.tune(ONE, log(inputs, noisy(respond(TRUTH, inputs), 0.03)), noise=1.0, peak=1.6)
     good = ck.tune(ONE, DATA, noise=1.0, peak=1.6)
     errors = [np.abs(follow(design, TRUTH, np.full(300, 0.2), load=0.1) - 0.2).sum() for design in (good, poor)]
     assert errors[1] > 1.1 * errors[0]
     assert ck.verify(poor, TRUTH).sensitivity_peak < 1.6 * 1.25
-    assert codes(poor, "note") == ["held-back"]
+    assert codes(poor, "note") == ["few-moves", "held-back"]
     assert good.notes == ()
 
 
@@ -175,8 +176,10 @@ def test_a_plant_with_no_steady_gain_is_refused_or_warned_of(seed):
 
 def test_an_input_at_one_frequency_is_warned_of():
     inputs = np.sin(0.05 * np.arange(600)) + 0.1 * np.sin(0.4 * np.arange(600))
-    with warns("narrow-excitation", DataWarning):
+    with pytest.warns(ck.CascadeWarning) as caught:
         ck.tune(ONE, log(inputs, noisy(respond(lag(0.9), inputs))))
+    found = {warning.message.code: warning.category for warning in caught}
+    assert found == {"narrow-excitation": DataWarning, "beyond-band": FragileWarning}
 
 
 @pytest.mark.parametrize(
