@@ -18,6 +18,7 @@ from cascadekit.cli.options import parser, reader_options
 from cascadekit.cli.outputs import check_outputs, write_outputs, write_plot
 from cascadekit.errors import ArgumentError, DataWarning, FileError
 from cascadekit.files import write_atomically
+from cascadekit.text import paragraphs
 
 if TYPE_CHECKING:
     from cascadekit.identification.fit import Fit
@@ -104,7 +105,8 @@ def _finish(options: Namespace, result: ck.Design, fit: Fit, noise: ck.NoiseBoun
         certificates.append(ck.certify(result, fit, confidence=options.confidence))
     written = write_outputs(options, result, fit, next(iter(certificates), None))
     shown = (replace(one, notes=tuple(note for note in one.notes if note not in result.notes)) for one in certificates)
-    print(result, *shown, written, sep="\n\n")
+    doubts = paragraphs(fit.description.open_gains() if result.sensor_fits else (), "")
+    print(result, *doubts, *shown, written, sep="\n\n")
 
 
 def _limits(options: Namespace) -> Any:

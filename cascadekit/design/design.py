@@ -265,13 +265,14 @@ class Design(ReadOnlyArrays):
                 (self.present.margins, self.present.robustness), (self.margins, self.robustness)
             )
         robustness = summary.robustness(self.robustness, provable=self.whole_state)
+        paths = summary.paths(loop, self.plant, self.samples) if self.sensor_fits or self.plant.disturbances else ""
         if self.whole_state:
             law = summary.gain_table(loop, self.plant)
-            sections = [alarms, law, poles, summary.stages(self.stages), robustness, notes, margins]
+            sections = [alarms, law, paths, poles, summary.stages(self.stages), robustness, notes, margins]
         else:
-            fits = summary.sensor_fits(loop, self.plant, self.samples, self.sensor_fits)
+            fits = summary.sensor_fits(loop.law, self.sensor_fits)
             law = summary.dynamic_law(loop.law, self.plant, self.observer)
-            evidence = [margins, robustness, fits, poles]
+            evidence = [margins, robustness, fits, paths, poles]
             sections = [alarms, law, *evidence, notes] if self.loops else [alarms, *evidence, law, notes]
         return "\n\n".join(filter(None, [summary.heading(self.method, self.samples, self.dt), *sections]))
 

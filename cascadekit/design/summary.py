@@ -97,20 +97,21 @@ def _tracking_and_limits(law: ControlLaw, plant: Interconnection, whole_state: b
     return lines if law.acts else lines + paragraphs([_NO_GAIN])
 
 
-def sensor_fits(loop: Loop, plant: Interconnection, samples: int, fits: tuple[SensorFit, ...]) -> str:
-    """Return what was found for each sensor, and the simple model that is nearest each path to it."""
+def sensor_fits(law: ControlLaw, fits: tuple[SensorFit, ...]) -> str:
+    """Return what was found for each sensor."""
     if not fits:
         return ""
-    law, paths = loop.law, tuple(islice(Paths(plant, loop.plant, samples), _MOST_ROWS))
-    nearest = Description(plant, samples, paths).nearest_rows()
-    lines = table(table_rows(fits[:_MOST_ROWS], law.inputs, law.dt)) + _more(
-        len(fits), "sensors: see design.sensor_fits"
-    )
+    lines = table(table_rows(fits[:_MOST_ROWS], law.inputs, law.dt))
+    lines += _more(len(fits), "sensors: see design.sensor_fits")
     held_out = any(fit.held_out_fit is not None for fit in fits)
-    lines += paragraphs([_HELD_OUT] * held_out)
-    return _section(
-        "Fitted model", lines + ([f"{NEAREST}, and its error in a step response", *table(nearest)] if nearest else [])
-    )
+    return _section("Fitted model", lines + paragraphs([_HELD_OUT] * held_out))
+
+
+def paths(loop: Loop, plant: Interconnection, samples: int) -> str:
+    """Return the simple model that is nearest each path of the fitted plant."""
+    rows = Description(plant, samples, tuple(islice(Paths(plant, loop.plant, samples), _MOST_ROWS))).nearest_rows()
+    said = "The error is the largest in a step response." + " Print the fit for how sure these are." * bool(samples)
+    return _section(NEAREST, table(rows) + paragraphs([said]) if rows else [])
 
 
 def margins(loop: Loop, found: Robustness) -> str:

@@ -67,10 +67,15 @@ class Description:
         return rows if rows[1:] else []
 
     def remarks(self) -> list[str]:
-        """Return how to read `nearest_rows`, and which steady gains the log leaves open."""
+        """Return how to read `nearest_rows`, and then `open_gains`."""
         said = ["The error is the largest in a step response."] * bool(self.nearest_rows())
         if any(path.dead_time_range for path in self.paths):
             said[0] += f" A range holds {1 - 2 * TAIL:.0%} of the plants that fit."
+        return said + self.open_gains()
+
+    def open_gains(self) -> list[str]:
+        """Return which steady gains the log leaves open."""
+        said = []
         for integrates, why in (
             (False, "plants that fit differ on its sign, or by a factor of 3. Hold a step until the sensor settles."),
             (True, "it cannot tell an integrator from a long lag."),

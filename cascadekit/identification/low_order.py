@@ -88,7 +88,7 @@ class StepFit:
         return LowOrder(self.gain, tuple(lag for lag in lags if lag >= _SHORTEST), damping, dead_time, error), best
 
     def others(self, responses: Array, start: Array) -> tuple[Array, Array]:
-        """Return the gain and the dead time of the model that is nearest each of other `responses`, from `start`."""
+        """Return the gain and the dead time of the model that is nearest each of `responses`, from `start`."""
         targets = (responses[:, self.kept] / self.gain).clip(-1e9, 1e9) * self.weights
 
         def scaled(v: Array) -> tuple[Array, Array]:

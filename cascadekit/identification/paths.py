@@ -148,9 +148,14 @@ class Paths:
         path = replace(path, first_order=first, second_order=second, inverse_response=bool(agreed))
         if len(steps) == 1:
             return path
-        gains, dead_times = fit.others(steps[1:], simpler if path.nearest is first else richer)
-        late = _range(dead_times, (path.nearest or first).dead_time)
-        return replace(path, gain_range=path.gain_range or _range(gains, path.gain), dead_time_range=late)
+        gains, dead_times = fit.others(steps, simpler if path.nearest is first else richer)
+        # These fits leave the gain free, so only their distances from that of the best plant count.
+        gain, late = path.gain, (path.nearest or first).dead_time
+        return replace(
+            path,
+            gain_range=path.gain_range or _range(gains[1:] + gain - gains[0], gain),
+            dead_time_range=_range(np.maximum(dead_times[1:] + late - dead_times[0], 0), late),
+        )
 
 
 def _response(plants: Plants, angles: Array) -> Array:

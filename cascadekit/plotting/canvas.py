@@ -21,7 +21,12 @@ BLUE, ORANGE, GREY, PALE, RED, GREEN = "#0b6aa8", "#d9730d", "#808080", "#b0b0b0
 VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
 # The loop of the controller that is there now, and that on each plant of a log that shows several.
 PRESENT: dict[str, Any] = {"color": GREEN, "linestyle": "-.", "label": "present controller", "zorder": 1.8}
-VARIANT: dict[str, Any] = {"color": BLUE, "alpha": 0.6, "linewidth": 0.7, "label": "each plant that the log shows"}
+VARIANT: dict[str, Any] = {
+    "color": "#86b6d9",
+    "linewidth": 0.9,
+    "zorder": 1.9,
+    "label": "each plant that the log shows",
+}
 
 _USUAL_PANELS = 8
 _BINS = 2000
