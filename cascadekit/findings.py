@@ -86,6 +86,7 @@ POLICY: dict[str, Rule] = {
     "no-pairing": _NO_DESIGN,
     "unstable": _FRAGILE,
     "large-overshoot": Rule("warning", "warning", FragileWarning),
+    "limited-reach": Rule("note", "warning", SaturationWarning),
     "pairing": _NOTE,
     "dropped-loop": _NOTE,
     "plain-block": _NOTE,

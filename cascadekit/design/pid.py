@@ -144,7 +144,9 @@ def _checked_chains(law: ControlLaw, chains: Chains) -> tuple[tuple[PID, ...], .
     if not loops or not all(isinstance(loop, PID) for loop in loops):
         raise ArgumentError(f"The loops are {loops!r}. Give a list of PID, inner first.")
     sensors = [loop.sensor for loop in loops]
-    if not set(sensors) <= set(law.sensors) or len(set(sensors)) < len(sensors):
+    if unknown := [name for name in sensors if name not in law.sensors]:
+        raise ArgumentError(f"A loop reads {listing(unknown)}, which is no sensor. Give one of {listing(law.sensors)}.")
+    if len(set(sensors)) < len(sensors):
         raise ArgumentError(f"The loops read {listing(sensors)}. Give each another one of {listing(law.sensors)}.")
     outermost = [chain[-1].sensor for chain in nested if chain]
     if lost := [law.sensors[place] for place in law.tracked if law.sensors[place] not in outermost]:

@@ -18,16 +18,24 @@ class StepTransform:
 
     def __init__(self, angles: Array, samples: int) -> None:
         self.angles, self.times = angles, np.unique(np.geomspace(1, _LOGS * max(samples, 1000), _TIMES).round())
-        self._matrix = _cosine_transform(angles, self.times)
+        self._matrix, self._widths = _step_transform(angles, self.times), np.gradient(self.times)
 
     def step(self, response: Array) -> Array:
         """Return the step response at `times` of stable systems, whose last axis is frequency."""
-        final = response[..., :1].real
-        return final + ((response - final) / -np.expm1(-1j * self.angles)).real @ self._matrix
+        parts = np.ascontiguousarray(response, complex).view(float)
+        return (parts.reshape(-1, len(self._matrix)) @ self._matrix).reshape(*response.shape[:-1], -1)
 
     def iae(self, step: Array) -> Array:
         """Return the sum of |step| over all samples."""
-        return np.abs(step) @ np.gradient(self.times)
+        return np.abs(step) @ self._widths
+
+
+def _step_transform(angles: Array, times: Array) -> Array:
+    """Return the matrix, on each Re H and Im H, of H(0) plus the sequence that has (H − H(0)) / (1 − 1/z)."""
+    cosine = _cosine_transform(angles, times) / 2
+    parts = np.stack([cosine, cosine / np.tan(angles / 2)[:, None]], axis=1)
+    parts[0, 0] += 1 - cosine.sum(axis=0)
+    return parts.reshape(-1, len(times))
 
 
 def _cosine_transform(angles: Array, times: Array) -> Array:

@@ -29,7 +29,6 @@ from cascadekit.synthesis.given import (
     law_fields,
     tracking,
 )
-from cascadekit.synthesis.pid.objective import usual
 from cascadekit.synthesis.pid.plants import TrialPlants
 from cascadekit.synthesis.pid.units import nested_loops
 from cascadekit.synthesis.pipeline import Candidate, Pipeline
@@ -139,8 +138,8 @@ class _Given(Candidate):
         if self.law.inner_sensors:
             loops = nested_loops(self.law, TrialPlants.of(self.fit, self.fit.plants(_PLANTS), self.unit))
             for at, (size,), (lost,) in zip(loops.inner, loops.sensitivities[1:], loops.unstable_alone, strict=True):
-                name, each = self.law.sensors[loops.places[at].sensor], size.max(axis=1)
-                peaks[f"at the set-point of {name!r}"] = max(each[0], each[usual(each)])
+                name = self.law.sensors[loops.places[at].sensor]
+                peaks[f"at the set-point of {name!r}"] = loops.plants.usual(size.max(axis=1))
                 if lost[0]:
                     text = f"The loop on {name!r} is unstable by itself: never put the loop around it in manual."
                     found.append(Finding.of("unstable", text))

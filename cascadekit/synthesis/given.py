@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import networkx as nx
 import numpy as np
 
 from cascadekit.design.blocks import PID
@@ -37,6 +39,8 @@ def checked_peak(peak: float) -> float:
 
 def given_limits(plant: Interconnection, limits: Limits, inner: Sequence[str]) -> dict[str, Any]:
     """Return the fields of a design that hold the limits, for a plant that tracks and has loops on `inner` sensors."""
+    if isinstance(limits, Mapping) and (tracked := [name for name in tracked_sensors(plant) if name in limits]):
+        raise ArgumentError(f"The limits name the tracked sensor {listing(tracked)}. Keep its set-point within them.")
     return limit_fields(plant, OperatingPoint(np.zeros(0), np.zeros(len(plant.inputs))), limits, inner)
 
 
@@ -59,10 +63,27 @@ def tracking(plant: Interconnection, sensors: Sequence[str] = ()) -> Interconnec
     return Interconnection.series(parts, sampled=plant.sampled, dt=plant.dt, name=plant.name)
 
 
+def tracked_sensors(plant: Interconnection) -> list[str]:
+    """Return the sensors that have a reference, each once."""
+    return list(dict.fromkeys(output for model in plant.internal_models for output in model.outputs))
+
+
+def stage_of(plant: Interconnection, sensor: str) -> str:
+    """Return the name of the stage that has this sensor."""
+    return next(stage.name for stage in plant.stages if sensor in stage.subsystem.sensors)
+
+
 def followed(plant: Interconnection, controller: Controller) -> list[str]:
     """Return the sensors for which `controller` shows that it has a set-point."""
     if isinstance(controller, PID | list | tuple | Mapping):
-        return [chain[-1].sensor for chain in pid_law(plant.physical, controller).chains if chain]
+        chains = [[loop.sensor for loop in chain] for chain in pid_law(plant.physical, controller).chains if chain]
+        for inner, outer in (pair for chain in chains for pair in itertools.pairwise(chain)):
+            if stage_of(plant, outer) in nx.ancestors(plant.graph, stage_of(plant, inner)):
+                raise ArgumentError(
+                    f"The loop on {inner!r} is listed within that on {outer!r}, which lies upstream of it. "
+                    "List the loops inner first."
+                )
+        return [chain[-1] for chain in chains]
     labels = _system(controller).input_labels
     return [name for name in plant.sensors if control_labels([f"{name}_ref"])[0] in labels]
 

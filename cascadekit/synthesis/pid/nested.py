@@ -168,20 +168,20 @@ class NestedLoops:
     def setpoint_errors(self) -> Array:
         """Sensors × set-points × sets × plants × times: y − r in each outermost loop, after a step in each."""
         outer = self.outer
-        return self.plants.step(
+        return self.plants.steps.step(
             np.array([[self.commanded(y.sensor, r.input) - (y is r) for r in outer] for y in outer])
         )
 
     @cached_property
     def setpoint_iae(self) -> Array:
         """Outermost loops × sets: the summed |error| after those steps, on the first plant."""
-        return self.plants.iae(self.setpoint_errors[:, :, :, 0]).sum(axis=1)
+        return self.plants.steps.iae(self.setpoint_errors[:, :, :, 0]).sum(axis=1)
 
     @cached_property
     def load_iae(self) -> Array:
         """The same after a unit load at each input."""
         loads = [[self.loaded(y.sensor, j)[:, 0] for j in range(self._gain.shape[1])] for y in self.outer]
-        return self.plants.iae(self.plants.step(np.array(loads))).sum(axis=1)
+        return self.plants.steps.iae(self.plants.steps.step(np.array(loads))).sum(axis=1)
 
     @cached_property
     def overshoot(self) -> Array:
@@ -193,13 +193,15 @@ class NestedLoops:
         """That of each limited loop while its set-point is held at a limit, which opens the loops around it."""
         held = [(at, place) for at, place in enumerate(self.places) if place.limited]
         followed = (self._gain[p.sensor, p.input] * self._closed[0][at].forward / self._alone(at) for at, p in held)
-        return [self.plants.step(response).max(axis=-1) - 1 for response in followed]
+        return [self.plants.steps.step(response).max(axis=-1) - 1 for response in followed]
 
     @cached_property
     def response(self) -> LoopResponse:
         """How the first set of gains fares, with the worst sensitivity of the inputs and the set-points."""
         unstable, worst = self.unstable[0], np.max(self.sensitivities, axis=0)[0]
-        return LoopResponse(worst, unstable == 0, unstable % 2 == 1, float(self.noise[0].max()))
+        return LoopResponse(
+            worst, unstable == 0, unstable % 2 == 1, float(self.noise[0].max()), self.plants.responses.labels
+        )
 
 
 def _dot(row: Array, column: Array) -> Array:

@@ -8,7 +8,6 @@ from functools import cached_property
 
 import numpy as np
 
-from cascadekit.design.loop_response import PEAK_QUANTILE
 from cascadekit.numerics.arrays import Array
 from cascadekit.synthesis.pid.nested import TI, NestedLoops, Place
 from cascadekit.synthesis.pid.plants import TrialPlants
@@ -84,13 +83,12 @@ class Trial:
         """The largest factor by which a bound is exceeded; see `Bounds.violation`."""
         response = self.loops.response
         worst = np.where(response.stable, self.excess.max(axis=1), 0)
-        return max(self.objective.bounds.violation(response), worst[0], worst[usual(worst)])
+        return max(self.objective.bounds.violation(response), self.objective.plants.usual(worst))
 
     @cached_property
     def overshoot(self) -> float:
         """The overshoot that the fitted plant and most of the others keep."""
-        found = self.loops.overshoot[0]
-        return float(max(found[0], found[usual(found)], 0))
+        return max(self.objective.plants.usual(self.loops.overshoot[0]), 0.0)
 
     @cached_property
     def cost(self) -> float:
@@ -99,8 +97,3 @@ class Trial:
             return math.inf
         error = self.objective.log_error(self.loops, 0.0 if self.objective.rough else self.overshoot)[0]
         return float(np.nan_to_num(error + PENALTY * math.log(max(self.violation, 1)), nan=np.inf))
-
-
-def usual(values: Array) -> int:
-    """Return the place of the value that most plants stay within, as `LoopResponse.peak` takes it."""
-    return int(np.argsort(values)[int(PEAK_QUANTILE * (len(values) - 1) + 0.5)])

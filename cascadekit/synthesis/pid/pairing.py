@@ -14,6 +14,7 @@ from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import TINY, Array
+from cascadekit.synthesis.given import stage_of, tracked_sensors
 from cascadekit.synthesis.pid.nested import Place
 from cascadekit.synthesis.pid.plants import TrialPlants
 
@@ -23,20 +24,15 @@ _MOST_RELATIVE_GAIN = 25.0
 _QUICK = 0.3
 
 
-def tracked_sensors(plant: Interconnection) -> list[str]:
-    """Return the sensors that have a reference, each once."""
-    return list(dict.fromkeys(output for model in plant.internal_models for output in model.outputs))
-
-
 def loop_places(
     fit: SensorsFit, plants: TrialPlants, limited: Collection[str]
 ) -> tuple[tuple[Place, ...], list[Finding]]:
     """Return a loop for each tracked sensor and for each sensor on the way to one, upstream first, and any note."""
     plant, fitted = fit.plant, plants.responses
-    slow, quick = fitted.gain[0, np.searchsorted(fitted.angles, [1 / plants.times[-1], _QUICK])]
+    slow, quick = fitted.gain[0, np.searchsorted(fitted.angles, [1 / plants.steps.times[-1], _QUICK])]
     tracked = [plant.sensors.index(name) for name in tracked_sensors(plant)]
     inputs, notes = _paired(plant, tracked, slow[tracked])
-    stages = [stage.name for stage in plant.stages for _ in stage.subsystem.sensors]
+    stages = [stage_of(plant, name) for name in plant.sensors]
     places = [Place(j, sensor) for j, sensor in zip(inputs, tracked, strict=True)]
     reach = {place.input: {stages[place.sensor], *nx.ancestors(plant.graph, stages[place.sensor])} for place in places}
     for sensor, name in enumerate(plant.sensors):

@@ -12,20 +12,26 @@ from functools import lru_cache
 import numpy as np
 from scipy import optimize
 
+from cascadekit.design.loop_response import usual
 from cascadekit.numerics.arrays import Array
 from cascadekit.synthesis.pid.nested import TD, TF, TI, B, NestedLoops
-from cascadekit.synthesis.pid.objective import PENALTY, Trial, usual
+from cascadekit.synthesis.pid.objective import PENALTY, Trial
 
 # tf lies within these shares of td. The usual blocks filter at least so much, and with more there is no lead left.
 LEAST_FILTER, _MOST_FILTER = 1 / 20, 2.0
 # ti and td are at least so many samples. Below that the term only adds to another.
 _SHORTEST = 0.2
+# The logarithm of a small td has no slope to follow, so this share of the loop's time scale is added to it.
+_RATE_OFFSET = 0.1
 # The search aims this far inside the bounds, which leaves room to round the gains.
 _INSIDE = 0.002
 # So many plants are added in each round of those that must keep the bounds, and so many of those that need not.
 _DECIDING, _EXEMPT = 3, 2
 # The latter keep this many times the bounds, so as to stay stable.
 _LOOSER = 2.0
+# The worst plant in each band of so many frequencies is one constraint. Where plants tie that has a kink, at which the
+# solver stalls, so the many pairs of plant and frequency that are nearest to a bound are constraints too.
+_BAND, _NEAREST = 3, 120
 # No gain moves by more than so many e-folds in a round, and a round ends once the cost has settled to this.
 _REACH, _SETTLED = 3.0, 1e-4
 # There are at most so many rounds. They end once the cost on all the plants is this near to that on the few.
@@ -34,6 +40,7 @@ _ROUNDS, _ALIKE = 4, 0.005
 _STEP, _UNSTABLE = 1e-5, 1e3
 
 
+@np.errstate(all="ignore")
 def refined(start: Trial, steps: int, wanted: float = math.inf) -> Trial:
     """Return the best loops found in a few rounds of so many `steps`. A term that is absent stays so.
 
@@ -53,15 +60,16 @@ def refined(start: Trial, steps: int, wanted: float = math.inf) -> Trial:
 def _deciding(trial: Trial) -> tuple[set[int], set[int]]:
     """Return the plants that come nearest to a bound among the share that must keep them, and the worst of the rest."""
     worst = np.where(trial.loops.response.stable, trial.excess.max(axis=1), np.inf)
-    within = np.flatnonzero(worst <= worst[usual(worst)])
+    within = np.flatnonzero(worst <= trial.objective.plants.usual(worst))
     excess = trial.excess[within]
     nearest = dict.fromkeys(within[excess.argmax(axis=0)[np.argsort(-excess.max(axis=0))]].tolist())
     beyond = [at for at in np.argsort(-worst).tolist() if at not in within]
-    return {*list(nearest)[:_DECIDING], usual(trial.loops.overshoot[0])} - set(beyond), set(beyond[:_EXEMPT])
+    overshooting = usual(trial.loops.overshoot[0], trial.objective.plants.responses.labels)
+    return {*list(nearest)[:_DECIDING], overshooting} - set(beyond), set(beyond[:_EXEMPT])
 
 
 class _Round:
-    """The variables are the logarithms of |kp|, ti, td and tf / td, then b, and last the logarithm of the violation."""
+    """The variables are the logarithms of |kp|, ti, td + offset and tf / td, then b, and last the violation's cost."""
 
     def __init__(self, start: Trial, kept: list[int], exempt: list[int]) -> None:
         self.start, self.objective, gains = start, start.objective, start.gains
@@ -69,8 +77,11 @@ class _Round:
         kept, exempt = ([at for at in plants if stable[at]] for plants in (kept, exempt))
         self.plants, self.kept = self.objective.plants[kept + exempt], len(kept)
         self.allowed = np.repeat([1, _LOOSER], [len(kept), len(exempt)])[:, None]
+        self.nearest = np.argsort(-start.excess[kept + exempt] / self.allowed, axis=None)[:_NEAREST]
+        self.offset = _RATE_OFFSET * np.minimum(gains[:, TI], start.loops.setpoint_iae.min())
         self.first = np.log(np.abs(gains))
         self.first[:, TF] -= self.first[:, TD]
+        self.first[:, TD] = np.where(gains[:, TD], np.log(gains[:, TD] + self.offset), np.nan)
         self.first[:, B] = gains[:, B]
         self.free = np.isfinite(self.first)
         self.free[[at for at in start.loops.inner if not start.places[at].limited], B] = False
@@ -80,17 +91,19 @@ class _Round:
     def _loops(self, variables: Array) -> NestedLoops:
         gains, moved = (np.tile(table, (len(variables), 1, 1)) for table in (self.start.gains, self.first))
         moved[:, self.free] = variables
-        moved[..., TF] += moved[..., TD]
         moved[..., :B] = np.exp(moved[..., :B]) * np.sign(gains[..., :B])
+        moved[..., TD] -= self.offset
+        moved[..., TF] *= moved[..., TD]
         return NestedLoops(self.plants, self.start.places, np.where(self.free, moved, gains))
 
     def _figures(self, loops: NestedLoops) -> Array:
         """Return, for each set of gains, the logarithms of its error and of its excess over each bound."""
         error = self.objective.log_error(loops, loops.overshoot[:, : self.kept].max(axis=1))
-        excess = np.hstack(
-            [(self.objective.excess(loops) / self.allowed).max(axis=1), loops.noise / self.objective.bounds.noise]
-        )
-        # Far inside a bound the excess is flat, and the solver is spared its slope.
+        excess = self.objective.excess(loops) / self.allowed
+        bands = np.maximum.reduceat(excess.max(axis=1), np.arange(0, excess.shape[2], _BAND), axis=1)
+        nearest = excess.reshape(len(excess), -1)[:, self.nearest]
+        excess = np.hstack([bands, nearest, loops.noise / self.objective.bounds.noise])
+        # Far inside a bound the solver is spared its slope.
         return np.column_stack([error, np.log(np.maximum(excess, 0.1)) + _INSIDE])
 
     def _values(self, variables: tuple[float, ...]) -> Array:
@@ -110,8 +123,8 @@ class _Round:
     def run(self, steps: int) -> tuple[Trial, float, bool]:
         """Return the best loops that were met, their cost on these few plants, and whether they have settled."""
         lower, upper = self.first - _REACH, self.first + _REACH
-        lower[:, TI:TF] = np.maximum(lower[:, TI:TF], math.log(_SHORTEST))
-        upper[:, TI:TF] = np.minimum(upper[:, TI:TF], math.log(self.plants.times[-1]))
+        lower[:, TI:TF] = np.maximum(lower[:, TI:TF], np.log(_SHORTEST + np.outer(self.offset, [0, 1])))
+        upper[:, TI:TF] = np.minimum(upper[:, TI:TF], math.log(self.plants.steps.times[-1]))
         lower[:, TF:], upper[:, TF:] = (math.log(LEAST_FILTER), 0), (math.log(_MOST_FILTER), 1)
         lower, upper = np.minimum(lower, self.first)[self.free], np.maximum(upper, self.first)[self.free]
         first = self.first[self.free]

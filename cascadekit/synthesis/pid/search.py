@@ -53,6 +53,12 @@ class PIDSearch:
         return refined(_fewest_terms(best), _FULL) if math.isfinite(best.cost) else best
 
 
+def speed_up(best: Trial, easier: Objective) -> float:
+    """Return by what factor the same terms could cut the errors under an `easier` objective."""
+    start = replace(best, objective=easier)
+    return math.exp(start.cost - refined(start, _BRIEF).cost)
+
+
 def _fewest_terms(best: Trial) -> Trial:
     """Try each loop without its derivative, and each inner one that keeps no limit without its integral."""
     spare = [at for at in inner_loops(best.places) if not best.places[at].limited]

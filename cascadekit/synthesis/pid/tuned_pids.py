@@ -11,26 +11,33 @@ import numpy as np
 from cascadekit.design.loop import Loop
 from cascadekit.design.parts import OperatingPoint
 from cascadekit.design.pid import pid_law
+from cascadekit.design.saturation import clamped, limited
 from cascadekit.errors import SolveError
-from cascadekit.findings import Finding
+from cascadekit.findings import Finding, first
 from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.model.names import listing
 from cascadekit.synthesis.assessment import assess
 from cascadekit.synthesis.feedforward.lead_lag import pid_feedforwards
-from cascadekit.synthesis.given import law_fields
+from cascadekit.synthesis.given import law_fields, tracked_sensors
+from cascadekit.synthesis.pid.limits import limit_findings
 from cascadekit.synthesis.pid.nested import TF, B, Place, inner_loops
-from cascadekit.synthesis.pid.objective import LIMITED_OVERSHOOT, LOAD_SHARE, NESTED_LOAD_SHARE, Objective, Trial, usual
+from cascadekit.synthesis.pid.objective import LOAD_SHARE, NESTED_LOAD_SHARE, Objective, Trial
 from cascadekit.synthesis.pid.pairing import loop_places
 from cascadekit.synthesis.pid.plants import TrialPlants
-from cascadekit.synthesis.pid.search import LOOP_EARNS, PIDSearch
+from cascadekit.synthesis.pid.price import price
+from cascadekit.synthesis.pid.search import LOOP_EARNS, PIDSearch, speed_up
 from cascadekit.synthesis.pid.units import rounded
-from cascadekit.synthesis.tuning.advice import BoundedCandidate
+from cascadekit.synthesis.tuning.advice import BoundedCandidate, check_steady_sign
 from cascadekit.synthesis.tuning.bounds import Bounds
 
 # The search judges each set of gains on so many plants, or on fewer where three or more inputs make that slow.
 _PLANTS, _PLANTS_MANY_INPUTS = 80, 20
 # An overshoot is large beyond this share of the step, which a loop with a damping ratio of 0.4 has.
 _LARGE_OVERSHOOT = 0.25
+# A second search is not worth its time where a figure is this near to what it is compared with.
+_NEARLY = 0.97
+# A test usually moves an input by about a tenth of its range.
+_WIDER = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +54,7 @@ class TunedPIDs(BoundedCandidate):
         """Search, and assess the result. `limits` are those fields of a design."""
         plants = TrialPlants.of(fit, fit.plants(_PLANTS if len(bounds.span) < 3 else _PLANTS_MANY_INPUTS), bounds.span)
         places, remarks = loop_places(fit, plants, limits["inner_limits"])
+        check_steady_sign(fit, plants.responses, [fit.plant.sensors.index(name) for name in tracked_sensors(fit.plant)])
         objective = Objective(plants, bounds, NESTED_LOAD_SHARE if inner_loops(places) else LOAD_SHARE)
         with np.errstate(all="ignore"):
             best = PIDSearch(fit.plant, objective, derivative).run(places)
@@ -69,28 +77,42 @@ class TunedPIDs(BoundedCandidate):
     def findings(self) -> list[Finding]:
         """Add the pairing, the loops that were dropped, overshoot, and what simpler blocks make of the gains."""
         found, sensors = super().findings() + self.remarks, self.law.sensors
+        if any(finding.severity == "refusal" for finding in found):
+            return found
         if dropped := [sensors[place.sensor] for place in self.wanted if place not in self.best.places]:
             text = (
                 f"There is no loop on {listing(dropped)}, as one would cut the errors by less than {LOOP_EARNS:.0%}. "
                 "A sensor that is given limits keeps its loop."
             )
             found.append(Finding.of("dropped-loop", text))
-        return found + self._on_overshoot() + self._on_plain_blocks()
-
-    def _on_overshoot(self) -> list[Finding]:
-        best, found = self.best, []
-        if best.overshoot > _LARGE_OVERSHOOT:
-            text = f"A set-point step overshoots by up to {best.overshoot:.0%} on the plants that fit. Ramp set-points."
+        if (overshoot := self.best.overshoot) > _LARGE_OVERSHOOT and not first(found, "poor-setpoint"):
+            text = f"A set-point step overshoots by up to {overshoot:.0%} on the plants that fit. Ramp set-points."
             found.append(Finding.of("large-overshoot", text))
-        limited = [self.law.sensors[place.sensor] for place in best.places if place.limited]
-        for name, (overshoots,) in zip(limited, best.loops.limited_overshoots, strict=True):
-            if (overshoot := overshoots[usual(overshoots)]) > 2 * LIMITED_OVERSHOOT:
-                text = (
-                    f"The loop on {name!r} overshoots by {overshoot:.0%}, so that sensor can pass its limits by that "
-                    "share of its move. Set them that much tighter."
-                )
-                found.append(Finding.of("large-overshoot", text))
-        return found
+        law = clamped(self.law, self.limits["inner_limits"])
+        law = law if self.bounds.limits is None else limited(law, self.bounds.limits, 1.0)
+        found += limit_findings(self.best, Loop(law, self.fit.best), self.fit.input_ranges)
+        return found + self._on_noise() + price(self.fit, self.best) + self._on_plain_blocks()
+
+    def speed_up_if_exact(self) -> float:
+        """Refine the gains on the fitted plant alone, if uncertainty takes up part of the peak."""
+        best = self.best
+        if self.response.peaks[0] >= _NEARLY * self.response.peak:
+            return 1.0
+        return speed_up(best, replace(best.objective, plants=best.objective.plants[[0]]))
+
+    def _on_noise(self) -> list[Finding]:
+        """Say so where the loops are held back by a bound on noise that rests on the size of the log's moves."""
+        bounds, best = self.bounds, self.best
+        if self.response.noise < _NEARLY * bounds.noise or (
+            bounds.limits is not None and np.isfinite(bounds.limits).all()
+        ):
+            return []
+        factor = speed_up(best, replace(best.objective, bounds=replace(bounds, noise=_WIDER * bounds.noise)))
+        text = (
+            f"Sensor noise may move an input by {bounds.noise:.1%} of its range, for which the log's moves were taken. "
+            f"If the real range is {_WIDER} times that, the errors could be {factor:.2g} times smaller: give `limits`."
+        )
+        return [Finding.of("held-back", text)] if factor > 1 + 2 * LOOP_EARNS else []
 
     def _on_plain_blocks(self) -> list[Finding]:
         """Say how the same gains do where a block lacks the set-point weight, the derivative filter, or both."""

@@ -79,7 +79,7 @@ class InnerFirst(Visitor):
     def _grid(self, inside: Trial, place: Place, inner: bool) -> Array:
         """Return gains with which the new loop crosses over at each of a range of frequencies, with a phase lag."""
         plants = self.objective.plants
-        angles, slowest = plants.responses.angles, 1 / plants.times[-1]
+        angles, slowest = plants.responses.angles, 1 / plants.steps.times[-1]
         seen = NestedLoops(plants[[0]], inside.places, inside.gains[None]).commanded(place.sensor, place.input)[0, 0]
         wanted = np.geomspace(slowest, _FASTEST, math.ceil(math.log(_FASTEST / slowest, _SPACING)))
         resets = _RESETS + (math.inf,) * (inner and not place.limited)

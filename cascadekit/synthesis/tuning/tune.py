@@ -16,8 +16,7 @@ from cascadekit.numerics.arrays import positive_number
 from cascadekit.numerics.threads import single_threaded
 from cascadekit.synthesis.assessor import Assessor
 from cascadekit.synthesis.controllability import check_trackable
-from cascadekit.synthesis.given import Controller, Limits, checked_peak, given_limits, tracking
-from cascadekit.synthesis.pid.pairing import tracked_sensors
+from cascadekit.synthesis.given import Controller, Limits, checked_peak, given_limits, tracked_sensors, tracking
 from cascadekit.synthesis.pid.tuned_pids import TunedPIDs
 from cascadekit.synthesis.pipeline import Candidate, Pipeline
 from cascadekit.synthesis.tuning.bounds import Bounds

@@ -44,7 +44,7 @@ _LEAST_HOLD = 0.1
 _STEP_SIZES = 2.0 ** np.arange(-1, 8)
 
 
-class _Searched(NamedTuple):
+class Searched(NamedTuple):
     """The `best` of a `quick` search, on plants whose long dead times are shortened; `whole` is on the exact ones."""
 
     whole: LQGSearch
@@ -52,7 +52,7 @@ class _Searched(NamedTuple):
     best: Evaluation
 
     @classmethod
-    def of(cls, fit: SensorsFit, model: SensorsFit, others: Plants, bounds: Bounds) -> _Searched:
+    def of(cls, fit: SensorsFit, model: SensorsFit, others: Plants, bounds: Bounds) -> Searched:
         """Search among the controllers of `model`, which is `fit` or one of its variants."""
         scale = signal_sizes(model.nominal)
         scale[model.nominal.plant.signals.inputs] = bounds.span
@@ -98,13 +98,13 @@ class TunedLQG(BoundedCandidate):
     def of(cls, fit: SensorsFit, bounds: Bounds) -> TunedLQG:
         """Search, and assess the result."""
         others = fit.plants(_PLANTS if len(bounds.span) < 3 else _PLANTS_MANY_INPUTS)
-        found = [_Searched.of(fit, fit, others, bounds)]
+        found = [Searched.of(fit, fit, others, bounds)]
         # The average of plants that change may be like none of them, so the hardest ones get a search of their own.
         peaks = np.where(found[0].best.response.stable, found[0].best.response.peaks, np.inf)
         hardest = sorted(shown(found[0].best.response.labels).items(), key=lambda item: -peaks[item[1]])
         for label, _ in hardest[:_DESIGN_PLANTS]:
             with contextlib.suppress(CascadeError):
-                found.append(_Searched.of(fit, fit.variants[label], others, bounds))
+                found.append(Searched.of(fit, fit.variants[label], others, bounds))
         chosen = min(found, key=lambda one: (one.best.violation > 1, one.best.cost))
         best, (gain, observer, response) = chosen.best, chosen.built()
         model = chosen.whole.lqg.plant.fit
@@ -129,7 +129,7 @@ class TunedLQG(BoundedCandidate):
         """Search for that plant alone, and compare the two controllers on it."""
         variant, span = self.fit.variants[label], self.bounds.span
         try:
-            whole, _, best = _Searched.of(self.fit, variant, variant.plants(_PLANTS_MANY_INPUTS), self.bounds)
+            whole, _, best = Searched.of(self.fit, variant, variant.plants(_PLANTS_MANY_INPUTS), self.bounds)
             regulator, _, own = whole.built(best.parameters)
         except CascadeError:
             return None
