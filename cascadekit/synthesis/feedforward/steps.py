@@ -161,8 +161,8 @@ def findings(fit: SensorsFit, law: ControlLaw, bounds: Bounds) -> list[Finding]:
             f"Feedforward leaves {ratios[0]:.0%} of the summed error after a step in {name!r}, and at most "
             f"{ratios.max():.0%} on the plants that fit."
             if forward[j].any()
-            else f"{name!r} is not fed forward: its path is too uncertain, its reading too noisy, or its effect too "
-            "quick for that to help on every plant that fits. A log in which it moves more may earn that."
+            else f"{name!r} is not fed forward, as that would not help on every plant that fits: its path is too "
+            "uncertain or too quick, its reading too noisy, or the feedback already sees it in time."
         )
         found.append(Finding.of("feedforward", text))
     return found
