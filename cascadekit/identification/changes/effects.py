@@ -10,8 +10,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.signal import lfilter
 
-from cascadekit.identification.sensors.equation import Orders
+from cascadekit.identification.sensors.equation import Orders, difference_powers
 from cascadekit.identification.sensors.estimation import regressors
 from cascadekit.identification.sensors.preparation import Signals
 from cascadekit.numerics.arrays import Array
@@ -146,13 +147,22 @@ class Form:
         if isinstance(effect, Leak) and variable != TIME:
             curves = schedule.integrals(logged[variable])[schedule.free]
             return -curves[..., self.first - 1 : -1]
-        lag = min((term.lag for term in self.orders.terms if term.source == variable), default=1)
-        weights = schedule.weights(logged[variable][:, self.first - lag : logged[variable].shape[1] - lag])
+        weights = lfilter(self._delay(variable), [1.0], schedule.weights(logged[variable]))[..., self.first :]
         rows = (
             weights[schedule.free, None]
             * self.rows(signals)[[1] if isinstance(effect, Leak) else [0, *self.moving + 1]]
         )
         return rows.reshape(-1, *rows.shape[2:])
+
+    def _delay(self, variable: int) -> Array:
+        """Return a filter that makes a variable as late as its signal is when it acts."""
+        taps, start = np.zeros(self.orders.memory + 1), self.orders.order
+        for term in self.orders.terms:
+            if term.source == variable:
+                own = self.coefficients[start : start + term.size] @ difference_powers(term.size)
+                taps[term.lag : term.lag + term.size] += own**2
+            start += term.size
+        return taps / taps.sum() if taps.any() else np.array([0.0, 1.0])
 
     def offsets(self, effects: Iterable[Effect], logged: Signals) -> Array:
         """Return regressors for the drift of the constant that comes with any change of `effects` over time."""

@@ -26,7 +26,7 @@ MATERIAL = 0.2
 # Chance is so many standard errors, from so many draws at so many frequencies.
 _CHANCE, _DRAWS, _FREQUENCIES = 2.0, 20, 16
 # Levels that correlate by this much rise and fall together. So many groups of them are taken in every combination.
-_TOGETHER, _MOST_GROUPS = 0.5, 2
+_TOGETHER, _MOST_GROUPS = 0.25, 2
 # Where a gain is below this share of its largest, or has the other sign, no linear controller can act.
 _LOST = 0.05
 

@@ -22,10 +22,11 @@ from cascadekit.identification.changes.effects import (
     same_kind,
     straightened,
 )
-from cascadekit.identification.changes.scan import LEVEL, SPLITS, Scan, schedules, sudden_change
+from cascadekit.identification.changes.scan import LEVEL, Scan, schedules, sudden_change
 from cascadekit.identification.sensors.equation import Term
 from cascadekit.identification.sensors.estimation import Estimate, flat
 from cascadekit.identification.sensors.preparation import Samples, Signals
+from cascadekit.identification.sensors.residuals import Residuals
 from cascadekit.identification.sensors.rows import Row
 from cascadekit.identification.sensors.sensor import SensorEstimate
 from cascadekit.numerics.arrays import Array
@@ -52,6 +53,7 @@ class Varying:
     """The equation `found`, fitted to the `log` as `effects` straighten it, with the wider row `base` that it gives.
 
     `log` has the columns `TIME` and `as_logged`, and `searched` is the variance at which the form was chosen.
+    `errors` are the prediction errors of the fit before, with which the regressors are made; by default the row's.
     """
 
     log: Samples
@@ -59,6 +61,7 @@ class Varying:
     base: Row
     searched: float
     effects: tuple[Effect, ...] = ()
+    errors: list[Array] | None = None
 
     @classmethod
     def of(cls, found: SensorEstimate) -> Varying:
@@ -71,7 +74,14 @@ class Varying:
         for _ in range(_MOST_ROUNDS):
             if not best.shown:
                 break
-            larger = best._with(best.shown[0])
+            # Effects can look alike until they are fitted in full: a gain and a lag, or a new one and a finer old one.
+            first, *others = best.shown
+            if best.effects:
+                rivals = [one for one in others if any(same_kind(one, old) for old in best.effects)]
+            else:
+                rivals = [one for one in others if one.schedule.variable == first.schedule.variable]
+            rivals = [one for one in rivals if not same_kind(one, first)]
+            larger = min(map(best._with, [first, *rivals[:1]]), key=lambda one: one.score)
             if best.effects and not larger.score < best.score:
                 break
             best = larger
@@ -122,14 +132,15 @@ class Varying:
         return sudden_change(self.estimate)
 
     def jumps(self, time: float) -> bool:
-        """Return whether the coefficients jump at `time`, the best of `SPLITS`, by more than the effects explain."""
+        """Return whether the coefficients jump at `time` by more than the effects explain."""
         effect = Dynamics(Schedule(TIME, time + np.array([-1.0, 1.0]), np.array([0.0, 1.0]), np.array([time])))
         form = self._form
         effects = [effect, *(Gain(effect.schedule, j, np.ones(2)) for j in set(self.base.signals[1:]))]
         rows = self._whitened(
             [np.concatenate([form.regressors(e, batch) for e in effects]) for batch in self._predicted]
         )
-        return self._scan(effect).test(rows)[0] * SPLITS < LEVEL
+        # That the plant changes is known by now, and a jump is one event, so the plain likelihood decides.
+        return self._scan(effect).test(rows)[1] > len(rows) * self._price
 
     def _candidates(self) -> Iterator[Effect]:
         form, batches = self._form, self._predicted
@@ -159,10 +170,12 @@ class Varying:
             fitted, moved = fitted._stepped()
             if moved < _SETTLED:
                 break
-        if _CLEARER * fitted.found.estimate.variance > self.searched:
-            return fitted
-        found = SensorEstimate.at_stride(fitted.found.logged, self.found.task, self.found.stride)
-        return replace(fitted, found=found, base=_row(found), searched=found.estimate.variance)
+        if _CLEARER * fitted.found.estimate.variance < self.searched:
+            found = SensorEstimate.at_stride(fitted.found.logged, self.found.task, self.found.stride)
+            fitted = replace(fitted, found=found, base=_row(found), searched=found.estimate.variance, errors=None)
+        for _ in range(2 * any(not isinstance(one, Gain) for one in fitted.effects)):
+            fitted = replace(fitted, errors=Residuals(fitted.estimate).innovations)
+        return fitted
 
     def _stepped(self) -> tuple[Varying, float]:
         """Return the fit after one Gauss-Newton step in the gains, and the size of that step."""
@@ -182,7 +195,7 @@ class Varying:
             start += size
         batches = tuple(straightened(batch, gains_of(effects)) for batch in self.log.batches)
         found = self.found.on(replace(self.log, batches=batches))
-        return replace(self, found=found, base=_row(found), effects=tuple(effects)), moved
+        return replace(self, found=found, base=_row(found), effects=tuple(effects), errors=None), moved
 
     @cached_property
     def _form(self) -> Form:
@@ -196,9 +209,12 @@ class Varying:
         No regressor then holds the present noise, so feedback does not mislead the test.
         """
         estimate, batches = self.base.residuals.estimate, []
-        for batch, errors in zip(estimate.samples.batches, self.base.innovations, strict=False):
+        for batch, errors in zip(estimate.samples.batches, self.errors or self.base.innovations, strict=False):
             signals = {j: batch[as_logged(j)] for j in self.base.signals} | {TIME: batch[TIME]}
-            readings, errors = signals[estimate.sensor], np.pad(errors, [(0, 0), (estimate.first, 0)])
+            readings, errors = (
+                signals[estimate.sensor],
+                np.pad(errors, [(0, 0), (batch[TIME].shape[1] - errors.shape[1], 0)]),
+            )
             for curve in (gain for gain in gains_of(self.effects) if gain.signal == estimate.sensor):
                 errors = errors / curve.at(readings - errors)
             batches.append(signals | {estimate.sensor: readings - errors})
