@@ -21,6 +21,8 @@ from cascadekit.text import duration
 
 # A clean log shows the least change. One below this share is not worth a note.
 _NOTED = 0.02
+# From this share on, which is nearly 2 to 1 between the ends, the average is no fair account of the plant.
+_WARNED = 0.3
 # A figure is named if its extremes differ by this share, and a time also by a sample.
 _NAMED = 0.15
 # A path's range is from so many plants, and spans so many standard errors.
@@ -156,4 +158,6 @@ def finding(variation: Variation, courses: tuple[Change, ...]) -> Finding | None
         f"The fit is their average, and a controller is judged on {scope}. One for a single range or time can be "
         "faster: tune on that part of the log."
     )
-    return Finding.of("plant-changes", " ".join(texts), stage, critical=True)
+    return Finding.of(
+        "plant-changes", " ".join(texts), stage, critical=bool(variation.lost) or variation.spread[worst] > _WARNED
+    )

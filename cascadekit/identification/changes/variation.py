@@ -24,7 +24,10 @@ from cascadekit.text import duration
 # sensitivity peak of 2 to at most 2.5, as the loop gain is about 0.5 where it comes nearest to −1.
 MATERIAL = 0.2
 # Chance is so many standard errors, from so many draws at so many frequencies.
-_CHANCE, _DRAWS, _FREQUENCIES = 2.0, 20, 16
+_CHANCE, _DRAWS, _FREQUENCIES = 2.0, 20, 48
+# A sensor no longer follows once its response is off its steady one by this share: a lag of about 70 degrees. Nor is
+# feedback of any use above this share of a rad in each sample.
+_FOLLOWS, _QUICK = 0.95, 0.5
 # Levels that correlate by this much rise and fall together. So many groups of them are taken in every combination.
 _TOGETHER, _MOST_GROUPS = 0.25, 2
 # Where a gain is below this share of its largest, or has the other sign, no linear controller can act.
@@ -175,14 +178,12 @@ class Variation:
     def spread(self) -> dict[int, float]:
         """For each sensor that changes, the largest share by which a plant's response clearly differs from the mean.
 
-        That is taken from the pace at which the sensors move upwards, as feedback makes up for what is slower.
+        Slow frequencies, at which the sensor still follows its inputs, do not count: feedback makes up for them.
         """
         if not self.models:
             return dict.fromkeys(self.parts, np.inf)
         model = self.model
-        angles = np.geomspace(
-            min(0.5 / model.horizon, 0.1), 1 / max(row.stride for row in model.rows.values()), _FREQUENCIES
-        )
+        angles = np.geomspace(1 / model.samples.count(), 1 / max(r.stride for r in model.rows.values()), _FREQUENCIES)
         rows, scale = [model.sensors.index(j) for j in self.parts], model.scale[model.inputs]
         best, drawn = (
             np.array([plants(one).response(angles).gain[:, :, rows] * scale for one in self.models.values()])
@@ -191,7 +192,10 @@ class Variation:
         errors = np.quantile(np.linalg.norm(drawn - best, axis=-1), 0.68, axis=1)
         sizes = np.linalg.norm(best[:, 0], axis=-1)
         apart = np.linalg.norm(best - best[:, 0], axis=-1) - _CHANCE * np.hypot(errors[:, None], errors)
-        shares = (apart / (sizes[:, None] + sizes + TINY)).max(axis=(0, 1, 2)).clip(0)
+        mean = best.mean(axis=(0, 1))
+        lags = np.linalg.norm(mean - mean[0], axis=-1) > _FOLLOWS * np.linalg.norm(mean[0], axis=-1)
+        counts = np.maximum.accumulate(lags) | (angles >= _QUICK * angles[-1])[:, None]
+        shares = (counts * apart / (sizes[:, None] + sizes + TINY)).max(axis=(0, 1, 2)).clip(0)
         return dict(zip(self.parts, shares.tolist(), strict=True))
 
     @property

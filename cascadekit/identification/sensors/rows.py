@@ -24,6 +24,9 @@ _SAMPLES_EACH, _MOST_GROWTH = 4, 6
 _KEPT = 0.7
 # The noise model grows by at most this degree.
 _MOST_COLOUR = 2
+# A pole is in doubt where A has this relative error, which is half of what any certificate allows. A form without it is
+# as likely if −2 log likelihood rises by less than chance does once in a hundred logs.
+_DOUBTFUL, _AS_LIKELY = 0.12, 6.6
 # An error that is not random enters as a direction of which it is so many standard deviations. At 99% the region's
 # radius is at least this.
 _ALLOWANCE = 3.0
@@ -80,7 +83,8 @@ class Row:
             earlier = int(lag > earliest[source])
             longer = max(size + earlier + _LATER, _LEAST_SIZE * coloured)
             orders = orders.with_term(source, Term(source, lag - earlier, longer))
-        return cls.tested(_refitted(estimate, orders, coloured, least) or estimate, earliest, coloured, grow)
+        wide = _refitted(estimate, orders, coloured, least) or estimate
+        return cls.tested(_without_idle_poles(wide, earliest) if coloured else wide, earliest, coloured, grow)
 
     @classmethod
     def tested(cls, estimate: Estimate, earliest: dict[int, int], coloured: bool = True, grow: bool = True) -> Row:
@@ -180,10 +184,42 @@ def with_allowances(entries: Array, angles: Array, timing: float, stride: int) -
     return np.hstack([entries, *(np.minimum(size, _OPPOSITE)[:, None, None] * driven for size in sizes)])
 
 
-def _refitted(estimate: Estimate, orders: Orders, coloured: bool, least: float) -> Estimate | None:
+def _without_idle_poles(estimate: Estimate, earliest: dict[int, int]) -> Estimate:
+    """Return the fit without each pole that is in doubt, and whose work one more coefficient of each numerator can do.
+
+    A longer numerator can cancel a pole, which the log then leaves anywhere, even outside the unit circle. No loop
+    could be certified, though the plant has no such mode.
+    """
+    cost, count = estimate.cost, estimate.count
+    while estimate.orders.order > 1 and (doubt := _pole_doubt(estimate)).max() > _DOUBTFUL:
+        orders = estimate.orders
+        terms = tuple(term._replace(size=term.size + (term.source in earliest)) for term in orders.terms)
+        orders = replace(orders, order=orders.order - 1, terms=terms, colour=orders.colour + 1)
+        # The noise model may have cancelled that pole, so it starts afresh too.
+        fits = (_refitted(estimate, orders, True, _KEPT * count, afresh) for afresh in (False, True))
+        simpler = min(filter(None, fits), key=lambda fit: fit.cost, default=None)
+        if not simpler or (simpler.cost / simpler.count - cost / count) * count > _AS_LIKELY:
+            break
+        if not ((doubt > _DOUBTFUL) & (_pole_doubt(simpler) < doubt / 2)).any():
+            break
+        estimate = simpler
+    return estimate
+
+
+def _pole_doubt(estimate: Estimate) -> Array:
+    """Return the standard error of A at each of a range of frequencies, as a share of A."""
+    equation, order = estimate.equation(), estimate.orders.order
+    leading, (basis, *_) = equation.basis(np.geomspace(1 / estimate.count, np.pi, 60) / equation.stride)
+    errors = np.linalg.norm(equation.covariance_root[:, :order] @ basis, axis=0)
+    return errors / np.abs(leading + equation.coefficients[:order] @ basis)
+
+
+def _refitted(
+    estimate: Estimate, orders: Orders, coloured: bool, least: float, afresh: bool = False
+) -> Estimate | None:
     """Return the fit of a larger form, or None if the log is too short for it or would keep under `least` samples."""
     first = orders.memory + 1
     if estimate.samples.count(first) < max(_SAMPLES_EACH * orders.parameters, least):
         return None
-    found = Estimate.of(estimate.samples, estimate.sensor, orders, first, estimate.noise)
+    found = Estimate.of(estimate.samples, estimate.sensor, orders, first, None if afresh else estimate.noise)
     return found.refined() if coloured else found
