@@ -10,7 +10,7 @@ from scipy import special
 from cascadekit.findings import Finding
 from cascadekit.identification.sensors.base import BaseEstimate
 from cascadekit.identification.sensors.delays import lag_gains
-from cascadekit.identification.sensors.equation import Orders
+from cascadekit.identification.sensors.equation import Orders, Term
 from cascadekit.identification.sensors.estimation import Estimate
 from cascadekit.identification.sensors.model import SensorModel
 from cascadekit.identification.sensors.noise import NoiseModel
@@ -25,6 +25,8 @@ from cascadekit.text import duration
 _TRACE = 0.25
 # An input is tried up to so many samples early and late, beside an autoregression of this order, on so many samples.
 _SHIFTS, _ORDER, _SAMPLES = 30, 4, 4000
+# Feedback explains at least this share of an input's prediction error. A long log shows less by many other routes.
+_ANSWERS = 0.03
 # Rows are wild where this share of them holds most of the squared error. Normal errors put a tenth of it there.
 _WILD = 0.02
 
@@ -45,10 +47,11 @@ def unmoved(model: SensorModel) -> dict[int, Finding]:
 def _no_effect(model: SensorModel, estimate: BaseEstimate) -> Finding | None:
     sensor = estimate.task.sensor
     name, drivers = model.name(sensor), listing(map(model.name, estimate.task.direct))
-    feedback = under_feedback(model.samples, model.sensors, model.inputs)
-    if (shown := estimate.p_value < LEVEL) and (feedback or not isinstance(estimate, SensorEstimate)):
+    shown, share = estimate.p_value < LEVEL, estimate.explained if isinstance(estimate, SensorEstimate) else 1.0
+    if shown and share >= _TRACE:
         return None
-    if shown and (share := estimate.explained) >= _TRACE:  # type: ignore[attr-defined]
+    feedback = under_feedback(model.samples, [sensor], model.inputs) or _answered(model, sensor)
+    if shown and feedback:
         return None
     if rows := _wild_rows(estimate):
         text = (
@@ -75,6 +78,22 @@ def _no_effect(model: SensorModel, estimate: BaseEstimate) -> Finding | None:
     return Finding.of("poor-excitation", text)
 
 
+def _answered(model: SensorModel, sensor: int) -> bool:
+    """Return whether the sensor helps to predict an input, which Granger's (1969) test takes for feedback."""
+    samples = model.samples.excerpt(_SAMPLES, sensor)
+    forms = Orders(2 * _ORDER, ()), Orders(2 * _ORDER, (Term(sensor, 0, _ORDER),))
+    for source in model.inputs if samples.count(_SHIFTS) > _SHIFTS else ():
+        alone, helped = (_least_squares(samples, source, form, _SHIFTS) for form in forms)
+        if alone.cost - helped.cost > max(special.chdtri(_ORDER, LEVEL), _ANSWERS * alone.count):
+            return True
+    return False
+
+
+def _least_squares(samples: Samples, signal: int, form: Orders, first: int) -> Estimate:
+    white = replace(form, drifts=False, colour=1 - form.order)
+    return Estimate.of(samples, signal, white, first, NoiseModel(np.array([1.0, 0.0]), 0.0, 0.0))
+
+
 def _wild_rows(estimate: BaseEstimate) -> str:
     """Return the rows in the longest record at which the sensor jumps, if a few jumps outweigh all the rest."""
     jumps = np.diff(estimate.logged.batches[0][estimate.task.sensor][0]) ** 2
@@ -90,10 +109,7 @@ def _late_input(model: SensorModel, estimate: BaseEstimate) -> Finding | None:
     Feedback looks the same, so this is asked only of an input that mostly stands still.
     """
     sensor, shifts = estimate.task.sensor, min(_SHIFTS, estimate.logged.longest // 8)
-    samples, white = (
-        model.samples.only([sensor, *model.inputs]).excerpt(_SAMPLES, sensor),
-        NoiseModel(np.eye(2)[0], 0, 0),
-    )
+    samples = model.samples.only([sensor, *model.inputs]).excerpt(_SAMPLES, sensor)
     for source in (j for j in estimate.task.direct if j in model.inputs and estimate.delay <= shifts >= _ORDER):
         signals = [batch[source] for batch in samples.batches]
         if 2 * sum(np.count_nonzero(np.diff(signal)) for signal in signals) > samples.count():
@@ -103,8 +119,7 @@ def _late_input(model: SensorModel, estimate: BaseEstimate) -> Finding | None:
             {j: np.pad(r[j], (2 * shifts + 2 - early, early), "edge") for j, early in ((sensor, 0), (source, shifts))}
             for r in samples.records
         )
-        orders = Orders(_ORDER, (), drifts=False, colour=1 - _ORDER)
-        alone = Estimate.of(Samples.of(padded, samples.scale), sensor, orders, 2 * shifts + 3, white)
+        alone = _least_squares(Samples.of(padded, samples.scale), sensor, Orders(_ORDER, ()), 2 * shifts + 3)
         early, causal = np.split(lag_gains(alone, source, 1, range(2 * shifts + 1)), [shifts])
         if early.max() - causal.max() > special.chdtri(1, LEVEL / shifts):
             late = duration(shifts + 1 - int(early.argmax()), model.plant.dt)

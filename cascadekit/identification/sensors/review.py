@@ -111,7 +111,7 @@ def _on_few_moves(model: SensorModel) -> list[Finding]:
         found.append(Finding.of("poor-simulation", text))
     if simple := [model.name(j) for j in model.equations if isinstance(model.estimates[j], ProcessEstimate)]:
         text = (
-            f"The input moves only a few times, so {listing(simple, 4)} was fitted as lags and a dead time, allowing "
+            f"The input moves only a few times, so the fit of {listing(simple, 4)} is lags and a dead time, and allows "
             "for any short lag that the log cannot rule out. More steps, each way and of varied length, would check "
             "that, and would show a resonance or a gain that changes."
         )
