@@ -8,8 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from cascadekit.identification.changes.effects import TIME, as_logged
+from cascadekit.identification.changes.moves import Move, moves_of, separable
 from cascadekit.identification.changes.scan import MOST_RECORDS, SPLITS
 from cascadekit.identification.changes.varying import SAMPLES_EACH, Varying
+from cascadekit.identification.process.estimate import ProcessEstimate
+from cascadekit.identification.sensors.base import BaseEstimate
 from cascadekit.identification.sensors.preparation import Samples
 from cascadekit.identification.sensors.residuals import LEVEL
 from cascadekit.identification.sensors.sensor import SensorEstimate
@@ -29,7 +32,7 @@ class Part:
 
     start: float
     stop: float
-    varying: Varying
+    varying: Varying | Move
 
     def values(self, time: float, shares: Mapping[int, float]) -> dict[int, float]:
         """Return each variable's value at this `time`, with these `shares` of the log below each signal's level."""
@@ -42,8 +45,10 @@ class Part:
         }
 
 
-def testable(found: SensorEstimate) -> bool:
-    """Return whether an equation rests on enough samples to show a change."""
+def testable(found: BaseEstimate) -> bool:
+    """Return whether an equation rests on enough samples, or a process model on enough moves, to show a change."""
+    if not isinstance(found, SensorEstimate):
+        return isinstance(found, ProcessEstimate) and bool(separable(found))
     return found.estimate.count >= max(LEAST_SAMPLES, 2 * SAMPLES_EACH * found.estimate.orders.parameters)
 
 
@@ -52,8 +57,11 @@ def constant(found: SensorEstimate, lengths: Sequence[int]) -> Varying:
     return Varying.of(found.on(_clocked(found.logged, lengths, found.stride)))
 
 
-def parts_of(found: SensorEstimate, lengths: Sequence[int]) -> list[Part]:
+def parts_of(found: BaseEstimate, lengths: Sequence[int]) -> list[Part]:
     """Return the fits that the log asks for, in order of time; none where one linear plant explains it."""
+    if isinstance(found, ProcessEstimate):
+        return [Part(*move) for move in moves_of(found, lengths)]
+    assert isinstance(found, SensorEstimate)
     whole = constant(found, lengths)
     if not whole.shown:
         return []

@@ -15,7 +15,6 @@ from cascadekit.identification.changes.parts import Part, parts_of, testable
 from cascadekit.identification.sensors.model import SensorModel
 from cascadekit.identification.sensors.plants import EquationPlants
 from cascadekit.identification.sensors.rows import Row
-from cascadekit.identification.sensors.sensor import SensorEstimate
 from cascadekit.model.plants import LabelledPlants, Plants
 from cascadekit.numerics.arrays import TINY, Array
 from cascadekit.text import duration
@@ -56,7 +55,7 @@ class Variation:
     def of(cls, model: SensorModel, sensors: Iterable[int] | None = None) -> Variation:
         """Test these sensors; by default each of an unknown stage, unless `model` is one plant of a log already."""
         found = {j: model.estimates[j] for j in sensors or model.equations.keys() - model.shown.keys()}
-        tested = {j: one for j, one in found.items() if isinstance(one, SensorEstimate) and testable(one)}
+        tested = {j: one for j, one in found.items() if testable(one)}
         with np.errstate(all="ignore"):
             parts = {j: parts_of(estimate, model.lengths) for j, estimate in tested.items()}
         return cls(model, {j: own for j, own in parts.items() if own}, tuple(tested))

@@ -71,7 +71,8 @@ class ProcessEstimate(BaseEstimate):
         """The standard deviation of the white noise that would match the sensor's at high frequencies."""
         step = resolution([record[self.task.sensor] for record in self.logged.records])
         least = max(step / math.sqrt(12), LEAST_NOISE * self.logged.scale[self.task.sensor])
-        return max(self.model.sensor_noise * math.sqrt(self.stride), least)
+        errors = self.model.errors[self.model.log.angles >= min(np.pi / 3, self.model.log.angles.max())]
+        return max(math.sqrt(np.mean(errors**2)) * math.sqrt(self.stride), least)
 
     @cached_property
     def equation(self) -> Equation:
@@ -106,7 +107,7 @@ class ProcessEstimate(BaseEstimate):
 
     def row(self, log: Samples, inputs: list[int]) -> PosteriorRow:
         """Return the models that the log cannot rule out."""
-        return PosteriorRow.of(self.model, self.equation)
+        return PosteriorRow.of(self.model, self.equation, self.misfit)
 
     def filtered(self) -> list[Array] | None:
         """Return, for each batch of the log, the Wiener filter's estimate of this sensor; None for averages."""
@@ -117,9 +118,9 @@ class ProcessEstimate(BaseEstimate):
         return [batch - [next(noise) for _ in batch] for batch in batches]
 
     @property
-    def misfit(self) -> float:
-        """The simulation's error beyond the sensor's noise, as a share of the sensor's movement."""
-        return self.model.misfit
+    def simulation_error(self) -> float:
+        """The mean square error of a simulation from the best start, in the equation's samples."""
+        return float(np.mean(self.model.errors**2))
 
     @cached_property
     def evidence(self) -> tuple[float, int]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -26,6 +27,8 @@ _LEAST_ERROR = 2e-3
 # A record whose inputs make over this share of their travel in so many first samples must be taken to start at rest,
 # as any other start could explain its move away.
 _AT_ONCE, _FIRST_SAMPLES = 0.6, 4
+# A change of this share of an input's range within one sample is a step.
+_STEP = 0.1
 # A descent ends after so many steps, or once one gains less than about this in −2 log likelihood.
 _MOST_STEPS, _SETTLED = 25, 0.05
 
@@ -37,7 +40,7 @@ class Log:
         # The first average is of the first sample alone, so that a move just after it keeps its size.
         padded = ({j: np.pad(x, (stride - 1, 0), "edge") for j, x in record.items()} for record in logged.records)
         self.samples = samples = Samples.of(padded, logged.scale).averaged(stride)
-        sensor, inputs = task.sensor, task.inputs
+        self.sensor, sensor, inputs = task.sensor, task.sensor, task.inputs
         self.records = [record for record in samples.records if len(record[sensor]) > 1]
         readings = [record[sensor] for record in self.records]
         self.lengths = [len(reading) for reading in readings]
@@ -45,8 +48,15 @@ class Log:
         self.angles = np.concatenate([np.pi * np.arange(1, length) / length for length in self.lengths])
         travels = (np.abs(np.diff([record[j] / (samples.scale[j] or 1) for j in inputs])) for record in self.records)
         self.rested = [travel[:, :_FIRST_SAMPLES].sum() > _AT_ONCE * travel.sum() for travel in travels]
+        self.steps = [_steps(record, self.records, inputs) for record in self.records]
         floor = max((_LEAST_ERROR * samples.scale[sensor]) ** 2, resolution(readings) ** 2 / 12)
         self.spectrum = SpectrumFit(self.angles, floor)
+
+    def with_records(self, records: list[dict[int, Array]]) -> Log:
+        """Return this log with other signals in records of the same lengths."""
+        other = copy.copy(self)
+        other.records, other.target = records, self.transformed([record[self.sensor] for record in records])
+        return other
 
     def transformed(self, records: Sequence[Array]) -> Array:
         """Return the records' transforms end to end, without their means: each record has a level of its own."""
@@ -56,6 +66,15 @@ class Log:
         """Return the records, of mean zero, that have this transform."""
         pieces = np.split(transformed, np.cumsum(np.subtract(self.lengths, 1))[:-1])
         return [fft.idct(np.append(0, piece), norm="ortho") for piece in pieces]
+
+
+def _steps(record: dict[int, Array], records: Sequence[dict[int, Array]], inputs: Sequence[int]) -> Array:
+    """Return the last sample before each step in an input. One that follows another at once is part of it."""
+    spans = [np.ptp(np.concatenate([other[j] for other in records])) for j in inputs]
+    steps = np.flatnonzero(
+        np.any([np.abs(np.diff(record[j])) > _STEP * span for j, span in zip(inputs, spans, strict=True)], axis=0)
+    )
+    return steps[np.diff(steps, prepend=-np.inf) > _FIRST_SAMPLES]
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +91,11 @@ class ProcessModel:
     def parameters(self) -> Array:
         """Those of all paths, end to end."""
         return np.array([value for path in self.paths for value in path.parameters])
+
+    @property
+    def at_rest(self) -> bool:
+        """Whether every record is taken to start at rest."""
+        return self.start == "at rest" or all(self.log.rested)
 
     @cached_property
     def bounds(self) -> Array:
@@ -139,17 +163,6 @@ class ProcessModel:
     def score(self) -> float:
         """The Bayesian information criterion."""
         return self.cost + self.size * math.log(len(self.errors))
-
-    @cached_property
-    def sensor_noise(self) -> float:
-        """The standard deviation of the white noise that would match the errors at high frequencies."""
-        return math.sqrt(np.mean(self.errors[self.log.angles >= min(np.pi / 3, self.log.angles.max())] ** 2))
-
-    @property
-    def misfit(self) -> float:
-        """The simulation's root mean square error beyond the white noise, as a share of the sensor's movement."""
-        left, whole = (np.mean(values**2) - self.sensor_noise**2 for values in (self.errors, self.log.target))
-        return math.sqrt(max(left, 0.0) / whole) if whole > 0 else 1.0
 
     def with_own_noise(self) -> ProcessModel:
         """Return the same paths under the spectrum of their errors."""

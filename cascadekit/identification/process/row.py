@@ -30,6 +30,7 @@ class PosteriorRow:
     Attributes:
         best: the equation of that model in its own form.
         rates: draws × paths; of each slow lag.
+        misfit: see `BaseEstimate`.
     """
 
     model: ProcessModel
@@ -37,10 +38,11 @@ class PosteriorRow:
     equation: Equation
     pool: Array
     rates: Array
+    misfit: float
     timing: float = 0.0
 
     @classmethod
-    def of(cls, model: ProcessModel, best: Equation) -> Self:
+    def of(cls, model: ProcessModel, best: Equation, misfit: float) -> Self:
         """Sample the posterior about `model`."""
         draws = posterior.sample(model)
         centre = [
@@ -51,7 +53,14 @@ class PosteriorRow:
         equation = replace(
             best, orders=orders, coefficients=stack[0], covariance_root=(stack[1:] - stack[0]) / math.sqrt(len(draws))
         )
-        return cls(model, best, equation, stack[1:], np.array([[path.rate for path in paths] for paths, _ in draws]))
+        return cls(
+            model,
+            best,
+            equation,
+            stack[1:],
+            np.array([[path.ordered().rate for path in paths] for paths, _ in draws]),
+            misfit,
+        )
 
     def draws(self, rng: np.random.Generator, count: int) -> Array:
         """Return `count` sets of coefficients of `equation` that fit the log about as well as the best."""
@@ -114,8 +123,8 @@ class PosteriorRow:
             Assumption.tested("the errors are white", bool(self.model.noise.drifts), "the region is wider"),
             Assumption("the fit simulates its own log", "passed"),
         ]
-        if self.model.misfit > MOST_MISFIT:
-            detail = f"it misses by {self.model.misfit:.0%}; repeat the test from rest, while nothing else moves"
+        if self.misfit > MOST_MISFIT:
+            detail = f"it misses by {self.misfit:.0%}; repeat the test from rest, while nothing else moves"
             found[-1] = replace(found[-1], status="failed", detail=detail)
         rested = self.model.start == "at rest" or any(self.model.log.rested)
         return found + [Assumption("the plant was at rest before the first move", "not tested")] * rested

@@ -21,6 +21,8 @@ _DELAYS, _RATES = 14, 8
 # The lags of the model lead those of a sampled plant by half a sample each, so a given dead time may grow by this.
 _GIVEN_DELAY = 2
 _MOST_ROUNDS = 8
+# A dead time that is suspect must leave no more than this share of the squared error.
+_CLEARLY = 0.25
 
 
 def best_model(log: Log, task: Task) -> ProcessModel:
@@ -62,7 +64,14 @@ def _with_source(model: ProcessModel, task: Task, source: int) -> ProcessModel:
         np.geomspace(1, delays[1] - delays[0] + 1, _DELAYS) + delays[0] - 1, np.geomspace(0.3 / longest, 0.7, _RATES)
     )
     guesses = (replace(model, paths=(*model.paths, Path(source, delay, delays, rate))) for delay, rate in grid)
-    return min(guesses, key=lambda guess: guess.cost)
+    ranked = sorted(guesses, key=lambda guess: guess.cost)
+    # A dead time as long as the steps are apart credits each response to the step before. That is mostly an error.
+    apart = min(np.diff(steps).min(initial=longest) for steps in model.log.steps)
+    prompt = next((guess for guess in ranked if guess.paths[-1].delay < apart / 2), ranked[0])
+    if prompt is ranked[0]:
+        return prompt
+    late, prompt = ranked[0].descended(), prompt.descended()
+    return late if np.sum(late.errors**2) < _CLEARLY * np.sum(prompt.errors**2) else prompt
 
 
 def _other_disturbances(model: ProcessModel, task: Task) -> Iterator[ProcessModel]:
@@ -98,7 +107,12 @@ def _other_paths(path: Path, longest: int, ringing: float) -> Iterator[Path]:
     slow = [] if path.held else [min(1 / max(path.rate, 1 / longest) - 1, longest)]
     spare, times = path.delay - path.delays[0], [*slow, *path.lags, *path.pair[:1]]
     if path.order < MOST_ORDER:
-        for lag in {max(0.6 * spare, 0.5), max(min(times, default=0) / 3, 0.5)}:
+        # Behind an integrator, a lag may be of any length.
+        for lag in {
+            max(0.6 * spare, 0.5),
+            max(min(times, default=0) / 3, 0.5),
+            longest / 2 if path.integrates else 0.5,
+        }:
             yield replace(path, delay=path.delay - min(lag, spare), lags=(*path.lags, lag))
     if path.lags:
         yield replace(path, delay=path.delay + path.lags[-1], lags=path.lags[:-1])

@@ -62,8 +62,8 @@ class BaseEstimate(ABC):
 
     @property
     @abstractmethod
-    def misfit(self) -> float:
-        """The simulation's error beyond the sensor's noise, as a share of the sensor's movement."""
+    def simulation_error(self) -> float:
+        """The mean square error of a simulation from the best start, in the equation's samples."""
 
     @property
     @abstractmethod
@@ -81,6 +81,14 @@ class BaseEstimate(ABC):
     @abstractmethod
     def filtered(self) -> list[Array] | None:
         """Return this sensor without its noise, which would bias the next stage's fit; None for averages."""
+
+    @property
+    def misfit(self) -> float:
+        """The simulation's error beyond the sensor's noise, as a share of the sensor's movement, and at most 1."""
+        readings = [record[self.task.sensor] for record in self.logged.records]
+        whole = sum(np.var(reading) * len(reading) for reading in readings) / self.logged.count() - self.noise**2
+        left = max(self.simulation_error - self.noise**2 / self.stride, 0.0)
+        return math.sqrt(left / whole) if left < whole else 1.0
 
     @property
     def p_value(self) -> float:

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from cascadekit.identification.process.estimate import ProcessEstimate
 from cascadekit.identification.process.search import MOST_ORDER
 from cascadekit.identification.sensors.base import MOST_MISFIT, BaseEstimate
-from cascadekit.identification.sensors.preparation import Samples
+from cascadekit.identification.sensors.preparation import Samples, one_frequency
 from cascadekit.identification.sensors.residuals import LEVEL
 from cascadekit.identification.sensors.sensor import SensorEstimate
 from cascadekit.identification.sensors.tasks import Task
+from cascadekit.numerics.arrays import TINY
 
 # An input makes few moves if it travels no more than so many times its range. A bump makes 1, set-point changes under
 # a PI 2 to 6, and thirty random levels 10. The travel is that of the means of so many parts, which leaves out noise.
@@ -28,16 +30,20 @@ def estimate_sensor(logged: Samples, task: Task) -> BaseEstimate:
     Many moves pin down a free equation, which suits any plant. A few do not, so there it must show that the plant is
     more than lags and dead time. The process model is also the second try where the equation finds no effect.
     """
-    free, few = SensorEstimate.search(logged, task), few_moves(logged, task)
-    shown = free.p_value < LEVEL
-    if (shown and not few) or task.whole_state or task.siblings or (task.order or 1) > MOST_ORDER:
+    if task.whole_state or task.siblings or (task.order or 1) > MOST_ORDER:
+        return SensorEstimate.search(logged, task)
+    process = ProcessEstimate.search(logged, task) if (few := few_moves(logged, task)) else None
+    free = SensorEstimate.search(replace(logged, at_rest=few), task)
+    if process and not process.model.at_rest:
+        # From any start, the first move may be lost, so that must predict clearly better.
+        moving = SensorEstimate.search(logged, task)
+        free = moving if moving.variance * moving.stride < _BETTER * free.variance * free.stride else free
+    if (shown := free.p_value < LEVEL) and not few:
         return free
-    process = ProcessEstimate.search(logged, task)
+    process = process or ProcessEstimate.search(logged, task)
     if process.p_value >= LEVEL or (process.misfit > MOST_MISFIT and (shown or not few)):
         return free
-    if shown and max(free.misfit / _BETTER, _ORDINARY) < process.misfit and _predicts_better(free, process):
-        return free
-    return process
+    return free if shown and _beyond_process(free, process) else process
 
 
 def few_moves(logged: Samples, task: Task) -> bool:
@@ -46,7 +52,9 @@ def few_moves(logged: Samples, task: Task) -> bool:
 
 
 def _moves(logged: Samples, column: int) -> float:
-    """Return how many times an input travels its range."""
+    """Return how many times an input travels its range. Each period of a sinusoid only repeats the first."""
+    if one_frequency(logged.batches[0][column][0]):
+        return 2.0
     length = math.ceil(logged.count() / _PARTS)
     records = [record[column] for record in logged.records]
     means = [
@@ -57,8 +65,18 @@ def _moves(logged: Samples, column: int) -> float:
     return sum(float(np.abs(np.diff(mean)).sum()) for mean in means) / span if span else math.inf
 
 
-def _predicts_better(free: SensorEstimate, process: ProcessEstimate) -> bool:
-    """Return whether the Bayesian information criterion prefers the free equation."""
-    count = free.estimate.count
+def _beyond_process(free: SensorEstimate, process: ProcessEstimate) -> bool:
+    """Return whether the free equation, which the Bayesian information criterion must prefer, has found more.
+
+    That is a mode that grows or a second integrator, which no process model has, or else a better simulation.
+    """
+    count, equation = free.estimate.count, free.equation
     gain = count * math.log(process.variance * process.stride / (free.variance * free.stride))
-    return gain > max(free.estimate.orders.parameters - process.model.size, 1) * math.log(count)
+    further = len(equation.coefficients) + 1 + 2 * equation.orders.drifts - process.model.size
+    rates = np.log(np.abs(np.roots(equation.denominator)) + TINY) * count
+    if rates.max() > 1 or (rates > -1).sum() > 1:
+        return gain > further * math.log(count)
+    noise = min(found.noise**2 for found in (free, process))
+    ours, theirs = (math.sqrt(max(found.simulation_error - noise / found.stride, 0.0)) for found in (free, process))
+    ordinary = _ORDINARY * process.logged.scale[process.task.sensor]
+    return max(ours / _BETTER, ordinary) < theirs and gain > max(further, 1) * math.log(count)

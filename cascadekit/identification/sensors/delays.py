@@ -16,7 +16,7 @@ _COLLINEAR = 1e-9
 def lag_gains(estimate: Estimate, source: int, count: int, lags: range) -> Array:
     """Return how far −2 log likelihood falls with a numerator of `source` at each lag, against having none.
 
-    It is one Gauss-Newton step from `estimate`, for all lags at once. No lag may reach back before the records.
+    It is one Gauss-Newton step from `estimate`, for all lags at once.
     """
     orders, rows, target = estimate.orders, estimate.jacobian, estimate.flat_errors
     edges = np.cumsum([orders.order, *(term.size for term in orders.terms)])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import special
 
 from cascadekit.findings import Finding
 from cascadekit.identification.sensors.base import BaseEstimate
+from cascadekit.identification.sensors.choice import estimate_sensor
 from cascadekit.identification.sensors.delays import lag_gains
 from cascadekit.identification.sensors.equation import Orders, Term
 from cascadekit.identification.sensors.estimation import Estimate
@@ -37,7 +39,9 @@ def unmoved(model: SensorModel) -> dict[int, Finding]:
     for column, equation in model.equations.items():
         estimate, sources = model.estimates[column], {term.source for term in equation.orders.terms}
         stage = next(stage.name for stage in model.unknown if column in stage.own)
-        if (sources := sources - {*estimate.task.disturbances}) and sources <= lost.keys():
+        # What drives the stage decides. A trace of an input that goes round it is no basis for a controller.
+        sources = sources & {*estimate.task.direct} or sources - {*estimate.task.disturbances}
+        if sources and sources <= lost.keys():
             lost[column] = lost[min(sources)]
         elif cause := _late_input(model, estimate) or _no_effect(model, estimate):
             lost[column] = replace(cause, stage=stage)
@@ -121,11 +125,20 @@ def _late_input(model: SensorModel, estimate: BaseEstimate) -> Finding | None:
         )
         alone = _least_squares(Samples.of(padded, samples.scale), sensor, Orders(_ORDER, ()), 2 * shifts + 3)
         early, causal = np.split(lag_gains(alone, source, 1, range(2 * shifts + 1)), [shifts])
-        if early.max() - causal.max() > special.chdtri(1, LEVEL / shifts):
-            late = duration(shifts + 1 - int(early.argmax()), model.plant.dt)
+        lead, clear = shifts + 1 - int(early.argmax()), special.chdtri(1, LEVEL / shifts)
+        if early.max() - causal.max() > clear and _gain_when_early(estimate, source, lead) > clear:
+            late = duration(lead, model.plant.dt)
             text = (
                 f"{model.name(sensor)!r} moves before the input {model.name(source)!r} does, so the input seems to be "
                 f"logged late, by {late} or more. Line the two up in time, or check that they are not swapped."
             )
             return Finding.of("late-input", text)
     return None
+
+
+def _gain_when_early(estimate: BaseEstimate, source: int, lead: int) -> float:
+    """Return how far −2 log likelihood falls when the sensor is fitted anew, to `source` so many samples earlier."""
+    logged = estimate.logged
+    shifted = [np.pad(batch[source], [(0, 0), (0, lead)], "edge")[:, lead:] for batch in logged.batches]
+    other = estimate_sensor(logged.replaced(source, shifted), estimate.task)
+    return other.equation.samples * math.log(estimate.variance * estimate.stride / (other.variance * other.stride))

@@ -46,7 +46,12 @@ _LEAST_ERROR = 1e-6
 
 
 def differences(signal: Array, first: int, lag: int, count: int) -> Array:
-    """Return ∇ⁱ signal(t − lag) for i below `count`, stacked, for t from `first` to the end of the last axis."""
+    """Return ∇ⁱ signal(t − lag) for i below `count`, stacked, for t from `first` to the end of the last axis.
+
+    Before its start, the signal stands still.
+    """
+    if (short := lag + count - 1 - first) > 0:
+        signal, first = np.pad(signal, [*[(0, 0)] * (signal.ndim - 1), (short, 0)], "edge"), first + short
     rows, length = np.empty((count, *signal.shape[:-1], signal.shape[-1] - first)), signal.shape[-1] - first
     part = signal[..., first - lag - count + 1 : signal.shape[-1] - lag]
     for row in rows:
@@ -97,6 +102,7 @@ class Estimate:
     @classmethod
     def of(cls, samples: Samples, sensor: int, orders: Orders, first: int, noise: NoiseModel | None) -> Estimate:
         """Return the estimate under `noise`, or without one the best of a few first guesses."""
+        first = 1 if samples.at_rest else first
         rows = [regressors(batch, sensor, orders, first - 1) for batch in samples.longer_than(first)]
         count = samples.count(first)
         if noise is not None:

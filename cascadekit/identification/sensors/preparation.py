@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.arrays import TINY, Array
 
 # A spike lies this many standard deviations of the noise off the running median,
 _SPIKE_DEVIATIONS = 5
@@ -35,6 +35,8 @@ _STRIDE_SHARE = 0.02
 _INPUT_SHARE = 0.15
 # Signs agree by so many standard errors about once in a thousand tries, as second differences are not independent.
 _FEEDBACK = 4.0
+# A sinusoid has this share of its power in as many bins as the main lobe of a Hann window covers.
+_ONE_FREQUENCY, _LOBE_BINS = 0.98, 5
 
 Signals = dict[int, Array]
 
@@ -44,11 +46,13 @@ class Samples:
     """Centred signals by their place in [x; u]. Each batch stacks records of one length, as records × samples.
 
     `scale` is each signal's standard deviation, and `stride` the number of logged samples in one of these.
+    If `at_rest`, each signal stood at its first value before each record, so a fit need skip none of it.
     """
 
     batches: tuple[Signals, ...]
     scale: dict[int, float]
     stride: int = 1
+    at_rest: bool = False
 
     @classmethod
     def of(cls, records: Iterable[Signals], scale: dict[int, float], stride: int = 1) -> Samples:
@@ -211,3 +215,19 @@ def under_feedback(samples: Samples, sensors: Iterable[int], inputs: Sequence[in
     noises = [bends(sensor, 0) for sensor in sensors if sensor in logged]
     products = [noise * bends(j, late) for j in inputs if j in logged for late in (0, 2) for noise in noises]
     return any(abs(signs.sum()) > _FEEDBACK * math.sqrt(np.count_nonzero(signs)) for signs in products)
+
+
+def one_frequency(signal: Array) -> bool:
+    """Return whether a signal is nearly a sinusoid. Power at the lowest frequencies is a few slow moves instead."""
+    spectrum = np.abs(np.fft.rfft((signal - signal.mean()) * np.hanning(len(signal)))) ** 2
+    return (
+        len(spectrum) > 10 * _LOBE_BINS
+        and spectrum.argmax() > _LOBE_BINS // 2
+        and most_within(spectrum, _LOBE_BINS) > _ONE_FREQUENCY
+    )
+
+
+def most_within(power: Array, width: int) -> float:
+    """Return the largest share of `power` that `width` neighbouring entries hold."""
+    total = np.concatenate([[0.0], np.cumsum(power)])
+    return float((total[width:] - total[:-width]).max() / max(total[-1], TINY))

@@ -146,23 +146,18 @@ class SensorEstimate(BaseEstimate):
         return self.estimate.variance
 
     @cached_property
-    def misfit(self) -> float:
-        """The simulation's error from the best start, beyond the noise, as a share of the sensor's movement."""
-        equation, sensor, left, whole = self.equation, self.task.sensor, 0.0, 0.0
-        first, samples = equation.orders.memory, self.estimate.samples
-        for record in (record for record in samples.records if len(record[sensor]) > 2 * first):
-            # Before the record, each source stands still.
-            padded = {j: np.pad(x, (first, 0), "edge") for j, x in record.items()}
-            rows = regressors(padded, sensor, equation.orders, first)[1 + equation.orders.order : -1]
+    def simulation_error(self) -> float:
+        """The mean square error of a simulation from the best start, in the equation's samples."""
+        equation, sensor, errors = self.equation, self.task.sensor, []
+        for record in self.estimate.samples.records:
+            rows = regressors(record, sensor, equation.orders, 0)[1 + equation.orders.order : -1]
             drive = equation.coefficients[equation.orders.order : -1] @ rows
             starts = np.vstack([drive, np.ones(len(drive)), np.eye(equation.orders.order, len(drive))])
             with np.errstate(all="ignore"):
                 forced, *free = signal.lfilter([1.0], equation.denominator, starts)
                 missed = record[sensor] - forced
-                left += np.sum((missed - regress(np.array(free), missed) @ free) ** 2)
-            whole += np.var(record[sensor]) * len(drive)
-        noise = self.noise**2 / self.stride * samples.count()
-        return math.sqrt(max(left - noise, 0.0) / (whole - noise)) if whole > noise and left < whole else 1.0
+                errors.append(missed - regress(np.array(free), missed) @ free)
+        return float(np.nan_to_num(np.minimum(np.abs(np.concatenate(errors)), 1e100) ** 2, nan=np.inf).mean())
 
     @cached_property
     def held_out(self) -> tuple[Estimate, Estimate] | None:
@@ -180,9 +175,7 @@ class SensorEstimate(BaseEstimate):
         found, order = self.estimate, self.estimate.orders.order
         # The larger form can imitate feedback, or an input that is easy to predict.
         kept = tuple(term for term in found.orders.terms if term.source in self.task.disturbances)
-        forms = (
-            replace(found.orders, order=n, terms=kept) for n in (order, min(order + _EXTRA_ORDERS, found.first - 1))
-        )
+        forms = (replace(found.orders, order=n, terms=kept) for n in (order, order + _EXTRA_ORDERS))
         starts = itertools.product(forms, (None, found.noise))
         rivals = (Estimate.of(found.samples, found.sensor, form, found.first, noise) for form, noise in starts)
         return min((rival.refined() for rival in rivals), key=lambda rival: rival.cost)

@@ -10,10 +10,11 @@ import numpy as np
 from cascadekit.findings import Finding
 from cascadekit.identification.nominal import NominalPlant
 from cascadekit.identification.sensors.known_stages import MATERIAL
+from cascadekit.identification.sensors.preparation import most_within, one_frequency
 from cascadekit.identification.states.least_squares import residuals, stage_factor
 from cascadekit.model.names import listing
 from cascadekit.model.stage import Stage
-from cascadekit.numerics.arrays import TINY, Array
+from cascadekit.numerics.arrays import TINY
 from cascadekit.numerics.regression import autocorrelation, column_norms, least_squares
 
 # A state is mostly noise where its one-step error is more than this share of its standard deviation.
@@ -25,10 +26,8 @@ _FEEDBACK_NOISE = 0.5
 _SPARE_TO_CHECK, _WORSE_THAN_FIT, _ROUNDINGS = 5, 4, 1e3
 # Errors are too smooth for noise above this correlation with the last one, which takes this many samples to judge.
 _PERSISTENT, _SPARE_TO_CORRELATE = 0.8, 30
-# In a log of at least this many samples, an input is narrow with this share of its power in a quarter of the log,
+# In a log of at least this many samples, an input is narrow with this share of its power in a quarter of the log.
 _LEAST_SAMPLES, _ONE_EVENT = 100, 0.9
-# or with this share in as many bins as the main lobe of a Hann window covers. A lobe at zero is a few slow moves.
-_ONE_FREQUENCY, _LOBE_BINS = 0.98, 5
 
 
 def unchecked_noise(fit: NominalPlant, real_log: bool) -> Finding | None:
@@ -136,19 +135,12 @@ def narrow_excitation(fit: NominalPlant, events: bool = True) -> Finding | None:
         (row,) = fit.excerpt.before([column])
         swing = row - np.median(row)
         swing /= max(np.abs(swing).max(), TINY)
-        spectrum = np.abs(np.fft.rfft((swing - swing.mean()) * np.hanning(samples))) ** 2
-        if events and _most_within(swing**2, samples // 4) > _ONE_EVENT:
+        if events and most_within(swing**2, samples // 4) > _ONE_EVENT:
             shape = "in one event, within a quarter of the log, so nothing else in the log confirms the fit"
-        elif spectrum.argmax() > _LOBE_BINS // 2 and _most_within(spectrum, _LOBE_BINS) > _ONE_FREQUENCY:
+        elif one_frequency(swing):
             shape = "at one frequency, so the fit is an extrapolation at any other"
         else:
             continue
         text = f"The input {name!r} does nearly all its moving {shape}. Excite it with steps of varied length."
         return Finding.of("narrow-excitation", text)
     return None
-
-
-def _most_within(power: Array, width: int) -> float:
-    """Return the largest share of `power` that `width` neighbouring entries hold."""
-    total = np.concatenate([[0.0], np.cumsum(power)])
-    return float((total[width:] - total[:-width]).max() / max(total[-1], TINY))
