@@ -175,7 +175,7 @@ def test_a_plant_with_no_steady_gain_is_refused_or_warned_of(seed):
 
 
 def test_an_input_at_one_frequency_is_warned_of():
-    inputs = np.sin(0.05 * np.arange(600)) + 0.1 * np.sin(0.4 * np.arange(600))
+    inputs = np.sin(0.05 * np.arange(600))
     with pytest.warns(ck.CascadeWarning) as caught:
         ck.tune(ONE, log(inputs, noisy(respond(lag(0.9), inputs))))
     found = {warning.message.code: warning.category for warning in caught}
