@@ -52,7 +52,8 @@ def judged(design, true, steps):
     law, count = design.controller, true.noutputs
     feedback, (b, bd) = law[:, :count], np.hsplit(true.B, 2)
     loop = np.block([[true.A + b @ feedback.D @ true.C, b @ law.C], [feedback.B @ true.C, law.A]])
-    if np.abs(np.linalg.eigvals(loop)).max() >= 1:
+    # Two paths that integrate leave a hidden mode at 1.
+    if np.abs(np.linalg.eigvals(loop)).max() > 1 + 1e-9:
         return np.inf, np.inf
     entry = np.block([[bd + b @ law.D[:, -1:], bd], [law.B[:, -1:], 0 * law.B[:, -1:]]])
     state, total = 0 * entry, 0.0

@@ -51,8 +51,8 @@ def findings(model: SensorModel) -> list[Finding]:
 def unused(names: Sequence[str]) -> list[Finding]:
     """Return the note that these disturbances were dropped, if there are any."""
     text = (
-        f"The log shows no effect of the disturbance {listing(names)}, so the fit and the controller leave it out. "
-        "If it does matter, use a log in which it moves more."
+        f"The log shows no effect of the disturbance {listing(names)} beyond what the other signals explain, so the "
+        "fit and the controller leave it out. If it does matter, use a log in which it moves on its own."
     )
     return [Finding.of("unused-disturbance", text)] if names else []
 

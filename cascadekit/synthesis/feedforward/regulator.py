@@ -15,26 +15,29 @@ import numpy as np
 from cascadekit.design.feedback import output_feedback
 from cascadekit.design.parts import Observer, OperatingPoint
 from cascadekit.errors import SolveError
+from cascadekit.identification.nominal import NominalPlant
 from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.numerics.arrays import Array, spectral_radius
 from cascadekit.numerics.riccati import square_root_riccati
 from cascadekit.synthesis.feedforward.steps import Steps
 from cascadekit.synthesis.kalman import REGULARISATION
-from cascadekit.synthesis.problem import scaled
+from cascadekit.synthesis.problem import scaled, signal_sizes
 from cascadekit.synthesis.tuning.bounds import Bounds
 
 # The costs of the input, as a share of its range, against an error of one standard deviation in the log.
 _EFFORTS = np.geomspace(3e-3, 100, 16)
 
 
-def observer_feedforward(fit: SensorsFit, gain: Array, observer: Observer, bounds: Bounds) -> Observer:
-    """Return `observer` with the best feedforward for the loop that it closes with `gain`."""
+def observer_feedforward(
+    fit: SensorsFit, model: SensorsFit, gain: Array, observer: Observer, bounds: Bounds
+) -> Observer:
+    """Return `observer` with the best feedforward for all plants of `fit`. It and `gain` are those of `model`."""
     if not fit.plant.disturbances:
         return observer
     point, entry = OperatingPoint(*fit.equilibrium()), np.asarray(observer.disturbance_entry)
     deaf = replace(observer, disturbance_entry=0 * entry)
     steps, found = Steps(fit, output_feedback(fit.plant, gain, point, deaf), bounds), []
-    for path_gain, direct in _regulators(steps) if steps.acting else ():
+    for path_gain, direct in _regulators(steps, model.nominal) if steps.acting else ():
         candidate = replace(observer, disturbance_gain=direct, path_gain=path_gain)
         forward = steps.forward(output_feedback(fit.plant, gain, point, candidate))
         found.append((sum(steps.cost(j, forward[j]) for j in steps.acting), candidate, forward))
@@ -47,9 +50,9 @@ def observer_feedforward(fit: SensorsFit, gain: Array, observer: Observer, bound
     return replace(best, disturbance_gain=best.disturbance_gain * shares, disturbance_entry=entry * shares)
 
 
-def _regulators(steps: Steps) -> Iterator[tuple[Array, Array]]:
+def _regulators(steps: Steps, nominal: NominalPlant) -> Iterator[tuple[Array, Array]]:
     """Yield K and N of u = K x + N d, about the equilibrium at which the inputs cancel d in the tracked sensors."""
-    nominal, span, scale = steps.fit.nominal, steps.bounds.span[:, None], steps.sizes.copy()
+    span, scale = steps.bounds.span[:, None], signal_sizes(nominal)
     signals, size = nominal.plant.signals, len(nominal.plant.physical_states)
     scale[signals.inputs], scale[signals.disturbances] = steps.bounds.span, 1.0
     a, entries = (matrix[:size] for matrix in scaled(nominal.whole, scale))

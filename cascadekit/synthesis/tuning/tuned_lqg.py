@@ -110,7 +110,7 @@ class TunedLQG(BoundedCandidate):
         model = chosen.whole.lqg.plant.fit
         loop = certainty_equivalent(model, gain, observer)
         observer = replace(
-            observer_feedforward(model, gain, observer, bounds), setpoint_pole=best.setpoint_pole or None
+            observer_feedforward(fit, model, gain, observer, bounds), setpoint_pole=best.setpoint_pole or None
         )
         law = output_feedback(fit.plant, gain, OperatingPoint(*fit.equilibrium()), observer)
         law = replace(law, input_unit=bounds.span)
