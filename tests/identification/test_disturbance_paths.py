@@ -87,3 +87,13 @@ def test_least_squares_names_an_input_that_follows_the_disturbance(own):
     data = RIG.simulate(own * u - w, disturbances=w, process_noise=0.01, seed=0)
     with refuses("confounded"):
         ck.identify(ck.Interconnection.series(STAGES, ["u"], disturbances=["w"]), data)
+
+
+def test_the_outdoor_air_warms_the_real_house_as_least_squares_says_though_the_sun_is_much_like_it(logs):
+    names = {"inputs": ["P_hea"], "disturbances": ["T_ext", "I_sol"]}
+    data = ck.DataSet.from_file(logs / "armadillo.csv", outputs={"house": ["T_int"]}, time="Time", **names)
+    fit = ck.identify(ck.Interconnection.series([ck.Subsystem("house", outputs=["T_int"])], **names), data)
+    table = np.loadtxt(logs / "armadillo.csv", delimiter=",", skiprows=1)[:, [4, 2, 1, 3]]
+    found = np.linalg.lstsq(np.c_[table[1:-1], table[:-2], np.ones(len(table) - 2)], table[2:, 0])[0]
+    own, *sums = found[:4] + found[4:8]
+    assert_allclose(np.log2(fit.system.dcgain()[0, :2] * (1 - own) / sums[:2]), 0, atol=1)

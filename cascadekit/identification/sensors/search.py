@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -165,7 +166,7 @@ class Search:
         """Take each small change of form that lowers the score, until none does."""
         for _ in range(_MOST_ROUNDS):
             before = best
-            for moves in (self._order_moves, self._term_moves, self._new_terms, self._noise_moves):
+            for moves in (self._order_moves, self._term_moves, self._new_terms, self._swaps, self._noise_moves):
                 noise = best.noise
                 for form in filter(self._fits, moves(best)):
                     best = min(best, self._fit(form, noise, best.score), key=lambda estimate: estimate.score)
@@ -221,6 +222,14 @@ class Search:
                 term, gain = best_term(estimate, source, 2, lags)
                 if gain > _NEW_SOURCE * math.log(estimate.count):
                     yield orders.with_term(source, term)
+
+    def _swaps(self, estimate: Estimate) -> Iterator[Orders]:
+        """Yield the form with one disturbance in the place of another, as alike ones can stand in for each other."""
+        used = {term.source for term in estimate.orders.terms}
+        for old, new in itertools.permutations(self.task.disturbances, 2):
+            if old in used and new not in used and (lags := self.task.lags(new, self.first - 2))[-1] + 2 <= self.first:
+                rest = self._fit(estimate.orders.with_term(old, None), estimate.noise)
+                yield from (rest.orders.with_term(new, best_term(rest, new, size, lags)[0]) for size in (1, 2))
 
     def _noise_moves(self, estimate: Estimate) -> Iterator[Orders]:
         orders = estimate.orders
