@@ -120,8 +120,11 @@ def test_a_fit_that_cannot_simulate_its_log_is_warned_of_and_not_certified():
     u, y = bump(ROD, np.random.default_rng(0), after=12)
     y = y + 1.2 * (1 - np.cos(np.maximum(np.arange(len(y)) - 60, 0) / 25))
     with warns("poor-simulation", DataWarning):
-        design = ck.tune(PLANT, log((u, y)))
-    assert not ck.certify(design, log((u, y))).holds
+        fit = ck.identify(PLANT, log((u, y)))
+    with warnings.catch_warnings(action="ignore", category=ck.CascadeWarning):
+        design = ck.assess(PLANT, fit, [ck.PID("y", 0.01)])
+    assert "poor-simulation" in {finding.code for finding in design.findings}
+    assert "simulates its own log" in ck.certify(design, fit).reason
 
 
 def test_an_input_that_was_logged_late_is_named():

@@ -75,7 +75,7 @@ def moves_of(found: ProcessEstimate, lengths: Sequence[int]) -> list[tuple[float
     for k, (index, start, stop) in enumerate(listed):
         others = zip(records, model.log.restored(responses.sum(axis=0) - responses[k]), strict=True)
         alone = [record | {sensor: record[sensor] - other, path.source: record[_EXTRA + k]} for record, other in others]
-        own = replace(apart, log=model.log.with_records(alone), paths=(replace(apart.paths[k], source=path.source),))
+        single = replace(apart, log=model.log.with_records(alone), paths=(replace(apart.paths[k], source=path.source),))
         ends = (float(firsts[index] + end * found.stride) for end in (start, stop - 1))
-        moves.append((next(ends), next(ends), Move(replace(found, model=own))))
+        moves.append((next(ends), next(ends), Move(replace(found, model=single))))
     return sorted(moves, key=lambda move: move[0])

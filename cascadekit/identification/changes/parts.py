@@ -16,7 +16,6 @@ from cascadekit.identification.sensors.base import BaseEstimate
 from cascadekit.identification.sensors.preparation import Samples
 from cascadekit.identification.sensors.residuals import LEVEL
 from cascadekit.identification.sensors.sensor import SensorEstimate
-from cascadekit.numerics.arrays import Array
 
 # With fewer samples than this, a log or a part of it has too few for a fit of its own.
 LEAST_SAMPLES = 100
@@ -118,5 +117,5 @@ def _own_fit(whole: Varying, span: Sequence[float]) -> Varying | None:
 
 
 def _score(parts: list[Part]) -> float:
-    counts: Array = np.array([part.varying.estimate.count for part in parts])
-    return float(counts @ [part.varying.score for part in parts] / counts.sum())
+    fits = [part.varying for part in parts if isinstance(part.varying, Varying)]
+    return float(np.average([fit.score for fit in fits], weights=[fit.estimate.count for fit in fits]))

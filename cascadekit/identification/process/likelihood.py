@@ -29,6 +29,9 @@ _LEAST_ERROR = 2e-3
 _AT_ONCE, _FIRST_SAMPLES = 0.6, 4
 # A change of this share of an input's range within one sample is a step.
 _STEP = 0.1
+# A trend, a zero or a resonance is rarer than a lag, can pose as one, and then falsifies the gain. So each counts as so
+# many more parameters. A pair resonates below this damping.
+_RARE, _RESONATES = 1.5, 0.4
 # A descent ends after so many steps, or once one gains less than about this in −2 log likelihood.
 _MOST_STEPS, _SETTLED = 25, 0.05
 
@@ -162,7 +165,8 @@ class ProcessModel:
     @property
     def score(self) -> float:
         """The Bayesian information criterion."""
-        return self.cost + self.size * math.log(len(self.errors))
+        rare = self.trend + sum(len(path.zero) + (min(path.pair[1:], default=1) < _RESONATES) for path in self.paths)
+        return self.cost + (self.size + _RARE * rare) * math.log(len(self.errors))
 
     def with_own_noise(self) -> ProcessModel:
         """Return the same paths under the spectrum of their errors."""

@@ -19,12 +19,16 @@ from cascadekit.numerics.arrays import Array
 _CHAINS, _STEPS, _EVERY = 24, 140, 5
 # The chains start along the lags that raise −2 log likelihood by less than this: two standard errors.
 _PLAUSIBLE = 4.0
+# The form was chosen from the same log, and is at best near the plant's, so the noise counts this many times over.
+_TEMPERING = 2.0
 
 
 def sample(best: ProcessModel) -> list[tuple[tuple[Path, ...], Array]]:
     """Return paths and their gains from the posterior. Each has a lag more than `best`, and an integrator may leak."""
     rng = np.random.default_rng(0)
-    best = replace(best, paths=tuple(replace(p, held=p.held and not p.integrates) for p in best.paths))
+    # Several paths share one integrator, which could not leak at a rate for each.
+    paths = tuple(replace(p, held=p.held and not (p.integrates and len(best.paths) == 1)) for p in best.paths)
+    best = replace(best, paths=paths, noise=best.noise._replace(variance=_TEMPERING * best.noise.variance))
     longest = _longest_lag(best)
     chains = [_start(best, rng, longest) for _ in range(_CHAINS)]
     (lower, upper), kept = chains[0].bounds, []

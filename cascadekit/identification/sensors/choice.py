@@ -14,7 +14,6 @@ from cascadekit.identification.sensors.preparation import Samples, one_frequency
 from cascadekit.identification.sensors.residuals import LEVEL
 from cascadekit.identification.sensors.sensor import SensorEstimate
 from cascadekit.identification.sensors.tasks import Task
-from cascadekit.numerics.arrays import TINY
 
 # An input makes few moves if it travels no more than so many times its range. A bump makes 1, set-point changes under
 # a PI 2 to 6, and thirty random levels 10. The travel is that of the means of so many parts, which leaves out noise.
@@ -73,9 +72,9 @@ def _beyond_process(free: SensorEstimate, process: ProcessEstimate) -> bool:
     count, equation = free.estimate.count, free.equation
     gain = count * math.log(process.variance * process.stride / (free.variance * free.stride))
     further = len(equation.coefficients) + 1 + 2 * equation.orders.drifts - process.model.size
-    rates = np.log(np.abs(np.roots(equation.denominator)) + TINY) * count
+    rates = (np.roots(equation.denominator).real - 1) * count
     if rates.max() > 1 or (rates > -1).sum() > 1:
-        return gain > further * math.log(count)
+        return gain > max(further, 0) * math.log(count)
     noise = min(found.noise**2 for found in (free, process))
     ours, theirs = (math.sqrt(max(found.simulation_error - noise / found.stride, 0.0)) for found in (free, process))
     ordinary = _ORDINARY * process.logged.scale[process.task.sensor]
