@@ -189,6 +189,11 @@ class Design(ReadOnlyArrays):
         plant, states, dt = aligned_plant(self.plant, law.sensors, model)
         return Loop(replace(law, dt=dt), plant, states)
 
+    @cached_property
+    def present_loop(self) -> Loop | None:
+        """The loop of `present` around this design's plant, which may be one of several that the log shows."""
+        return self.present and self.present.loop().around(self.loop().plant)
+
     @property
     def poles(self) -> Array:
         """The closed-loop poles on the fitted plant, slowest first."""
@@ -260,12 +265,14 @@ class Design(ReadOnlyArrays):
         loop = self.loop()
         alarms, notes = summary.listed("Warnings", self.warnings, "!"), summary.listed("Notes", self.notes, "-")
         poles, margins = summary.poles(loop, self.decay), summary.margins(loop, self.robustness)
-        if self.present is not None:
+        if self.present and self.present_loop:
             margins += "\n\n" + summary.comparison(
-                (self.present.margins, self.present.robustness), (self.margins, self.robustness)
+                (self.present_loop.margins, self.present.robustness), (self.margins, self.robustness)
             )
         robustness = summary.robustness(self.robustness, provable=self.whole_state)
-        paths = summary.paths(loop, self.plant, self.samples) if self.sensor_fits or self.plant.disturbances else ""
+        paths = ""
+        if self.sensor_fits or self.plant.disturbances:
+            paths = summary.paths(loop, self.plant, self.samples, self.robustness)
         if self.whole_state:
             law = summary.gain_table(loop, self.plant)
             sections = [alarms, law, paths, poles, summary.stages(self.stages), robustness, notes, margins]

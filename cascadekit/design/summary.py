@@ -107,10 +107,11 @@ def sensor_fits(law: ControlLaw, fits: tuple[SensorFit, ...]) -> str:
     return _section("Fitted model", lines + paragraphs([_HELD_OUT] * held_out))
 
 
-def paths(loop: Loop, plant: Interconnection, samples: int) -> str:
+def paths(loop: Loop, plant: Interconnection, samples: int, found: Robustness) -> str:
     """Return the simple model that is nearest each path of the fitted plant."""
     rows = Description(plant, samples, tuple(islice(Paths(plant, loop.plant, samples), _MOST_ROWS))).nearest_rows()
     said = "The error is the largest in a step response." + " Print the fit for how sure these are." * bool(samples)
+    said += " The plant changes within the log; this is the model that the design rests on." * bool(found.worst)
     return _section(NEAREST, table(rows) + paragraphs([said]) if rows else [])
 
 

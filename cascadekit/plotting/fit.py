@@ -36,9 +36,11 @@ def fit_for(design: Design, data: Data) -> Fit:
 
 def compared(design: Design, data: Data | None) -> list[tuple[Loop, dict[str, Any]]]:
     """Return the loops to draw beside the design's own, each with its style. A log is not fitted for these."""
-    variants = data.variants.values() if isinstance(data, SensorsFit) else ()
-    loops = [(design.loop().around(variant.best), canvas.VARIANT) for variant in variants]
-    return loops + ([(design.present.loop(), canvas.PRESENT)] if design.present else [])
+    loops = []
+    with contextlib.suppress(DataError):  # The log may be too poor to fit.
+        variants = data.variants.values() if isinstance(data, SensorsFit) else ()
+        loops = [(design.loop().around(variant.best), canvas.VARIANT) for variant in variants]
+    return loops + ([(design.present_loop, canvas.PRESENT)] if design.present_loop else [])
 
 
 def plot_fit(

@@ -133,7 +133,7 @@ def _data(design: Design, fit: Fit | None, diagnosis: Diagnosis | None) -> Itera
     yield _picture("The log and what the fitted plant makes of it", plotting.plot_fit, design, fit)
     if "plant-changes" in diagnosis.codes:
         yield _picture("What changes in the plant", plotting.plot_changes, fit)
-        yield markup.paragraph("The plant changes within the log. The fitted plant is an average.")
+        yield markup.paragraph("The plant changes within the log, and the tables above are for its average.")
 
 
 def _certificate(certificate: AnyCertificate | None) -> Iterator[str]:

@@ -54,7 +54,7 @@ def opening(
             verdict = Banner("This controller is fragile.", doubts.pop(), "bad")
     yield markup.banner(*(verdict or _verdict(doubts, certificate)))
     figures, found = overview.figures(loop, replace(design.robustness, worst=None)), design.robustness
-    columns = {"present controller": design.present.margins} if design.present else {}
+    columns = {"present controller": design.present_loop.margins} if design.present_loop else {}
     columns["new controller" if design.present else "fitted plant"] = loop.margins
     if found.worst is not None and loop.stable:
         columns[f"{'its ' * bool(design.present)}worst over {found.worst_of or 'the plants that fit'}"] = found.worst

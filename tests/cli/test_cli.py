@@ -121,7 +121,9 @@ def test_a_gain_from_half_a_real_log_holds_on_the_other_half(run, logs, tmp_path
     arguments, inputs, states, limit = read(logs)
     half = len(inputs) // 2
     status, _, err = run(f"design {arguments} --samples {f':{half - 1}' if first else f'{half}:'} --out c.json")
-    assert (status, err) == (0, "")
+    # The tanks' gain and lags change with their level, and a half of their log may show it.
+    assert status == 0
+    assert not err or (read is tank_log and err.count("warning:") == 1 and "more than one linear plant" in err)
     unseen = slice(half, None) if first else slice(half)
     gain = np.array(json.loads((tmp_path / "c.json").read_text())["gain"])
     assert radius(*unstructured(inputs[unseen], states[:, unseen]), gain) < limit
@@ -238,7 +240,7 @@ def test_tune_says_why_the_car_that_ignores_its_command_gets_no_controller(run, 
         f"tune {files} --input data --stage accel.linear.x --stage twist.linear.x --time Time --resample 0.02"
     )
     assert status == 1
-    assert "does not show clearly how the inputs move" in err
+    assert "shows no effect of 'data' on 'accel.linear.x'" in err
 
 
 def test_a_bump_goes_from_one_command_to_gains_with_an_inner_limit_and_the_present_loop(run, tmp_path):

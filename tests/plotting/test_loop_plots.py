@@ -95,9 +95,9 @@ def test_a_disturbance_is_drawn_with_and_without_feedforward():
         assert line(ax, label)[1] == pytest.approx(control.step_response(loop[1, 1], 160).outputs, abs=1e-9)
 
 
-def test_the_present_controller_and_an_inner_limit_are_drawn():
+def test_the_present_controller_is_drawn_on_the_same_plant_and_so_is_an_inner_limit():
     low, high = REST.state[0] + np.array([-0.5, 0.5])
-    design = replace(nested().with_limits({"h1": (low, high)}), present=by_hand())
+    design = replace(nested().with_limits({"h1": (low, high)}), present=replace(by_hand(), given_model=tanks(gain=2)))
     upper, lower = plot_steps(design, None, Figure(), signals=["h1", "h2"])
     assert [drawn.get_ydata()[0] for drawn in upper.lines if drawn.get_label() == "limit"] == [low, high]
     assert line(lower, "new")[1][-1] == pytest.approx(line(lower, "set-point")[1][-1], abs=0.02)
