@@ -159,13 +159,13 @@ def _following(
             start, late = padded[:, :1], padded[:, : batch[j].shape[1]]
             rows += [start + signal.lfilter([1 - keep], [1, -keep], late - start) for keep in np.exp(-1 / lags)]
     inputs = [batch[column].copy() for batch in samples.batches]
-    late = [values[:, int(skipped * values.shape[1]) :] for values in inputs]
-    tables = [np.stack(rows, axis=2)[:, -part.shape[1] :] for rows, part in zip(regressors, late, strict=True)]
+    fitted = [values[:, int(skipped * values.shape[1]) :] for values in inputs]
+    tables = [np.stack(rows, axis=2)[:, -part.shape[1] :] for rows, part in zip(regressors, fitted, strict=True)]
     table = np.vstack([rows.reshape(-1, rows.shape[2]) for rows in tables])
-    target = np.concatenate([part.ravel() for part in late])
+    target = np.concatenate([part.ravel() for part in fitted])
     weights = np.linalg.lstsq(table, target)[0]
-    for part, rows in zip(late, tables, strict=True):
-        part[:] = rows @ weights
+    for part, own in zip(fitted, tables, strict=True):
+        part[:] = own @ weights
     # An input that makes its one move at the start follows nothing.
     return inputs, float(np.var(table @ weights) / max(target.var(), samples.scale[column] ** 2 / 2, TINY))
 

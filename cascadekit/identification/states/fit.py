@@ -68,7 +68,9 @@ class StateFit(Fit):
     def variation(self) -> Variation | None:
         """What changes within the log. The sensors' equations are fitted only where the declared ones show a change."""
         plant, log = self.plant.physical, self.log
-        if log is None or not self.nominal.noisy or not is_quick(self.nominal) or is_short(plant, log):
+        if log is None or self.data is None or not self.nominal.noisy:
+            return None
+        if not is_quick(self.nominal) or is_short(plant, log):
             return None
         try:
             changed = changed_states(plant, PlantLog.of(plant, self.data))

@@ -50,7 +50,7 @@ def centred(plant: Interconnection, log: PlantLog) -> Samples:
     records = log.records()
     whole = {j: np.concatenate([record[j] for record in records]) for j in records[0]}
     for column in (j for stage in plant.stages if not stage.subsystem.known for j in stage.columns.tolist()):
-        if np.ptp(whole[column]) <= _STILL * abs(whole[column][0]):
+        if column not in plant.signals.disturbances and np.ptp(whole[column]) <= _STILL * abs(whole[column][0]):
             name = plant.signals.names[column]
             raise DataError(f"The signal {name!r} never moves. Repeat the experiment with every input varied.")
     centre = {j: signal.mean() for j, signal in whole.items()}
@@ -62,9 +62,12 @@ def least_squares_rows(plant: Interconnection, samples: Samples, grow: bool = Tr
     """Return the row of each state of an unknown stage. To `grow` is to take in past inputs that its errors show."""
     rows, white = {}, NoiseModel(np.array([1.0, 0.0]), 0.0, 0.0)
     inputs = dict.fromkeys(plant.signals.inputs, 1)
+    still = [j for j in plant.signals.disturbances if not samples.variogram(j, 1)]
     for stage in (stage for stage in plant.stages if not stage.subsystem.known):
         for sensor in stage.own:
-            orders = Orders(1, tuple(Term(j, 1, 1) for j in stage.columns.tolist() if j != sensor), drifts=False)
+            orders = Orders(
+                1, tuple(Term(j, 1, 1) for j in stage.columns.tolist() if j not in (sensor, *still)), drifts=False
+            )
             if samples.count(2) < orders.parameters + _LEAST_SPARE:
                 raise DataError(
                     f"Too few samples for stage {stage.name!r}: its coefficients and its noise take at least "
@@ -78,7 +81,8 @@ def least_squares_rows(plant: Interconnection, samples: Samples, grow: bool = Tr
 def changed_states(plant: Interconnection, log: PlantLog) -> dict[int, bool]:
     """Return, for each state whose log is long enough to tell, whether its declared equation changes within it."""
     log = log.excerpt(MOST_SAMPLES)
-    samples, found = centred(plant, log), {}
+    samples = centred(plant, log)
+    found: dict[int, bool] = {}
     lengths = [segment.stop - segment.start + 2 for segment in log.segments]
     for task in (task for stage in plant.stages if not stage.subsystem.known for task in declared(plant, stage, log)):
         orders = Orders(1, tuple(Term(j, 1, 1) for j in sorted(task.earliest)), drifts=False)
