@@ -17,7 +17,7 @@ _STEP_SIZES, _SETTLING_TIMES, _MOST_SAMPLES = (3.0, 10.0, 30.0), 3, 3000
 
 def limit_findings(best: Trial, loop: Loop, logged: Array) -> list[Finding]:
     """Return the findings for a `loop` with its limits, whose inputs had the `logged` ranges."""
-    law, found = loop.law, []
+    law, found = loop.law, list[Finding]()
     if not law.bounds:
         return found
     for place, (overshoots,) in zip((p for p in best.places if p.limited), best.loops.limited_overshoots, strict=True):
@@ -50,14 +50,14 @@ def limit_findings(best: Trial, loop: Loop, logged: Array) -> list[Finding]:
             held = f"from about {rest[sensor] + lowest:.4g} to {rest[sensor] + highest:.4g}"
             text = f"Within the limits, {names[sensor]!r} can be held {held if lowest < highest else 'nowhere'}."
             found.append(Finding.of("limited-reach", text, critical=not lowest < highest))
-        found += _on_large_steps(loop, source, room, max(lowest, highest, key=abs) if lowest < 0 < highest else 0.0)
+        if lowest < 0 < highest and loop.margins.gain_reduction_margin:
+            farthest = np.clip(max(lowest, highest, key=abs), -_FAR * unit[sensor], _FAR * unit[sensor])
+            found += _on_large_steps(loop, source, room, farthest)
     return found
 
 
 def _on_large_steps(loop: Loop, source: int, room: Array, reach: float) -> list[Finding]:
     """Return a note on the least step that overshoots by more than itself. Clipping acts like a loss of gain."""
-    if not reach or not loop.margins.gain_reduction_margin:
-        return []
     sensor, samples = loop.law.tracked[source], int(min(_SETTLING_TIMES * loop.settling[0] + 1, _MOST_SAMPLES))
     step = np.outer(np.arange(len(loop.sources)) == source, np.ones(samples))
     unclipped = 1 / (np.abs(loop.linear_response(step)).max(axis=1) / np.abs(room).min(axis=1)).max()

@@ -127,13 +127,16 @@ class NestedLoops:
         return [np.abs(before / self._alone(at)) for at, before in zip(self.inner, within, strict=True)]
 
     def _unstable_poles(self, difference: Array, loops: list[int]) -> Array:
-        """Count them by the argument principle: the characteristic polynomial loses half a turn for each."""
+        """Count them by the argument principle: the characteristic polynomial loses half a turn for each.
+
+        It loses a quarter for a pole at 1, which counts as unstable too.
+        """
         angles, integrators = self.plants.responses.angles, np.isfinite(self.gains[:, loops, TI]).sum(axis=1)
         turned = difference * self.plants.phase(self.places[at].sensor for at in loops)
         turns = np.angle(turned[..., 1:] * turned[..., :-1].conj()).sum(axis=-1)
         # Each integrator adds the factor 1 − 1/z, whose phase is (π − ω) / 2.
         turns = np.abs(turns - integrators[:, None] * (angles[-1] - angles[0]) / 2) / np.pi
-        return np.where(turns < np.inf, turns.round(), np.inf)
+        return np.where(turns < np.inf, np.ceil(turns - 0.25), np.inf)
 
     @cached_property
     def unstable_alone(self) -> list[Array]:

@@ -67,7 +67,7 @@ class TrialPlants:
 
 def _seen(plants: StateSpacePlants, sensors: frozenset[int]) -> Array:
     """Return the part of each A whose states have a path to one of these sensors."""
-    links, seen = plants.A.any(axis=0), plants.C[list(sensors)].any(axis=0)
+    links, seen = np.abs(plants.A).max(axis=0) > 0, np.abs(plants.C[list(sensors)]).max(axis=0) > 0
     while (more := links[seen].any(axis=0) & ~seen).any():
         seen = seen | more
     return plants.A[:, seen][:, :, seen]

@@ -14,15 +14,10 @@ from scipy import optimize
 
 from cascadekit.design.loop_response import usual
 from cascadekit.numerics.arrays import Array
-from cascadekit.synthesis.pid.nested import TD, TF, TI, B, NestedLoops
+from cascadekit.synthesis.pid.nested import TD, TI, NestedLoops
 from cascadekit.synthesis.pid.objective import PENALTY, Trial
+from cascadekit.synthesis.pid.variables import MOST_RATE, Variables
 
-# tf lies within these shares of td. The usual blocks filter at least so much, and with more there is no lead left.
-LEAST_FILTER, _MOST_FILTER = 1 / 20, 2.0
-# ti and td are at least so many samples. Below that the term only adds to another.
-_SHORTEST = 0.2
-# The logarithm of a small td has no slope to follow, so this share of the loop's time scale is added to it.
-_RATE_OFFSET = 0.1
 # The search aims this far inside the bounds, which leaves room to round the gains.
 _INSIDE = 0.002
 # So many plants are added in each round of those that must keep the bounds, and so many of those that need not.
@@ -36,6 +31,8 @@ _BAND, _NEAREST = 3, 120
 _REACH, _SETTLED = 3.0, 1e-4
 # There are at most so many rounds. They end once the cost on all the plants is this near to that on the few.
 _ROUNDS, _ALIKE = 4, 0.005
+# Loops that exceed a bound by less than this factor get so many more steps to come within it.
+_NEARLY, _LAST_STEPS = 1.05, 4
 # The step of the finite differences, and the cost of unstable loops: above any other, but finite.
 _STEP, _UNSTABLE = 1e-5, 1e3
 
@@ -46,7 +43,7 @@ def refined(start: Trial, steps: int, wanted: float = math.inf) -> Trial:
 
     It gives up once the cost is not below `wanted` even on the few plants of a round.
     """
-    best, latest, kept, exempt = start, start, {0}, set()
+    best, latest, kept, exempt = start, start, {0}, set[int]()
     for _ in range(_ROUNDS if math.isfinite(start.cost) else 0):
         more, worst = _deciding(latest)
         kept, exempt = (kept | more) - (worst - {0}), (exempt | worst) - more - {0}
@@ -54,6 +51,11 @@ def refined(start: Trial, steps: int, wanted: float = math.inf) -> Trial:
         best = min(best, latest, key=lambda trial: trial.cost)
         if expected > wanted or (settled and best.cost < expected + _ALIKE):
             break
+    if 1 < best.violation < _NEARLY and best.cost < wanted:
+        # A summed |error| has kinks, at which the solver can stall just outside a bound. Without it, it steps inside.
+        more, worst = _deciding(best)
+        inside = _Round(best, sorted((kept | more) - (worst - {0})), sorted(worst - {0})).run(_LAST_STEPS, care=0.0)[0]
+        best = min(best, inside, key=lambda trial: trial.cost)
     return best
 
 
@@ -69,7 +71,7 @@ def _deciding(trial: Trial) -> tuple[set[int], set[int]]:
 
 
 class _Round:
-    """The variables are the logarithms of |kp|, ti, td + offset and tf / td, then b, and last the violation's cost."""
+    """One run of the solver on a few plants. Its last variable is the cost of exceeding the bounds."""
 
     def __init__(self, start: Trial, kept: list[int], exempt: list[int]) -> None:
         self.start, self.objective, gains = start, start.objective, start.gains
@@ -78,23 +80,12 @@ class _Round:
         self.plants, self.kept = self.objective.plants[kept + exempt], len(kept)
         self.allowed = np.repeat([1, _LOOSER], [len(kept), len(exempt)])[:, None]
         self.nearest = np.argsort(-start.excess[kept + exempt] / self.allowed, axis=None)[:_NEAREST]
-        self.offset = _RATE_OFFSET * np.minimum(gains[:, TI], start.loops.setpoint_iae.min())
-        self.first = np.log(np.abs(gains))
-        self.first[:, TF] -= self.first[:, TD]
-        self.first[:, TD] = np.where(gains[:, TD], np.log(gains[:, TD] + self.offset), np.nan)
-        self.first[:, B] = gains[:, B]
-        self.free = np.isfinite(self.first)
-        self.free[[at for at in start.loops.inner if not start.places[at].limited], B] = False
+        self.variables = Variables(start)
         self.best = math.inf, gains
         self.values, self.slopes = lru_cache(1)(self._values), lru_cache(1)(self._slopes)
 
-    def _loops(self, variables: Array) -> NestedLoops:
-        gains, moved = (np.tile(table, (len(variables), 1, 1)) for table in (self.start.gains, self.first))
-        moved[:, self.free] = variables
-        moved[..., :B] = np.exp(moved[..., :B]) * np.sign(gains[..., :B])
-        moved[..., TD] -= self.offset
-        moved[..., TF] *= moved[..., TD]
-        return NestedLoops(self.plants, self.start.places, np.where(self.free, moved, gains))
+    def _loops(self, values: Array) -> NestedLoops:
+        return NestedLoops(self.plants, self.start.places, self.variables.gains(values))
 
     def _figures(self, loops: NestedLoops) -> Array:
         """Return, for each set of gains, the logarithms of its error and of its excess over each bound."""
@@ -102,7 +93,8 @@ class _Round:
         excess = self.objective.excess(loops) / self.allowed
         bands = np.maximum.reduceat(excess.max(axis=1), np.arange(0, excess.shape[2], _BAND), axis=1)
         nearest = excess.reshape(len(excess), -1)[:, self.nearest]
-        excess = np.hstack([bands, nearest, loops.noise / self.objective.bounds.noise])
+        rates = loops.gains[..., TD] / loops.gains[..., TI] / MOST_RATE
+        excess = np.hstack([bands, nearest, loops.noise / self.objective.bounds.noise, rates])
         # Far inside a bound the solver is spared its slope.
         return np.column_stack([error, np.log(np.maximum(excess, 0.1)) + _INSIDE])
 
@@ -120,14 +112,12 @@ class _Round:
         slopes = (figures[1:] - figures[0]).T / _STEP
         return np.where(np.isfinite(slopes), slopes, 0.0)
 
-    def run(self, steps: int) -> tuple[Trial, float, bool]:
-        """Return the best loops that were met, their cost on these few plants, and whether they have settled."""
-        lower, upper = self.first - _REACH, self.first + _REACH
-        lower[:, TI:TF] = np.maximum(lower[:, TI:TF], np.log(_SHORTEST + np.outer(self.offset, [0, 1])))
-        upper[:, TI:TF] = np.minimum(upper[:, TI:TF], math.log(self.plants.steps.times[-1]))
-        lower[:, TF:], upper[:, TF:] = (math.log(LEAST_FILTER), 0), (math.log(_MOST_FILTER), 1)
-        lower, upper = np.minimum(lower, self.first)[self.free], np.maximum(upper, self.first)[self.free]
-        first = self.first[self.free]
+    def run(self, steps: int, care: float = 1.0) -> tuple[Trial, float, bool]:
+        """Return the best loops that were met, their cost on these few plants, and whether they have settled.
+
+        The error counts by the share `care`.
+        """
+        first, lower, upper = self.variables.ranges(_REACH)
         excess = self.values(tuple(first))[1:]
         within = {
             "type": "ineq",
@@ -135,9 +125,9 @@ class _Round:
             "jac": lambda x: np.column_stack([-self.slopes(tuple(x[:-1]))[1:], np.full(len(excess), 1 / PENALTY)]),
         }
         result = optimize.minimize(
-            lambda x: self.values(tuple(x[:-1]))[0] + x[-1],
+            lambda x: care * self.values(tuple(x[:-1]))[0] + x[-1],
             np.append(first, PENALTY * max(excess.max(), 0)),
-            jac=lambda x: np.append(self.slopes(tuple(x[:-1]))[0], 1),
+            jac=lambda x: np.append(care * self.slopes(tuple(x[:-1]))[0], 1),
             method="SLSQP",
             bounds=optimize.Bounds(np.append(lower, 0), np.append(upper, np.inf)),
             constraints=within,

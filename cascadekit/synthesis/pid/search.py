@@ -18,7 +18,10 @@ LOOP_EARNS, TERM_EARNS = 0.05, 0.02
 # The steps in a round of a full refinement, and of one that only has to show whether something can be spared.
 _FULL, _BRIEF = 25, 10
 # A start that exceeds a bound by this factor may owe that to firm inner loops, as where they excite a resonance.
-_STRAINED = 1.2
+# So the walk is tried up to so many times, with ever softer ones.
+_STRAINED, _TRIES = 1.2, 3
+# A term is plainly needed if the loops exceed a bound by this factor without it.
+_NEEDED = 3.5
 # A refinement seldom gains more than a factor of 3, so a start that is that much worse than another is given up.
 _HOPELESS = math.log(3)
 _NO_GAINS = np.zeros((0, 5))
@@ -32,9 +35,9 @@ class PIDSearch:
     objective: Objective
     derivative: bool
 
-    def _start(self, places: tuple[Place, ...]) -> Trial:
+    def _start(self, places: tuple[Place, ...], tries: int = 1) -> Trial:
         visitor, found = InnerFirst(self.objective, places, self.plant.sensors, self.derivative), []
-        for softness in range(1, 4 if inner_loops(places) else 2):
+        for softness in range(1, tries + 1):
             found.append(self.plant.accept(replace(visitor, softness=softness), self.objective.trial((), _NO_GAINS)))
             if found[-1].violation < _STRAINED:
                 break
@@ -42,7 +45,7 @@ class PIDSearch:
 
     def run(self, places: tuple[Place, ...]) -> Trial:
         """Return the best loops at these places or at some of them. Their cost is inf if none is stable."""
-        start = self._start(places)
+        start = self._start(places, _TRIES if inner_loops(places) else 1)
         best = refined(self.objective.trial(places, start.gains), _FULL)
         for place in [places[at] for at in inner_loops(places) if not places[at].limited]:
             fewer = self._start(tuple(other for other in best.places if other != place))
@@ -67,7 +70,7 @@ def _fewest_terms(best: Trial) -> Trial:
         if best.gains[at, columns[0]] != absent[0]:
             gains = best.gains.copy()
             gains[at, columns] = absent
-            found = refined(replace(best, gains=gains), _BRIEF, best.cost + 3 * TERM_EARNS)
-            if found.cost < best.cost + TERM_EARNS:
-                best = found
+            if (found := replace(best, gains=gains)).violation < _NEEDED * max(best.violation, 1):
+                found = refined(found, _BRIEF, best.cost + 3 * TERM_EARNS)
+                best = found if found.cost < best.cost + TERM_EARNS else best
     return best

@@ -16,6 +16,7 @@ from cascadekit.errors import SolveError
 from cascadekit.findings import Finding, first
 from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.model.names import listing
+from cascadekit.numerics.arrays import TINY
 from cascadekit.synthesis.assessment import assess
 from cascadekit.synthesis.feedforward.lead_lag import pid_feedforwards
 from cascadekit.synthesis.given import law_fields, tracked_sensors
@@ -27,7 +28,7 @@ from cascadekit.synthesis.pid.plants import TrialPlants
 from cascadekit.synthesis.pid.price import price
 from cascadekit.synthesis.pid.search import LOOP_EARNS, PIDSearch, speed_up
 from cascadekit.synthesis.pid.units import rounded
-from cascadekit.synthesis.tuning.advice import BoundedCandidate, check_steady_sign
+from cascadekit.synthesis.tuning.advice import BoundedCandidate, check_steady_sign, on_holding
 from cascadekit.synthesis.tuning.bounds import Bounds
 
 # The search judges each set of gains on so many plants, or on fewer where three or more inputs make that slow.
@@ -88,6 +89,11 @@ class TunedPIDs(BoundedCandidate):
         if (overshoot := self.best.overshoot) > _LARGE_OVERSHOOT and not first(found, "poor-setpoint"):
             text = f"A set-point step overshoots by up to {overshoot:.0%} on the plants that fit. Ramp set-points."
             found.append(Finding.of("large-overshoot", text))
+        plants, outer = self.best.objective.plants, self.best.loops.outer
+        tracked, driven = [place.sensor for place in outer], [place.input for place in outer]
+        held = np.abs(np.linalg.pinv(plants.responses.gain[0, 0][np.ix_(tracked, driven)]))
+        holdable = 1 / np.maximum((held / self.bounds.headroom[driven, None]).max(axis=0), TINY)
+        found += on_holding([sensors[place] for place in tracked], holdable, plants.sensor_unit[tracked])
         law = clamped(self.law, self.limits["inner_limits"])
         law = law if self.bounds.limits is None else limited(law, self.bounds.limits, 1.0)
         found += limit_findings(self.best, Loop(law, self.fit.best), self.fit.input_ranges)

@@ -14,7 +14,7 @@ from cascadekit.numerics.arrays import Array
 from cascadekit.synthesis.pid.nested import KP, TD, TF, B, NestedLoops, Place
 from cascadekit.synthesis.pid.objective import Trial
 from cascadekit.synthesis.pid.plants import TrialPlants
-from cascadekit.synthesis.pid.refine import LEAST_FILTER
+from cascadekit.synthesis.pid.variables import LEAST_FILTER
 
 # Gains have so many digits, and b so many decimals. No log fixes them better.
 _DIGITS, _DECIMALS = 3, 2

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from dataclasses import dataclass, replace
 
@@ -83,7 +82,7 @@ class InnerFirst(Visitor):
         seen = NestedLoops(plants[[0]], inside.places, inside.gains[None]).commanded(place.sensor, place.input)[0, 0]
         wanted = np.geomspace(slowest, _FASTEST, math.ceil(math.log(_FASTEST / slowest, _SPACING)))
         resets = _RESETS + (math.inf,) * (inner and not place.limited)
-        shapes = list(itertools.product(resets, _RATES if self.derivative else (0.0,)))
+        shapes = [(ti, td) for ti in resets for td in (_RATES if self.derivative else [0.0]) if td < 2 * ti]
         weight, found = _WEIGHT if place.limited or not inner else 1.0, []
         for at in np.unique(np.searchsorted(angles, wanted)):
             time = 1 / angles[at]

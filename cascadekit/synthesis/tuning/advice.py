@@ -37,6 +37,8 @@ _WILD_OVERSHOOT = 0.5
 _HARDLY_ANY = 5.0
 # No search is run where this share of the plants have the wrong sign: twice what the bound on the peak leaves out.
 _WRONG_SIGN = 2 * (1 - PEAK_QUANTILE)
+# A steady gain is mostly bias where the inputs could not hold a sensor this many of its standard deviations away.
+_LEAST_HOLD = 0.1
 _ONE_RANGE = (
     "To do better, tune on the part of the log in which the plant will run, or one controller for each part; "
     "or straighten the actuator's curve."
@@ -56,6 +58,18 @@ def check_steady_sign(fit: SensorsFit, plants: PlantResponses, tracked: list[int
             f"{len(signs) - 1} plants that fit, and no controller holds a set-point on both kinds. "
         )
         raise Finding.of("unbounded-peak", text + (_ONE_RANGE if fit.variants else _held_steps(fit))).error()
+
+
+def on_holding(names: list[str], holdable: Array, units: Array) -> list[Finding]:
+    """Return the warning for a tracked sensor whose largest lasting move, `holdable` times its unit, is hardly any."""
+    if not holdable[at := int(holdable.argmin())] < _LEAST_HOLD:
+        return []
+    text = (
+        f"The inputs can hold {names[at]!r} only within {holdable[at] * units[at]:.2g} of its operating point. "
+        "The plant may have no steady gain at all, and the loop would then drift to a limit. Check it with a "
+        "step that lasts until the sensors settle, or track another sensor."
+    )
+    return [Finding.of("no-steady-gain", text)]
 
 
 def _held_steps(fit: SensorsFit) -> str:

@@ -23,7 +23,7 @@ from cascadekit.synthesis.assessment import assess, responses
 from cascadekit.synthesis.feedforward import observer_feedforward
 from cascadekit.synthesis.kalman import AugmentedPlant, certainty_equivalent
 from cascadekit.synthesis.problem import signal_sizes
-from cascadekit.synthesis.tuning.advice import BoundedCandidate, check_steady_sign
+from cascadekit.synthesis.tuning.advice import BoundedCandidate, check_steady_sign, on_holding
 from cascadekit.synthesis.tuning.bounds import Bounds
 from cascadekit.synthesis.tuning.lqg import OffsetFreeLQG
 from cascadekit.synthesis.tuning.search import Evaluation, LQGSearch
@@ -38,8 +38,6 @@ _DESIGN_PLANTS = 3
 _SPARE, _CORRECTIONS, _MOST_CORRECTION = 1.01, 3, 1.1
 # A second search is not worth its time where the fitted plant's own peak is above this share of the others'.
 _NO_UNCERTAINTY = 0.97
-# A steady gain is mostly bias where the inputs could not hold a sensor this many of its standard deviations away.
-_LEAST_HOLD = 0.1
 # Steps of these sizes are tried under the limits, in standard deviations of the sensor in the log.
 _STEP_SIZES = 2.0 ** np.arange(-1, 8)
 
@@ -153,14 +151,7 @@ class TunedLQG(BoundedCandidate):
         """Add a sensor that the inputs can hardly hold, and set-point steps that the limits would not let settle."""
         found, lqg, headroom = super().findings(), self.search.lqg, self.bounds.headroom
         names, units = np.array(self.law.sensors)[lqg.plant.tracked].tolist(), lqg.plant.sensor_unit[lqg.plant.tracked]
-        if (holdable := lqg.largest_move(headroom)).min() < _LEAST_HOLD:
-            at = int(holdable.argmin())
-            text = (
-                f"The inputs can hold {names[at]!r} only within {holdable[at] * units[at]:.2g} of its operating point. "
-                "The plant may have no steady gain at all, and the loop would then drift to a limit. Check it with a "
-                "step that lasts until the sensors settle, or track another sensor."
-            )
-            found.append(Finding.of("no-steady-gain", text))
+        found += on_holding(names, lqg.largest_move(headroom), units)
         if self.bounds.limits is None:
             return found
         with np.errstate(all="ignore"):
