@@ -192,7 +192,7 @@ class Design(ReadOnlyArrays):
     @cached_property
     def present_loop(self) -> Loop | None:
         """The loop of `present` around this design's plant, which may be one of several that the log shows."""
-        return self.present and self.present.loop().around(self.loop().plant)
+        return self.present.loop().around(self.loop().plant) if self.present else None
 
     @property
     def poles(self) -> Array:
