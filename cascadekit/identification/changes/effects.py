@@ -80,12 +80,13 @@ class Gain:
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """Lags and dead time that vary at one steady gain: each difference in the equation has a varying coefficient.
+    """The coefficients of the differences of one `signal` vary: the lags for the sensor, and else the dead time.
 
     All differences vanish at rest, so the variable's own movement adds nothing to the linearised equation.
     """
 
     schedule: Schedule
+    signal: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,11 +129,10 @@ class Form:
             [self.sensor, *(t.source for t in terms), TIME], [self.orders.order, *(t.size for t in terms), 1]
         )
 
-    @property
-    def moving(self) -> Array:
-        """The places of the coefficients that multiply differences."""
-        sizes = [self.orders.order, *(term.size for term in self.orders.terms)]
-        return np.flatnonzero(np.concatenate([np.arange(size) for size in sizes]))
+    def moving(self, signal: int) -> Array:
+        """Return the places of the coefficients that multiply differences of `signal`."""
+        sizes = [self.orders.order, *(term.size for term in self.orders.terms), 1]
+        return np.flatnonzero(np.concatenate([np.arange(size) for size in sizes]) * (self.signals == signal))
 
     def regressors(self, effect: Effect, logged: Signals) -> Array:
         """Return what the coefficients of `effect` multiply, knot after knot, given one batch of signals."""
@@ -148,11 +148,13 @@ class Form:
             curves = schedule.integrals(logged[variable])[schedule.free]
             return -curves[..., self.first - 1 : -1]
         weights = lfilter(self._delay(variable), [1.0], schedule.weights(logged[variable]))[..., self.first :]
-        rows = (
-            weights[schedule.free, None]
-            * self.rows(signals)[[1] if isinstance(effect, Leak) else [0, *self.moving + 1]]
+        chosen = (
+            [1]
+            if isinstance(effect, Leak)
+            else [0] * (effect.signal == self.sensor) + list(self.moving(effect.signal) + 1)
         )
-        return rows.reshape(-1, *rows.shape[2:])
+        rows = weights[schedule.free, None] * self.rows(signals)[chosen]
+        return rows.reshape(len(rows) * len(chosen), *rows.shape[2:])
 
     def _delay(self, variable: int) -> Array:
         """Return a filter that makes a variable as late as its signal is when it acts."""
@@ -173,6 +175,12 @@ class Form:
     def rows(self, signals: Signals) -> Array:
         """Return ∇ⁿy, and then what each of the equation's own coefficients multiplies."""
         return regressors(signals, self.sensor, self.orders, self.first)
+
+
+def mimics(one: Effect, other: Effect) -> bool:
+    """Return whether two effects are a signal's curve and its dynamics by its level, which can cancel each other."""
+    signals = {getattr(effect, "signal", None) for effect in (one, other)}
+    return type(one) is not type(other) and len(signals | {one.schedule.variable, other.schedule.variable}) == 1
 
 
 def same_kind(one: Effect, other: Effect) -> bool:

@@ -15,6 +15,7 @@ from cascadekit.identification.process.estimate import ProcessEstimate
 from cascadekit.identification.sensors.base import BaseEstimate
 from cascadekit.identification.sensors.preparation import Samples
 from cascadekit.identification.sensors.residuals import LEVEL
+from cascadekit.identification.sensors.rows import Row
 from cascadekit.identification.sensors.sensor import SensorEstimate
 
 # With fewer samples than this, a log or a part of it has too few for a fit of its own.
@@ -51,17 +52,17 @@ def testable(found: BaseEstimate) -> bool:
     return found.estimate.count >= max(LEAST_SAMPLES, 2 * SAMPLES_EACH * found.estimate.orders.parameters)
 
 
-def constant(found: SensorEstimate, lengths: Sequence[int]) -> Varying:
+def constant(found: SensorEstimate, lengths: Sequence[int], like: Row | None = None) -> Varying:
     """Return the equation with no effects yet. `lengths` are those of the records, in the log's order."""
-    return Varying.of(found.on(_clocked(found.logged, lengths, found.stride)))
+    return Varying.of(found.on(_clocked(found.logged, lengths, found.stride)), like)
 
 
-def parts_of(found: BaseEstimate, lengths: Sequence[int]) -> list[Part]:
+def parts_of(found: BaseEstimate, row: Row, lengths: Sequence[int]) -> list[Part]:
     """Return the fits that the log asks for, in order of time; none where one linear plant explains it."""
     if isinstance(found, ProcessEstimate):
         return [Part(*move) for move in moves_of(found, lengths)]
     assert isinstance(found, SensorEstimate)
-    whole = constant(found, lengths)
+    whole = constant(found, lengths, row)
     if not whole.shown:
         return []
     parts = _parts(whole, _DEPTH)

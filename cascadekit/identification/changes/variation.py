@@ -57,7 +57,7 @@ class Variation:
         found = {j: model.estimates[j] for j in sensors or model.equations.keys() - model.shown.keys()}
         tested = {j: one for j, one in found.items() if testable(one)}
         with np.errstate(all="ignore"):
-            parts = {j: parts_of(estimate, model.lengths) for j, estimate in tested.items()}
+            parts = {j: parts_of(estimate, model.rows[j], model.lengths) for j, estimate in tested.items()}
         return cls(model, {j: own for j, own in parts.items() if own}, tuple(tested))
 
     def _effects(self) -> Iterator[Effect]:

@@ -19,6 +19,7 @@ from cascadekit.identification.changes.effects import (
     Schedule,
     as_logged,
     gains_of,
+    mimics,
     same_kind,
     straightened,
 )
@@ -64,9 +65,9 @@ class Varying:
     errors: list[Array] | None = None
 
     @classmethod
-    def of(cls, found: SensorEstimate) -> Varying:
-        """Return the equation as it is, with no effects yet."""
-        return cls(found.logged, found, _row(found), found.estimate.variance)
+    def of(cls, found: SensorEstimate, like: Row | None = None) -> Varying:
+        """Return the equation as it is, with no effects yet. Its row has the form of `like`, if that is given."""
+        return cls(found.logged, found, _row(found, like), found.estimate.variance)
 
     def grown(self) -> Varying:
         """Return the equation with each effect that the log shows, the clearest first."""
@@ -133,27 +134,34 @@ class Varying:
 
     def jumps(self, time: float) -> bool:
         """Return whether the coefficients jump at `time` by more than the effects explain."""
-        effect = Dynamics(Schedule(TIME, time + np.array([-1.0, 1.0]), np.array([0.0, 1.0]), np.array([time])))
-        form = self._form
-        effects = [effect, *(Gain(effect.schedule, j, np.ones(2)) for j in set(self.base.signals[1:]))]
+        form, clock = self._form, Schedule(TIME, time + np.array([-1.0, 1.0]), np.array([0.0, 1.0]), np.array([time]))
+        signals = set(self.base.signals)
+        effects = [
+            *(Dynamics(clock, j) for j in signals),
+            *(Gain(clock, j, np.ones(2)) for j in signals - {form.sensor}),
+        ]
         rows = self._whitened(
             [np.concatenate([form.regressors(e, batch) for e in effects]) for batch in self._predicted]
         )
         # That the plant changes is known by now, and a jump is one event, so the plain likelihood decides.
-        return self._scan(effect).test(rows)[1] > len(rows) * self._price
+        return self._scan(effects[0]).test(rows)[1] > len(rows) * self._price
 
     def _candidates(self) -> Iterator[Effect]:
         form, batches = self._form, self._predicted
         sources = list(dict.fromkeys(term.source for term in form.orders.terms))
+        delayed = [j for j in sources if j in self.found.task.direct and len(form.moving(j))]
         for variable in (TIME, *sources, form.sensor):
             present = [one.schedule for one in self.effects if one.schedule.variable == variable]
             for schedule in schedules(variable, batches, self.found.task.inputs, finest=bool(present)):
                 ones = np.ones(len(schedule.knots))
                 tried: list[Effect] = [Gain(schedule, j, ones) for j in (sources if variable == TIME else [variable])]
                 tried += [Leak(schedule)] * (variable in (TIME, form.sensor))
-                tried += [Dynamics(schedule)] * (len(ones) <= _DYNAMIC_KNOTS or schedule.edges is not None)
+                if len(ones) <= _DYNAMIC_KNOTS or schedule.edges is not None:
+                    tried += [Dynamics(schedule, j) for j in (form.sensor, *delayed)]
                 for effect in tried:
-                    if not any(same_kind(e, effect) and len(e.schedule.knots) >= len(ones) for e in self.effects):
+                    if not any(mimics(effect, other) for other in self.effects) and not any(
+                        same_kind(e, effect) and len(e.schedule.knots) >= len(ones) for e in self.effects
+                    ):
                         yield effect
 
     def _whitened(self, batches: list[Array]) -> Array:
@@ -195,7 +203,7 @@ class Varying:
             start += size
         batches = tuple(straightened(batch, gains_of(effects)) for batch in self.log.batches)
         found = self.found.on(replace(self.log, batches=batches))
-        return replace(self, found=found, base=_row(found), effects=tuple(effects), errors=None), moved
+        return replace(self, found=found, base=_row(found, self.base), effects=tuple(effects), errors=None), moved
 
     @cached_property
     def _form(self) -> Form:
@@ -270,8 +278,9 @@ class Varying:
             if isinstance(effect, Gain):
                 factors.append((effect.signal, np.eye(len(stack))[0] * effect.at(value) + change[:, 0]))
             elif isinstance(effect, Dynamics):
-                leading -= change[:, 0]
-                local[:, form.moving] += change[:, 1:]
+                leads = int(effect.signal == form.sensor)
+                leading -= change[:, :leads].sum(axis=1)
+                local[:, form.moving(effect.signal)] += change[:, leads:]
             elif effect.schedule.variable == TIME:
                 local[:, 0] += change[:, 0]
             else:
@@ -291,5 +300,10 @@ def _product(stack: Array, factor: Array) -> Array:
     return factor[0] * stack + np.outer(np.append(0, factor[1:]), stack[0])
 
 
-def _row(found: SensorEstimate) -> Row:
-    return found.row(found.logged, list(found.task.inputs))
+def _row(found: SensorEstimate, like: Row | None = None) -> Row:
+    """Return the wider row. To take the form of another saves testing its errors, which is slow."""
+    if like is None:
+        return found.row(found.logged, list(found.task.inputs))
+    old = like.residuals.estimate
+    again = Estimate.of(found.estimate.samples, old.sensor, old.orders, old.first, old.noise).refined()
+    return replace(like, residuals=Residuals(again))

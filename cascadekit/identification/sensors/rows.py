@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -24,9 +25,8 @@ _SAMPLES_EACH, _MOST_GROWTH = 4, 6
 _KEPT = 0.7
 # The noise model grows by at most this degree.
 _MOST_COLOUR = 2
-# A pole is in doubt where A has this relative error, which is half of what any certificate allows. A form without it is
-# as likely if −2 log likelihood rises by less than chance does once in a hundred logs.
-_DOUBTFUL, _AS_LIKELY = 0.12, 6.6
+# A pole is in doubt where A has this relative error, which is half of what any certificate allows.
+_DOUBTFUL = 0.12
 # An error that is not random enters as a direction of which it is so many standard deviations. At 99% the region's
 # radius is at least this.
 _ALLOWANCE = 3.0
@@ -188,7 +188,8 @@ def _without_idle_poles(estimate: Estimate, earliest: dict[int, int]) -> Estimat
     """Return the fit without each pole that is in doubt, and whose work one more coefficient of each numerator can do.
 
     A longer numerator can cancel a pole, which the log then leaves anywhere, even outside the unit circle. No loop
-    could be certified, though the plant has no such mode.
+    could be certified, though the plant has no such mode. A pole stays if it is worth its place in A and in the
+    noise model by the Bayesian information criterion.
     """
     cost, count = estimate.cost, estimate.count
     while estimate.orders.order > 1 and (doubt := _pole_doubt(estimate)).max() > _DOUBTFUL:
@@ -198,7 +199,7 @@ def _without_idle_poles(estimate: Estimate, earliest: dict[int, int]) -> Estimat
         # The noise model may have cancelled that pole, so it starts afresh too.
         fits = (_refitted(estimate, orders, True, _KEPT * count, afresh) for afresh in (False, True))
         simpler = min(filter(None, fits), key=lambda fit: fit.cost, default=None)
-        if not simpler or (simpler.cost / simpler.count - cost / count) * count > _AS_LIKELY:
+        if not simpler or (simpler.cost / simpler.count - cost / count) * count > 2 * math.log(count):
             break
         if not ((doubt > _DOUBTFUL) & (_pole_doubt(simpler) < doubt / 2)).any():
             break
