@@ -60,7 +60,7 @@ class Change:
     def text(self, dt: float | None) -> str:
         """Say which figures change, from their least to their largest."""
         runs, unit = [], f" per {'s' if dt else 'sample'}" * self.integrates
-        for name, values in ("gain", self.gain), ("lag", self.lag), ("dead time", self.dead_time):
+        for name, values in ("gain", self.gain), ("apparent lag", self.lag), ("apparent dead time", self.dead_time):
             ends = sorted([int(values.argmin()), int(values.argmax())])
             least = _NAMED * np.abs(values).max() if name == "gain" else max(_NAMED * values.max(), dt or 1.0)
             if np.ptp(values) > least:

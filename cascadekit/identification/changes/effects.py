@@ -13,7 +13,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from cascadekit.identification.sensors.equation import Orders, difference_powers
-from cascadekit.identification.sensors.estimation import regressors
+from cascadekit.identification.sensors.estimation import differences, regressors
 from cascadekit.identification.sensors.preparation import Signals
 from cascadekit.numerics.arrays import Array
 
@@ -146,7 +146,7 @@ class Form:
         variable, signals = schedule.variable, straightened(logged, gains)
         if isinstance(effect, Leak) and variable != TIME:
             curves = schedule.integrals(logged[variable])[schedule.free]
-            return -curves[..., self.first - 1 : -1]
+            return -differences(curves, self.first, 1, 1)[0]
         weights = lfilter(self._delay(variable), [1.0], schedule.weights(logged[variable]))[..., self.first :]
         chosen = (
             [1]

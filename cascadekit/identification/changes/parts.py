@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -79,15 +79,17 @@ def _clocked(logged: Samples, lengths: Sequence[int], stride: int) -> Samples:
         record | {as_logged(j): signal for j, signal in record.items()} | {TIME: start + np.arange(float(length))}
         for record, start, length in zip(records, starts, own, strict=True)
     ]
-    log, total, kept = Samples.of(records, logged.scale), sum(lengths), MOST_SAMPLES * stride // _STRETCHES
+    log = replace(Samples.of(records, logged.scale), at_rest=logged.at_rest)
+    total, kept = sum(lengths), MOST_SAMPLES * stride // _STRETCHES
     if total <= 2 * MOST_SAMPLES * stride:
         return log
     return _within(log, [(start, start + kept - 1) for start in np.linspace(0, total - kept, _STRETCHES).round()])
 
 
 def _within(log: Samples, spans: Iterable[Sequence[float]]) -> Samples:
-    pairs = ((record, (record[TIME] >= a) & (record[TIME] <= b)) for a, b in spans for record in log.records)
-    return Samples.of(({j: signal[kept] for j, signal in record.items()} for record, kept in pairs), log.scale)
+    pairs = [(record, (record[TIME] >= a) & (record[TIME] <= b)) for a, b in spans for record in log.records]
+    cut = Samples.of(({j: signal[kept] for j, signal in record.items()} for record, kept in pairs), log.scale)
+    return replace(cut, at_rest=log.at_rest and all(kept[0] for _, kept in pairs if kept.any()))
 
 
 def _parts(whole: Varying, depth: int) -> list[Part]:

@@ -54,14 +54,19 @@ def schedules(variable: int, batches: list[Signals], inputs: Sequence[int], fine
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """The errors of `estimate`, less what its own coefficients and the whitened regressors `nuisance` explain."""
+    """The errors of `estimate`, less what its numerators and the whitened regressors `nuisance` explain.
+
+    Those stand in for the sensor's own past, and the noise model stays as it is. Both hold slowly filtered errors,
+    beside which any slow regressor would seem to matter twice as much as it does.
+    """
 
     estimate: Estimate
     nuisance: Array
 
     @cached_property
     def _explained(self) -> Array:
-        rows = np.vstack([self.estimate.jacobian, self.nuisance])
+        estimate = self.estimate
+        rows = np.vstack([estimate.jacobian[estimate.orders.order : len(estimate.coefficients)], self.nuisance])
         return np.linalg.qr(rows.T)[0].T
 
     def _rest(self, rows: Array) -> Array:

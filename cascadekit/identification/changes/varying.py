@@ -28,7 +28,7 @@ from cascadekit.identification.sensors.equation import Term
 from cascadekit.identification.sensors.estimation import Estimate, flat
 from cascadekit.identification.sensors.preparation import Samples, Signals
 from cascadekit.identification.sensors.residuals import Residuals
-from cascadekit.identification.sensors.rows import Row
+from cascadekit.identification.sensors.rows import Row, cautious
 from cascadekit.identification.sensors.sensor import SensorEstimate
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.regression import triangle
@@ -83,7 +83,7 @@ class Varying:
                 rivals = [one for one in others if one.schedule.variable == first.schedule.variable]
             rivals = [one for one in rivals if not same_kind(one, first)]
             larger = min(map(best._with, [first, *rivals[:1]]), key=lambda one: one.score)
-            if best.effects and not larger.score < best.score:
+            if not larger.score < best.score:
                 break
             best = larger
         return best
@@ -117,13 +117,10 @@ class Varying:
         return [effect for *_, effect in sorted(passed, key=lambda one: -one[0])]
 
     def _scan(self, effect: Effect) -> Scan:
-        """Return the test of `effect` against an equation that has its regressors too, with constant coefficients.
-
-        They hold the predicted sensor, and would otherwise take any flaw in the noise model for a change.
-        """
+        """Return the test of `effect` against the fit as it is, with any drift that comes with that effect."""
         form, rows = self._form, []
         for batch in self._predicted:
-            own = form.rows(straightened(batch, gains_of(self.effects)))[: form.orders.order + 1]
+            own = form.rows(straightened(batch, gains_of(self.effects)))[1 : form.orders.order + 1]
             rows.append(np.concatenate([own, form.offsets([effect], batch)]))
         return Scan(self.estimate, self._whitened(rows))
 
@@ -253,7 +250,7 @@ class Varying:
             batches.append(batch | dict(enumerate(rows, _EXTRA)))
         terms = base.orders.terms + tuple(Term(_EXTRA + k, 0, 1) for k in range(sum(self._sizes)))
         samples, orders = replace(base.samples, batches=tuple(batches)), replace(base.orders, terms=terms)
-        return Estimate.of(samples, base.sensor, orders, base.first, base.noise).refined()
+        return cautious(Estimate.of(samples, base.sensor, orders, base.first, base.noise).refined())
 
     @cached_property
     def _whole(self) -> Row:
@@ -305,5 +302,5 @@ def _row(found: SensorEstimate, like: Row | None = None) -> Row:
     if like is None:
         return found.row(found.logged, list(found.task.inputs))
     old = like.residuals.estimate
-    again = Estimate.of(found.estimate.samples, old.sensor, old.orders, old.first, old.noise).refined()
-    return replace(like, residuals=Residuals(again))
+    again = Estimate.of(found.estimate.samples, old.sensor, old.orders, old.orders.memory + 1, old.noise)
+    return replace(like, residuals=Residuals(cautious(again.refined())))

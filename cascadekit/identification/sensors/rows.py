@@ -10,10 +10,11 @@ from functools import cached_property
 import numpy as np
 
 from cascadekit.identification.assumption import Assumption
-from cascadekit.identification.sensors.equation import Equation, Orders, Term
+from cascadekit.identification.sensors.equation import Equation, Orders, Term, denominator
 from cascadekit.identification.sensors.estimation import Estimate
+from cascadekit.identification.sensors.noise import NoiseModel
 from cascadekit.identification.sensors.residuals import LEVEL, Residuals
-from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.arrays import TINY, Array
 
 # Each numerator gets so many later coefficients than the search chose, and an earlier one.
 _LATER = 1
@@ -27,6 +28,8 @@ _KEPT = 0.7
 _MOST_COLOUR = 2
 # A pole is in doubt where A has this relative error, which is half of what any certificate allows.
 _DOUBTFUL = 0.12
+# A root of the noise model below this is too quick to bear on slow noise.
+_SLOW = 0.7
 # An error that is not random enters as a direction of which it is so many standard deviations. At 99% the region's
 # radius is at least this.
 _ALLOWANCE = 3.0
@@ -104,6 +107,7 @@ class Row:
                 break
             residuals = Residuals(larger)
             independence, term = residuals.dependence(earliest)
+        residuals = Residuals(cautious(residuals.estimate)) if coloured else residuals
         return cls(residuals, p_values, independence, earliest)
 
     @cached_property
@@ -182,6 +186,26 @@ def with_allowances(entries: Array, angles: Array, timing: float, stride: int) -
     sizes += [(stride * angles.real / _AVERAGED_UP_TO) ** 2] if stride > 1 else []
     driven = entries[:, :1] * (np.arange(entries.shape[2]) > 0) / _ALLOWANCE
     return np.hstack([entries, *(np.minimum(size, _OPPOSITE)[:, None, None] * driven for size in sizes)])
+
+
+def cautious(estimate: Estimate) -> Estimate:
+    """Return the fit with no root of C slower than the pole that goes with it, unless the log insists on one.
+
+    Neither sensor noise nor a load gives such a root, but likelihood piles roots up near 1 (Cryer and Ledolter, 1981).
+    Slow noise then seems weaker than it is, and the steady gain better known.
+    """
+    noise, own = estimate.noise, estimate.coefficients[: estimate.orders.order]
+    poles = np.abs(np.append(np.roots(denominator(own)), [noise.drift] * len(noise.roots)))
+    poles[len(own) + 1 :] = 0.0
+    roots = np.array(sorted(noise.roots, key=abs, reverse=True))
+    sizes, most = np.abs(roots), np.maximum(-np.sort(-np.minimum(poles, 1 / (poles + TINY)))[: len(roots)], _SLOW)
+    # The two roots of a pair share the larger limit.
+    most = np.array([most[sizes == size].max() for size in sizes])
+    if (sizes <= most).all():
+        return estimate
+    held = NoiseModel.of(roots * np.minimum(most / (sizes + TINY), 1), noise.drift, estimate.count)
+    other = Estimate(estimate.samples, estimate.sensor, estimate.orders, estimate.first, estimate.rows, held)
+    return other if other.cost < estimate.cost + 2 * math.log(estimate.count) else estimate
 
 
 def _without_idle_poles(estimate: Estimate, earliest: dict[int, int]) -> Estimate:
