@@ -7,6 +7,7 @@ from dataclasses import replace
 from cascadekit.design.law import ControlLaw
 from cascadekit.design.loop import Loop
 from cascadekit.findings import FRAGILE_SHARE, RICHER_FIT_SHARE, Finding, first, unstable_share
+from cascadekit.identification.sensors.plants import EquationPlants
 from cascadekit.identification.states import structure
 from cascadekit.identification.states.fit import StateFit
 from cascadekit.identification.states.richer import REMEDY, RicherFit
@@ -70,7 +71,7 @@ def _on_richer_fit(richer: RicherFit, law: ControlLaw, gain: Array) -> Finding:
         evidence = f"On a model that allows for that, {subject} unstable, with a pole of modulus {loop.radius:.5g}."
         return failure("The design is likely to fail on the real plant. ", evidence)
     count = affordable(loop, _LEAST_PLANTS, _MOST_PLANTS)
-    unstable = int((loop.around(richer.fit.plants(count)).radii() >= 1).sum())
+    unstable = int((loop.around(EquationPlants.fitting(richer.fit.model, count)).radii() >= 1).sum())
     # To leave a plant without feedback is to claim that it is stable, which takes the usual evidence.
     if unstable_share(unstable, count, RICHER_FIT_SHARE if acts else FRAGILE_SHARE) != "note":
         evidence = f"The loop is unstable on {unstable} of {count} models that allow for that."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from cascadekit.identification.changes.effects import TIME, as_logged
 from cascadekit.identification.changes.moves import Move, moves_of, separable
-from cascadekit.identification.changes.scan import MOST_RECORDS, SPLITS
+from cascadekit.identification.changes.scan import MOST_RECORDS, SPLITS, differ
 from cascadekit.identification.changes.varying import SAMPLES_EACH, Varying
 from cascadekit.identification.process.estimate import ProcessEstimate
 from cascadekit.identification.sensors.base import BaseEstimate
@@ -63,8 +64,6 @@ def parts_of(found: BaseEstimate, row: Row, lengths: Sequence[int]) -> list[Part
         return [Part(*move) for move in moves_of(found, lengths)]
     assert isinstance(found, SensorEstimate)
     whole = constant(found, lengths, row)
-    if not whole.shown:
-        return []
     parts = _parts(whole, _DEPTH)
     return parts if len(parts) > 1 or parts[0].varying.effects else []
 
@@ -98,20 +97,38 @@ def _parts(whole: Varying, depth: int) -> list[Part]:
     start, stop = spans[0][0], spans[-1][1]
     smooth = whole.grown()
     options = [[Part(start, stop, smooth)]]
-    if depth and any(effect.schedule.variable == TIME for effect in whole.shown):
-        cuts, gap = [spans] * (1 < len(spans) <= MOST_RECORDS), (stop - start) / SPLITS
-        if smooth.jumps(jump := whole.likeliest_jump) and all(abs(jump - end) > 2 * gap for _, end in spans[:-1]):
-            cuts.append([[start, jump - gap], [jump + gap, stop]])
-        for cut in cuts:
-            if len(own := [fit for span in cut if (fit := _own_fit(whole, span))]) > 1:
-                options.append([part for fit in own for part in _parts(fit, depth - 1)])
+    if not depth:
+        return options[0]
+    timed = any(effect.schedule.variable == TIME for effect in whole.shown)
+    cuts, jump, gap = [spans] * (1 < len(spans) <= MOST_RECORDS), whole.likeliest_jump, (stop - start) / SPLITS
+    if all(abs(jump - end) > 2 * gap for _, end in spans[:-1]) and (not timed or smooth.jumps(jump)):
+        cuts.append([[start, jump - gap], [jump + gap, stop]])
+    # A noise model can hide a large change from the test of one equation, so parts that fit better are compared too.
+    for cut in (cut for cut in cuts if timed or _fits_better(smooth, cut)):
+        own = [fit for span in cut if (fit := _own_fit(whole, span))]
+        if len(own) > 1 and (timed or differ([fit.base for fit in own], whole.found.task.direct)):
+            options.append([part for fit in own for part in _parts(fit, depth - 1)])
     return min(options, key=_score)
+
+
+def _fits_better(whole: Varying, cut: Sequence[Sequence[float]]) -> bool:
+    """Return whether these parts, each with the same form but its own coefficients and noise, have a better score."""
+    found, logs = whole.found.estimate, [_within(whole.found.logged, [span]) for span in cut]
+    parts = [whole.found.on(log).estimate for log in logs if _long_enough(whole, log)]
+    if len(parts) < 2:
+        return False
+    count, more = sum(part.count for part in parts), (len(parts) - 1) * found.orders.parameters
+    return sum(part.cost for part in parts) + more * math.log(count) < found.cost / found.count * count
+
+
+def _long_enough(whole: Varying, log: Samples) -> bool:
+    return log.longest >= max(LEAST_SAMPLES, 4 * whole.found.estimate.orders.memory + 4) * whole.found.stride
 
 
 def _own_fit(whole: Varying, span: Sequence[float]) -> Varying | None:
     """Return the fit of one part, with its own form. None if the part is too short or too quiet to show a plant."""
     log, task, stride = _within(whole.log, [span]), whole.found.task, whole.found.stride
-    if log.longest < max(LEAST_SAMPLES, 4 * whole.found.estimate.first) * stride:
+    if not _long_enough(whole, log):
         return None
     if not all(any(np.ptp(batch[j], axis=1).any() for batch in log.batches) for j in task.direct):
         return None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,9 +15,10 @@ from cascadekit.identification.changes.effects import TIME, Schedule
 from cascadekit.identification.sensors.estimation import BLOCKS, COLLINEAR, LEAST_SHARE, Estimate
 from cascadekit.identification.sensors.preparation import Signals
 from cascadekit.identification.sensors.residuals import orthonormal
+from cascadekit.identification.sensors.rows import Row
 from cascadekit.numerics.arrays import TINY, Array
 
-# The chance that a sensor of one linear plant is said to change, in any of the ways that are tried.
+# The chance that the test of one sensor's equation, or a comparison of its parts, finds a change where there is none.
 LEVEL = 0.005
 # The numbers of knots that are tried. Each set holds the one before, and the last only refines an effect.
 _KNOTS = (2, 3, 5, 9)
@@ -26,6 +28,8 @@ _END = 0.01
 MOST_RECORDS = 12
 # A sudden change is sought at so many times.
 SPLITS = 64
+# Separate fits are compared at so many frequencies.
+_FREQUENCIES = 20
 
 
 def schedules(variable: int, batches: list[Signals], inputs: Sequence[int], finest: bool) -> Iterator[Schedule]:
@@ -92,6 +96,23 @@ class Scan:
         statistic = float(((pull @ directions) ** 2 / np.maximum(spread, variance)).mean())
         gain = estimate.count * math.log1p(float(pull @ pull) / variance / spare)
         return float(special.fdtrc(len(basis), spare, statistic)), gain
+
+
+def differ(rows: Sequence[Row], sources: Sequence[int]) -> bool:
+    """Return whether the responses of separate fits to these sources differ, at the level `LEVEL` for all frequencies.
+
+    Each fit has chosen its own form, for which its variance counts twice.
+    """
+    angles = np.geomspace(1 / min(row.spare for row in rows), 1, _FREQUENCIES) / rows[0].stride
+    gains, variances = [], []
+    for row in rows:
+        entries = row.response(angles)
+        own, driven = entries[..., :1], entries[..., 1:] @ np.equal.outer(row.signals[1:], sources)
+        gains.append(gain := driven[:, :1] / own[:, :1])
+        variances.append(2 * (np.abs((driven - gain * own)[:, 1:] / own[:, :1]) ** 2).sum(axis=1, keepdims=True))
+    pairs = itertools.combinations(zip(gains, variances, strict=True), 2)
+    scores = np.array([np.abs(a - b) / np.sqrt(v + w + TINY) for (a, v), (b, w) in pairs])
+    return bool(2 * special.ndtr(-scores.max()) * scores.size < LEVEL)
 
 
 def sudden_change(estimate: Estimate) -> float:

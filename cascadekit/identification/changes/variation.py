@@ -174,6 +174,7 @@ class Variation:
         return {label: self.at(point) for label, point in self.points.items() if label not in self.lost}
 
     @cached_property
+    @np.errstate(all="ignore")
     def spread(self) -> dict[int, float]:
         """For each sensor that changes, the largest share by which a plant's response clearly differs from the mean.
 
@@ -194,7 +195,7 @@ class Variation:
         mean = best.mean(axis=(0, 1))
         lags = np.linalg.norm(mean - mean[0], axis=-1) > _FOLLOWS * np.linalg.norm(mean[0], axis=-1)
         counts = np.maximum.accumulate(lags) | (angles >= _QUICK * angles[-1])[:, None]
-        shares = (counts * apart / (sizes[:, None] + sizes + TINY)).max(axis=(0, 1, 2)).clip(0)
+        shares = np.nan_to_num(counts * apart / (sizes[:, None] + sizes)).max(axis=(0, 1, 2)).clip(0)
         return dict(zip(self.parts, shares.tolist(), strict=True))
 
     @property

@@ -16,6 +16,7 @@ from cascadekit.identification.nominal import NominalPlant
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.identification.sensors.known_stages import contradicted, wrong_model
 from cascadekit.identification.sensors.model import SensorModel
+from cascadekit.identification.sensors.plants import EquationPlants
 from cascadekit.identification.states import caveats, disturbances, informativity, structure
 from cascadekit.identification.states.refitting import refit
 from cascadekit.identification.states.richer import MOST_STATES, REMEDY, RicherFit, is_quick
@@ -87,7 +88,7 @@ class StateFit(Fit):
         if self.varies:
             return self.model_variation.plants(count, seed, only)
         if self.richer and self.richer.quick and self.richer.fit:
-            return self.richer.fit.plants(count, seed, only)
+            return EquationPlants.fitting(self.richer.fit.model, count, seed, only)
         return StateSpacePlants.of(self.nominal.plant, self.nominal.draws(count, only))
 
     def _findings(self) -> list[Finding]:
