@@ -102,6 +102,8 @@ class Variation:
         found = {0.0, 1.0}
         for effect in (effect for effect in self._effects() if effect.schedule.variable in group):
             shares = effect.schedule.shares[_notable(effect, every)]
+            if isinstance(effect, Gain) and effect.gains.min() <= _LOST * effect.gains.max():
+                shares = np.union1d(shares, [0.25, 0.5, 0.75])
             found |= set((shares if group[effect.schedule.variable] else 1 - shares).tolist())
         return sorted(found)
 
