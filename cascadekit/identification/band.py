@@ -21,11 +21,12 @@ def excited_band(records: list[Array]) -> float:
     # A gentle taper keeps a smooth input's cut ends from passing for steps.
     tapered = (change * signal.windows.tukey(len(change) + 2, 0.2)[1:-1] for change in changes)
     total = np.append(0, np.cumsum(sum(np.abs(np.fft.rfft(change, length)) ** 2 for change in tapered)))
-    low = np.arange(len(total) - 1)
-    high = np.minimum(np.maximum((_WIDTH * low).astype(int), low + _LINES), len(low))
+    lines = len(total) - 1
+    low = np.arange(int(lines / _WIDTH))
+    high = np.minimum(np.maximum((_WIDTH * low).astype(int), low + _LINES), lines)
     power = (total[high] - total[low]) / (high - low)
     last = low[power >= _FAINT * power.max()][-1]
-    return float(np.pi if _WIDTH * last >= len(low) else 2 * np.pi * (last + 1) / length)
+    return float(np.pi if last == low[-1] else 2 * np.pi * (last + 1) / length)
 
 
 def frequency_text(angle: float, dt: float | None) -> str:

@@ -121,9 +121,9 @@ def test_a_gain_from_half_a_real_log_holds_on_the_other_half(run, logs, tmp_path
     arguments, inputs, states, limit = read(logs)
     half = len(inputs) // 2
     status, _, err = run(f"design {arguments} --samples {f':{half - 1}' if first else f'{half}:'} --out c.json")
-    # The tanks' gain and lags change with their level, and a half of their log may show it.
+    # Both rigs change with their level, and a half of the log may show it.
     assert status == 0
-    assert not err or (read is tank_log and err.count("warning:") == 1 and "more than one linear plant" in err)
+    assert not err or (err.count("warning:") == 1 and "more than one linear plant" in err)
     unseen = slice(half, None) if first else slice(half)
     gain = np.array(json.loads((tmp_path / "c.json").read_text())["gain"])
     assert radius(*unstructured(inputs[unseen], states[:, unseen]), gain) < limit
