@@ -51,14 +51,19 @@ def printed(design):
 
 
 def simc(path, dt):
-    """Skogestad's rule (Journal of Process Control, 2003) with τc = θ, turned from the series form to the standard."""
-    model = path.second_order
+    """Skogestad's rule (Journal of Process Control, 2003) with τc = θ, turned from the series form to the standard.
+
+    It aims at a peak of about 1.6, and has a derivative only where the second lag exceeds the dead time.
+    """
+    second = path.second_order
+    model = second if [*second.lags, 0, 0][1 - path.integrators] > second.dead_time else path.first_order
     lags, delay = [*model.lags, 0, 0], model.dead_time + dt / 2
     if path.integrators:
-        kp, ti, td = 1 / (2 * model.gain * delay), 8 * delay, lags[0]
+        td, delay = (lags[0], delay) if model is second else (0, delay + lags[0])
+        kp, ti = 1 / (2 * model.gain * delay), 8 * delay
     else:
         kp, ti, td = lags[0] / (2 * model.gain * delay), min(lags[0], 8 * delay), lags[1]
-    return kp * (1 + td / ti), ti + td, (rate := ti * td / (ti + td)), rate / 10, 1
+    return kp * (1 + td / ti), ti + td, (rate := ti * td / (ti + td)), rate / 100, 1
 
 
 def amigo(path, dt):
