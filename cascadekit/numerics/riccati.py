@@ -40,7 +40,8 @@ def small_riccati_gain(a: Array, b: Array, q: Array) -> Array:
     weak = min(1.0, float(np.abs(b).max()) or 1.0)
     b, q = b / weak, q * weak**2
     try:
-        cost = slycot.sb02od(size, width, a, b, (q + q.T) / 2, np.eye(width), "D")[0]
+        with np.errstate(divide="ignore", invalid="ignore"):  # A pole at 0 gives the pencil an infinite eigenvalue.
+            cost = slycot.sb02od(size, width, a, b, (q + q.T) / 2, np.eye(width), "D")[0]
         weighted = b.T @ cost
         _, gain, failed = lapack.dposv(np.eye(width) + weighted @ b, -weighted @ a)
         if not failed and spectral_radius(a + b @ gain) < 1:

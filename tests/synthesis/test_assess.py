@@ -40,6 +40,12 @@ def test_a_system_is_read_by_the_names_of_its_inputs(fit):
     assert shuffled.margins.overshoot == pytest.approx(mine.margins.overshoot)
 
 
+def test_a_system_with_a_dead_time_takes_limits(fit):
+    delayed = control.tf([0.21, -0.2], [1, -1, 0, 0], RIG.dt)
+    stepper = assessed(fit, delayed, limits=(0, 8)).stepper()
+    assert max(stepper.step(RIG.y0, [100.0])[0] for _ in range(20)) == 8
+
+
 def test_a_plain_system_acts_on_the_error_and_is_sampled(fit):
     pi = 0.2 + 0.005 / s
     mine, true = assessed(fit, pi), control.ss(*RIG.linear, 0, RIG.dt)[1, 0]

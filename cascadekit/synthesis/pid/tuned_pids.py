@@ -13,7 +13,7 @@ from cascadekit.design.parts import OperatingPoint
 from cascadekit.design.pid import pid_law
 from cascadekit.design.saturation import clamped, limited
 from cascadekit.errors import SolveError
-from cascadekit.findings import Finding, first
+from cascadekit.findings import Finding, first, unstable_share
 from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import TINY
@@ -82,18 +82,14 @@ class TunedPIDs(BoundedCandidate):
             return found
         if dropped := [sensors[place.sensor] for place in self.wanted if place not in self.best.places]:
             text = (
-                f"There is no loop on {listing(dropped)}, as one would cut the errors by less than {LOOP_EARNS:.0%}. "
+                f"There is no loop on {listing(dropped)}, as none was found that cuts the errors by {LOOP_EARNS:.0%}. "
                 "A sensor that is given limits keeps its loop."
             )
             found.append(Finding.of("dropped-loop", text))
         if (overshoot := self.best.overshoot) > _LARGE_OVERSHOOT and not first(found, "poor-setpoint"):
             text = f"A set-point step overshoots by up to {overshoot:.0%} on the plants that fit. Ramp set-points."
             found.append(Finding.of("large-overshoot", text))
-        plants, outer = self.best.objective.plants, self.best.loops.outer
-        tracked, driven = [place.sensor for place in outer], [place.input for place in outer]
-        held = np.abs(np.linalg.pinv(plants.responses.gain[0, 0][np.ix_(tracked, driven)]))
-        holdable = 1 / np.maximum((held / self.bounds.headroom[driven, None]).max(axis=0), TINY)
-        found += on_holding([sensors[place] for place in tracked], holdable, plants.sensor_unit[tracked])
+        found += self._on_inner_loops() + self._on_holding()
         law = clamped(self.law, self.limits["inner_limits"])
         law = law if self.bounds.limits is None else limited(law, self.bounds.limits, 1.0)
         found += limit_findings(self.best, Loop(law, self.fit.best), self.fit.input_ranges)
@@ -105,6 +101,29 @@ class TunedPIDs(BoundedCandidate):
         if self.response.peaks[0] >= _NEARLY * self.response.peak:
             return 1.0
         return speed_up(best, replace(best.objective, plants=best.objective.plants[[0]]))
+
+    def _on_inner_loops(self) -> list[Finding]:
+        """Warn of what the last check, at the inputs, does not see: each set-point, and each inner loop by itself."""
+        loops, found = self.best.loops, []
+        for at, (size,), (lost,) in zip(loops.inner, loops.sensitivities[1:], loops.unstable_alone, strict=True):
+            name, count = self.law.sensors[loops.places[at].sensor], int(np.count_nonzero(lost))
+            if unstable_share(count, len(lost)) != "note":
+                text = f"By itself, the loop on {name!r} is unstable on {count} of {len(lost)} plants that fit."
+                found.append(Finding.of("fragile", f"{text} Do not run it with the loop around it in manual."))
+            elif float(f"{(peak := loops.plants.usual(size.max(axis=1))):.3g}") > self.bounds.peak:
+                text = (
+                    f"At the set-point of {name!r} the sensitivity peak is {peak:.3g}, as no loops were found that "
+                    f"keep {self.bounds.peak:g} there. Allow a higher peak or more noise."
+                )
+                found.append(Finding.of("high-peak", text))
+        return found
+
+    def _on_holding(self) -> list[Finding]:
+        plants, outer = self.best.objective.plants, self.best.loops.outer
+        tracked, driven = [place.sensor for place in outer], [place.input for place in outer]
+        held = np.abs(np.linalg.pinv(plants.responses.gain[0, 0][np.ix_(tracked, driven)]))
+        holdable = 1 / np.maximum((held / self.bounds.headroom[driven, None]).max(axis=0), TINY)
+        return on_holding([self.law.sensors[place] for place in tracked], holdable, plants.sensor_unit[tracked])
 
     def _on_noise(self) -> list[Finding]:
         """Say so where the loops are held back by a bound on noise that rests on the size of the log's moves."""
