@@ -20,6 +20,8 @@ from cascadekit.identification.plant_log import PlantLog, check_logged
 from cascadekit.identification.sensor_summary import SensorFit
 from cascadekit.identification.sensors.fitting import fit_model
 from cascadekit.identification.sensors.model import SensorModel
+from cascadekit.identification.sensors.sensor import SensorEstimate
+from cascadekit.identification.states.caveats import one_event
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.plants import Plants, StateSpacePlants
 from cascadekit.numerics.arrays import Array
@@ -64,8 +66,14 @@ class Fit(ABC):
 
     @cached_property
     def model_variation(self) -> Variation:
-        """What changes within the log, by the equations of `model`."""
-        return self._earlier.model_variation if self._earlier else Variation.of(self.model)
+        """What changes within the log, by the equations of `model`. One event has no other to be compared with."""
+        if self._earlier:
+            return self._earlier.model_variation
+        inputs = self.log.excerpt(_BAND_SAMPLES).before(self.plant.signals.inputs) if self.log else ()
+        once = all(map(one_event, inputs)) and all(
+            isinstance(one, SensorEstimate) for one in self.model.estimates.values()
+        )
+        return Variation(self.model, {}) if once else Variation.of(self.model)
 
     @property
     def variation(self) -> Variation | None:

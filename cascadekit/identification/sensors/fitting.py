@@ -184,7 +184,9 @@ def _fit_stage(
         own = samples.replaced(task.sensor, [batch[task.sensor] for batch in raw.batches])
         own = own.only({task.sensor, *task.earliest, *task.inputs})
         if (earlier := next((estimate for other, estimate in searched if other == task), None)) is None:
-            found[task.sensor] = estimate_sensor(own, task)
+            # Several sensors behind several others are more paths of lags than a few moves could tell apart.
+            tangled = len(arrangement) > 1 and len({*task.direct} - {*task.inputs}) > 1
+            found[task.sensor] = (SensorEstimate.search if tangled else estimate_sensor)(own, task)
             searched.append((task, found[task.sensor]))
         else:
             found[task.sensor] = earlier.on(own) if task.siblings else earlier

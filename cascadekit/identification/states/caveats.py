@@ -14,7 +14,7 @@ from cascadekit.identification.sensors.preparation import most_within, one_frequ
 from cascadekit.identification.states.least_squares import residuals, stage_factor
 from cascadekit.model.names import listing
 from cascadekit.model.stage import Stage
-from cascadekit.numerics.arrays import TINY
+from cascadekit.numerics.arrays import TINY, Array
 from cascadekit.numerics.regression import autocorrelation, column_norms, least_squares
 
 # A state is mostly noise where its one-step error is more than this share of its standard deviation.
@@ -126,6 +126,12 @@ def missing_dynamics(fit: NominalPlant) -> Finding | None:
     )
 
 
+def one_event(values: Array) -> bool:
+    """Return whether a signal does nearly all its moving within a quarter of the log."""
+    swing = values - np.median(values)
+    return bool(most_within((swing / max(np.abs(swing).max(), TINY)) ** 2, len(values) // 4) > _ONE_EVENT)
+
+
 def narrow_excitation(fit: NominalPlant, events: bool = True) -> Finding | None:
     """Return the caveat for a noisy log whose input does its moving at one frequency or, if asked, in one event."""
     samples = fit.excerpt.samples
@@ -135,7 +141,7 @@ def narrow_excitation(fit: NominalPlant, events: bool = True) -> Finding | None:
         (row,) = fit.excerpt.before([column])
         swing = row - np.median(row)
         swing /= max(np.abs(swing).max(), TINY)
-        if events and most_within(swing**2, samples // 4) > _ONE_EVENT:
+        if events and one_event(row):
             shape = "in one event, within a quarter of the log, so nothing else in the log confirms the fit"
         elif one_frequency(swing):
             shape = "at one frequency, so the fit is an extrapolation at any other"
