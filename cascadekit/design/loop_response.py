@@ -87,6 +87,11 @@ class LoopResponse:
         return self.sensitivity.max(axis=1)
 
     @property
+    def scatter(self) -> Array:
+        """At each frequency, the standard deviation of the sensitivity's logarithm among the other plants."""
+        return np.log(self.sensitivity[1:]).std(axis=0)
+
+    @property
     def unstable(self) -> int:
         """How many plants have an unstable loop."""
         return int((~self.stable).sum())

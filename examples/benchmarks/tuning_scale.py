@@ -1,10 +1,16 @@
-"""`tune` on Landau's flexible transmission, on ever longer logs, and on a long chain."""
+"""`tune` on Landau's flexible transmission, on ever longer logs and dead times, a long chain, and two large real logs.
+
+The real logs are read from the folder ../shared/data, if they are there.
+"""
 
 import time
 import tracemalloc
+import warnings
+from pathlib import Path
 
 import control
 import numpy as np
+import process
 from harness import header, is_quick, row
 from rigs import RIGS
 from scipy import signal
@@ -52,6 +58,41 @@ def chain(length, samples=3000):
     )
 
 
+def delayed(delay, samples=3000):
+    """Return the declared plant, the log and the truth of two lags behind a dead time of so many samples."""
+    truth, rng = process.Process((20, 5), delay, sample=1), np.random.default_rng(0)
+    inputs = process.levels(rng, samples, 15)
+    data = ck.DataSet(inputs, outputs={"pipe": process.sensed(truth.run(inputs), rng, 0.004)}, dt=1.0)
+    return ck.Interconnection.series([ck.Subsystem("pipe", outputs=["y"])]), data, truth
+
+
+def cd_arm(path):
+    columns = np.loadtxt(path).T
+    plant = ck.Interconnection.series([ck.Subsystem("arm", outputs=["a", "b"])], inputs=["u", "v"])
+    return plant, ck.DataSet(columns[:2], outputs={"arm": columns[2:]})
+
+
+def platoon(path):
+    cars = {f"car{k + 1}": [f"IVS{k}", f"Speed{k + 1}"] for k in range(1, 8)}
+    parts = [*(ck.Subsystem(name, outputs=own) for name, own in cars.items()), ck.InternalModel("track", ["Speed8"])]
+    data = ck.DataSet.from_file(path, inputs=["Speed1"], outputs=cars, time="Time")
+    return ck.Interconnection.series(parts, inputs=["Speed1"], sampled=True), data
+
+
+def large_logs(folder):
+    header("log", "processor time", "answer")
+    for name, read in ("cd_arm.dat", cd_arm), ("openacc_platoon.csv", platoon):
+        if (folder / name).exists():
+            start = time.process_time()
+            with warnings.catch_warnings(action="ignore"):
+                try:
+                    found = ck.tune(*read(folder / name)).findings
+                    answer = "a design; " + ", ".join(one.code for one in found if one.severity == "warning")
+                except ck.CascadeError as refusal:
+                    answer = f"refused; {refusal.code}"
+            row(name, f"{time.process_time() - start:.0f} s", answer)
+
+
 def timed(*arguments, **options):
     start = time.process_time()
     design = ck.tune(*arguments, **options)
@@ -78,6 +119,13 @@ def main():
             costs.append(np.array([seconds, tracemalloc.get_traced_memory()[1]]))
             tracemalloc.stop()
             row(name, rig.samples, *(f"{ratio:.1f}" for ratio in costs[-1] / costs[0]))
+    header("dead time in samples", "processor time", "peak on the true plant")
+    for delay in 20, 200:
+        plant, data, truth = delayed(delay)
+        design, seconds = timed(plant, data)
+        law = design.controller
+        row(delay, f"{seconds:.1f} s", f"{process.judge(truth, law.A, law.B, law.C, law.D)[0]:.2f}")
+    large_logs(Path(__file__).resolve().parents[3] / "shared" / "data")
     header("stages", "processor time", "peak on the true plant")
     plant, data, truth = chain(20)
     design, seconds = timed(plant, data)

@@ -203,7 +203,7 @@ class BoundedCandidate(Candidate):
                 f"The log does not show even the sign of the steady response of stage "
                 f"{unknown[int(np.argmax(wrong_sign))]!r}. {_held_steps(fit)}"
             )
-        scatter = [np.log(loop.sensitivity[1:]).std(axis=0) * np.minimum(loop.sensitivity[0], 1) for loop in loops]
+        scatter = [loop.scatter * np.minimum(loop.sensitivity[0], 1) for loop in loops]
         worst, place = divmod(int(np.nanargmax(scatter)), len(angles))
         hold = max(round(min(2 * np.pi / angles[place], samples) / 2), 1)
         return (

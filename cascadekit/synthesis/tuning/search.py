@@ -36,7 +36,7 @@ _TRUSTED = 0.5
 # A set-point filter that would lag by fewer samples than this is left out.
 _LEAST_LAG = 0.5
 # A plant of more states than this gets half the trials, as each trial takes far longer.
-_LARGE = 60
+LARGE = 60
 # The first grid has so many bandwidths of regulator and filter, and loads that drift at these shares of the latter.
 _GRID, _DRIFTS = 6, (0.15, 1.0)
 # The simplex starts at about the grid's spacing, and ends after so many trials or once the cost has settled to 1%.
@@ -72,10 +72,15 @@ class Evaluation:
 
 
 class LQGSearch:
-    """A coarse grid, and then the simplex method (Nelder and Mead, 1965) from its best point."""
+    """A coarse grid, and then the simplex method (Nelder and Mead, 1965) from its best point.
 
-    def __init__(self, lqg: OffsetFreeLQG, plants: PlantResponses, bounds: Bounds) -> None:
-        self.lqg, self.plants, self.bounds = lqg, plants, bounds
+    `most_scatter` is a further bound, on `LoopResponse.scatter`.
+    """
+
+    def __init__(
+        self, lqg: OffsetFreeLQG, plants: PlantResponses, bounds: Bounds, most_scatter: Array | None = None
+    ) -> None:
+        self.lqg, self.plants, self.bounds, self.most_scatter = lqg, plants, bounds, most_scatter
         self.tried: list[Evaluation] = []
         self._regulator = lru_cache(None)(lambda weight: lqg.regulator(math.exp(weight)))
         self._filter = lru_cache(2)(self._new_filter)
@@ -129,6 +134,8 @@ class LQGSearch:
                 regulator, gain, controller = self.built(parameters)
                 response = self.plants.close(controller)
                 violation = self.bounds.violation(response)
+                if self.most_scatter is not None:
+                    violation = max(violation, float((response.scatter / self.most_scatter).max()))
                 log_iae, pole = self._log_iae(parameters[0], gain, controller)
         except (SolveError, np.linalg.LinAlgError, OverflowError, ValueError):
             return math.inf
@@ -199,7 +206,7 @@ class LQGSearch:
                 "No controller stabilises the fitted model: it has an unstable mode that the inputs cannot move or the "
                 "sensors cannot see. Check the order of the stages and their connections, or give `order`."
             )
-        self._refine(_TRIALS // 2 if start or self.lqg.plant.size > _LARGE else _TRIALS)
+        self._refine(_TRIALS // 2 if start or self.lqg.plant.size > LARGE else _TRIALS)
         kept = [tried for tried in self.tried if tried.violation <= 1]
         return min(kept or self.tried, key=lambda tried: tried.cost)
 

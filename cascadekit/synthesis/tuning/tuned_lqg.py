@@ -5,81 +5,37 @@ from __future__ import annotations
 import contextlib
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from cascadekit.design.feedback import output_feedback
 from cascadekit.design.loop import Loop
-from cascadekit.design.loop_response import ControllerResponse, LoopResponse, shown
+from cascadekit.design.loop_response import ControllerResponse, shown
 from cascadekit.design.parts import Observer, OperatingPoint
 from cascadekit.errors import CascadeError
 from cascadekit.findings import Finding
 from cascadekit.identification.sensors.fit import SensorsFit
-from cascadekit.model.plants import Plants
 from cascadekit.numerics.arrays import Array
-from cascadekit.numerics.frequency import resolvent
-from cascadekit.synthesis.assessment import assess, responses
+from cascadekit.synthesis.assessment import assess
 from cascadekit.synthesis.feedforward import observer_feedforward
-from cascadekit.synthesis.kalman import AugmentedPlant, certainty_equivalent
-from cascadekit.synthesis.problem import signal_sizes
-from cascadekit.synthesis.tuning.advice import BoundedCandidate, check_steady_sign, on_holding
+from cascadekit.synthesis.kalman import certainty_equivalent
+from cascadekit.synthesis.tuning.advice import BoundedCandidate, on_holding
 from cascadekit.synthesis.tuning.bounds import Bounds
-from cascadekit.synthesis.tuning.lqg import OffsetFreeLQG
 from cascadekit.synthesis.tuning.search import Evaluation, LQGSearch
+from cascadekit.synthesis.tuning.searched import Searched
 from cascadekit.synthesis.tuning.shown_steps import ShownSteps
 
 # The search judges each controller on so many plants, or on fewer where three or more inputs make that slow.
 _PLANTS, _PLANTS_MANY_INPUTS = 80, 20
 # Of the plants that a log shows, so many are tried as the one to design for.
 _DESIGN_PLANTS = 3
-# On shortened dead times the bounds are tighter by this factor, which is about what the shortening changes. Where that
-# is not enough they are tightened again, so many times and by at most so much.
-_SPARE, _CORRECTIONS, _MOST_CORRECTION = 1.01, 3, 1.1
 # A second search is not worth its time where the fitted plant's own peak is above this share of the others'.
 _NO_UNCERTAINTY = 0.97
+# An actuator is taken to have no more than so many times the range that its log shows.
+_KICK = 5.0
 # Steps of these sizes are tried under the limits, in standard deviations of the sensor in the log.
 _STEP_SIZES = 2.0 ** np.arange(-1, 8)
-
-
-class Searched(NamedTuple):
-    """The `best` of a `quick` search, on plants whose long dead times are shortened; `whole` is on the exact ones."""
-
-    whole: LQGSearch
-    quick: LQGSearch
-    best: Evaluation
-
-    @classmethod
-    def of(cls, fit: SensorsFit, model: SensorsFit, others: Plants, bounds: Bounds) -> Searched:
-        """Search among the controllers of `model`, which is `fit` or one of its variants."""
-        scale = signal_sizes(model.nominal)
-        scale[model.nominal.plant.signals.inputs] = bounds.span
-        plant = AugmentedPlant.of(model, scale, loads=True)
-        plants = responses(fit, others, model.noise(scale), model.best).scaled(bounds.span, plant.sensor_unit)
-        check_steady_sign(fit, plants, plant.tracked)
-        quick = whole = LQGSearch(OffsetFreeLQG(plant), plants, bounds)
-        if (short := plant.shortened()) is not plant:
-            size, exact = short.size, plants.gain[0]
-            own = short.C[:, :size] @ resolvent(short.A[:size, :size], short.B[:size], plants.angles)
-            warped = replace(plants, gain=plants.gain * np.divide(own, exact, out=np.ones_like(own), where=exact != 0))
-            quick = LQGSearch(OffsetFreeLQG(short), warped, _tightened(bounds, 1.0))
-        return cls(whole, quick, quick.run())
-
-    def built(self) -> tuple[Array, Observer, LoopResponse]:
-        """Return the gain, the observer and their loop for the exact plant. If that misses a bound, back off."""
-        whole, quick, best = self
-        for more in reversed(range(_CORRECTIONS + 1)):
-            regulator, kalman, controller = whole.built(best.parameters)
-            response = whole.plants.close(controller)
-            if (excess := whole.bounds.violation(response)) <= 1 or best.violation > 1 or not more:
-                break
-            quick = LQGSearch(quick.lqg, quick.plants, _tightened(quick.bounds, min(excess, _MOST_CORRECTION)))
-            best = quick.run(best.parameters)
-        return *whole.lqg.assembled(regulator, kalman), response
-
-
-def _tightened(bounds: Bounds, factor: float) -> Bounds:
-    return replace(bounds, peak=bounds.peak / factor / _SPARE, noise=bounds.noise / factor / _SPARE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +59,7 @@ class TunedLQG(BoundedCandidate):
         for label, _ in hardest[:_DESIGN_PLANTS]:
             with contextlib.suppress(CascadeError):
                 found.append(Searched.of(fit, fit.variants[label], others, bounds))
-        chosen = min(found, key=lambda one: (one.best.violation > 1, one.best.cost))
+        chosen = min(found, key=lambda one: (one.best.violation > 1, one.best.cost)).certifiable()
         best, (gain, observer, response) = chosen.best, chosen.built()
         model = chosen.whole.lqg.plant.fit
         loop = certainty_equivalent(model, gain, observer)
@@ -149,11 +105,17 @@ class TunedLQG(BoundedCandidate):
 
     def findings(self) -> list[Finding]:
         """Add a sensor that the inputs can hardly hold, and set-point steps that the limits would not let settle."""
-        found, lqg, headroom = super().findings(), self.search.lqg, self.bounds.headroom
+        found, lqg, headroom = super().findings() + self._on_limits(), self.search.lqg, self.bounds.headroom
         names, units = np.array(self.law.sensors)[lqg.plant.tracked].tolist(), lqg.plant.sensor_unit[lqg.plant.tracked]
         found += on_holding(names, lqg.largest_move(headroom), units)
         if self.bounds.limits is None:
-            return found
+            kicks = np.abs(self.law.D[:, len(self.law.sensors) :][:, : len(names)]) * units / self.bounds.span[:, None]
+            moved, at = divmod(int(kicks.argmax()), len(names))
+            text = (
+                f"A set-point step of {units[at]:.2g} in {names[at]!r} at first moves {self.law.inputs[moved]!r} by "
+                f"{kicks.max():.3g} times its range in the log. Give `limits`, so that the controller allows for them."
+            )
+            return found + [Finding.of("large-input", text)] * bool(kicks.max() > _KICK)
         with np.errstate(all="ignore"):
             moves, (errors,) = lqg.setpoint_errors([self.best.regulator], _STEP_SIZES, headroom)
         cases = zip(names, (moves * units).T, ~np.isfinite(errors.T), strict=True)
@@ -163,3 +125,14 @@ class TunedLQG(BoundedCandidate):
             )
             found.append(Finding.of("large-step", text))
         return found
+
+    def _on_limits(self) -> list[Finding]:
+        """Return the warning that an input's limits and its log have no value in common."""
+        limits, logged = self.bounds.limits, self.fit.input_ranges
+        apart = [] if limits is None else np.flatnonzero((limits[:, 0] > logged[:, 1]) | (limits[:, 1] < logged[:, 0]))
+        texts = (
+            f"The limits of {self.law.inputs[j]!r} exclude its whole log, which runs from {logged[j, 0]:.3g} to "
+            f"{logged[j, 1]:.3g}. Give them in the log's own units, or log the plant where it will run."
+            for j in apart
+        )
+        return [Finding.of("limited-reach", text, critical=True) for text in texts]
