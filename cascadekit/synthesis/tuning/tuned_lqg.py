@@ -14,7 +14,7 @@ from cascadekit.design.loop import Loop
 from cascadekit.design.loop_response import ControllerResponse, shown
 from cascadekit.design.parts import Observer, OperatingPoint
 from cascadekit.errors import CascadeError
-from cascadekit.findings import Finding
+from cascadekit.findings import Finding, first
 from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.numerics.arrays import Array
 from cascadekit.synthesis.assessment import assess
@@ -32,6 +32,8 @@ _PLANTS, _PLANTS_MANY_INPUTS = 80, 20
 _DESIGN_PLANTS = 3
 # A second search is not worth its time where the fitted plant's own peak is above this share of the others'.
 _NO_UNCERTAINTY = 0.97
+# A bound is what limits a controller that comes this near to it.
+_NEARLY = 0.95
 # An actuator is taken to have no more than so many times the range that its log shows.
 _KICK = 5.0
 # Steps of these sizes are tried under the limits, in standard deviations of the sensor in the log.
@@ -109,6 +111,12 @@ class TunedLQG(BoundedCandidate):
         names, units = np.array(self.law.sensors)[lqg.plant.tracked].tolist(), lqg.plant.sensor_unit[lqg.plant.tracked]
         found += on_holding(names, lqg.largest_move(headroom), units)
         if self.bounds.limits is None:
+            if self.response.noise > _NEARLY * self.bounds.noise and first(self.fit.findings, "few-moves"):
+                text = (
+                    f"Sensor noise may move an input by {self.bounds.noise:.1%} of its range, for which the log's few "
+                    "moves were taken, and that holds the controller back. Give the real range as `limits`."
+                )
+                found.append(Finding.of("held-back", text))
             kicks = np.abs(self.law.D[:, len(self.law.sensors) :][:, : len(names)]) * units / self.bounds.span[:, None]
             moved, at = divmod(int(kicks.argmax()), len(names))
             text = (
@@ -129,7 +137,9 @@ class TunedLQG(BoundedCandidate):
     def _on_limits(self) -> list[Finding]:
         """Return the warning that an input's limits and its log have no value in common."""
         limits, logged = self.bounds.limits, self.fit.input_ranges
-        apart = [] if limits is None else np.flatnonzero((limits[:, 0] > logged[:, 1]) | (limits[:, 1] < logged[:, 0]))
+        if limits is None:
+            return []
+        apart = np.flatnonzero((limits[:, 0] > logged[:, 1]) | (limits[:, 1] < logged[:, 0]))
         texts = (
             f"The limits of {self.law.inputs[j]!r} exclude its whole log, which runs from {logged[j, 0]:.3g} to "
             f"{logged[j, 1]:.3g}. Give them in the log's own units, or log the plant where it will run."
