@@ -63,7 +63,7 @@ def test_a_poorer_log_gives_a_slower_controller_and_advice():
     assert errors[1] > 1.1 * errors[0]
     assert ck.verify(poor, TRUTH).sensitivity_peak < 1.6 * 1.25
     assert codes(poor, "note") == ["few-moves", "held-back"]
-    assert codes(good, "note") == ["large-input"]
+    assert good.notes == ()
 
 
 def test_a_peak_that_the_plant_forbids_gives_the_best_and_says_so():
