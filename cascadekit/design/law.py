@@ -22,8 +22,8 @@ class Takeover(ReadOnlyArrays):
     Attributes:
         on_reset: whether a law that is simply reset starts likewise on its first readings, for u = input0 and with no
             offset. From ξ = 0 an observer would take a plant that rests elsewhere for one that has just jumped.
-        resume: under manual control, an observer and any filters keep running. The other states come last, and are set
-            to resume · [ξ; v; u − input0], so that they ask for u.
+        resume: under manual control, an observer and the sensors' filters keep running. The other states come last,
+            and are set to resume · [ξ; v; u − input0], so that they ask for u.
         expected, tolerance: an observer is up to date if each sensor is within `tolerance` of expected · ξ.
     """
 

@@ -51,6 +51,9 @@ def bumpless(loop: Loop, observer: Observer | None = None) -> ControlLaw:
     expected, tolerance = np.zeros((count, len(a))), np.zeros(count)
     if observer is not None:
         expected[:, : len(observer.gain)], tolerance = observer.matrices()[2], _SURPRISE * observer.noise
+    if observer is not None and observer.setpoint_pole:
+        # A set-point filter starts from the sensors too, as no set-point is in force under manual control.
+        held = np.pad(held, [(len(law.references), 0), (0, 0)])
     resume = _resume(law, start, held) if law.clamps is None else _resume_nested(law)
     fade = min(max(fade, _QUICKEST), _SLOWEST)
     return replace(law, takeover=Takeover(start, entry, fade, law.estimates > 0, resume, expected, tolerance))
@@ -69,8 +72,8 @@ def _shortfall(law: ControlLaw) -> Array:
 
 
 def _resume(law: ControlLaw, start: Array, held: Array) -> Array:
-    """Return the states after the observer's as at rest, but with what u still lacks `held` by the integrators."""
-    whole, own = np.eye(sum(start.shape)), slice(law.estimates, len(start))
+    """Return the last states as at rest, but with what u still lacks `held` by the integrators."""
+    whole, own = np.eye(sum(start.shape)), slice(len(start) - len(held), len(start))
     whole[own] = np.pad(start[own], [(0, 0), (len(start), 0)])
     return whole[own] + held @ _shortfall(law) @ whole
 

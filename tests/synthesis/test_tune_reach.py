@@ -61,6 +61,10 @@ def test_one_controller_suits_two_loads_of_the_transmission(tmp_path):
     assert design.observer.setpoint_pole > 0
     assert np.array_equal(law.A, design.controller.A)
     assert "compromise" in codes(design, "note")
+    stepper = design.stepper()
+    for _ in range(50):
+        stepper.track([0.5], [0.4])
+    assert [stepper.step([0.5], [0.5])[0] for _ in range(5)] == pytest.approx([0.4] * 5)
     overshoots = []
     for numerator, denominator in loads:
         truth = control.ss(control.tf(numerator, denominator, 1))
