@@ -105,13 +105,14 @@ def test_the_peak_holds_at_the_set_point_and_the_inner_loop_is_stable_alone(stag
     assert max(abs(1 / (1 - around)).max(), design.margins.sensitivity_peak) < 1.82
 
 
-def test_a_peak_that_is_missed_at_a_set_point_is_warned_of():
+def test_a_missed_peak_at_a_set_point_and_an_overshot_limit_are_warned_of():
     inner = ck.Subsystem.from_system(1 / (s + 1), "s0", outputs=["y0"])
     outer = ck.Subsystem.from_system(1 / (s - 1), "s1", outputs=["y1"], delay=0.4)
     plant = ck.Interconnection.series([inner, outer], ["u"], dt=DT)
-    with warns("high-peak"):
+    with pytest.warns(ck.CascadeWarning):
         design = tuned(plant, controller="pi", limits={"u": (-1, 1), "y0": (-1, 1)})
     assert any("set-point of 'y0'" in text for text in design.warnings)
+    assert set(codes(design, "warning")) == {"high-peak", "large-overshoot"}
 
 
 def test_an_inner_loop_that_earns_nothing_is_dropped_unless_it_keeps_a_limit():

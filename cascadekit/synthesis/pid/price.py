@@ -8,7 +8,7 @@ from cascadekit.errors import CascadeError
 from cascadekit.findings import Finding
 from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.synthesis.pid.objective import Trial
-from cascadekit.synthesis.tuning.tuned_lqg import Searched
+from cascadekit.synthesis.tuning.searched import Searched
 
 # No controller's set-point error is below the dead time, and good ones have about three times that. The default's
 # search is run only for loops that have over so many times, though they use less than this share of the noise allowed.
