@@ -56,10 +56,13 @@ class ProcessEstimate(BaseEstimate):
     @property
     def delay(self) -> int:
         """The dead time behind the direct sources, in logged samples: the wait beyond the one sample of a hold."""
-        # Each pole after the first leads that of a sampled plant by half a sample.
-        lag = min(path.delay - (path.order - 1) / 2 for path in self.model.paths if path.source in self.task.direct)
-        held = self.task.earliest[self.task.direct[0]] * (self.stride == 1)
-        return max(round(self.stride * (lag - held)), 0) if self.task.delay is None else self.task.delay
+        # Each pole of the model leads that of a sampled plant by half a sample, and a held input is half a sample late.
+        lags = (
+            path.delay - (path.order + (path.source in self.task.inputs and self.stride == 1)) / 2
+            for path in self.model.paths
+            if path.source in self.task.direct
+        )
+        return max(round(self.stride * min(lags)), 0) if self.task.delay is None else self.task.delay
 
     @cached_property
     def variance(self) -> float:
