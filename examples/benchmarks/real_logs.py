@@ -1,4 +1,4 @@
-"""`tune` on one half of each measured log, tried on models of the other half that cascadekit had no part in."""
+"""`tune` on measured logs, tried on models that cascadekit had no part in."""
 
 import argparse
 import warnings
@@ -6,6 +6,7 @@ from pathlib import Path
 
 import control
 import numpy as np
+import process
 from harness import header, row
 from scipy import optimize, signal
 
@@ -21,6 +22,12 @@ LOGS = {
     "EMPS": ("emps.mat", ["vir"], [["qm"]], 1e-3),
     "quadruple tank": ("quadruple_tank.mat", ["u1_d", "u2_d"], [["y3_d", "y4_d"], ["y1_d", "y2_d"]], 0.01),
     "quarter drone": ("quarter_drone.csv", ["Controle_u"], [["Saida_y"]], 0.01),
+}
+# The file, its input and sensor, and how it is read. Each is tried on a fit of its record with the largest step.
+STEP_TESTS = {
+    "rod": ("hotrod.txt", ["CO"], "PV", {"time": "time"}),
+    "kiln": ("kiln.csv", ["heat"], "temperature", {"time": "time", "constants": {"heat": 100}, "before": 0}),
+    "robot drive": ("frc_sysid.json", [1], 3, {"time": 0}),
 }
 
 
@@ -124,6 +131,39 @@ def outcome(design, model):
     return f"{checked.sensitivity_peak:.2f}" if checked.stable else f"unstable ({checked.radius:.4f})"
 
 
+def by_halves(folder, name):
+    """Tune on each half of a log, and try the controller on models of the other."""
+    plant, data = read(folder, name)
+    halves = data[: data.samples // 2], data[data.samples // 2 :]
+    for label, own, other in ("first", *halves), ("second", *halves[::-1]):
+        try:
+            design = ck.tune(plant, own)
+        except ck.CascadeError as refusal:
+            row(name, label, "-", "-", "-", f"refused: {refusal}")
+            continue
+        models = simulation_model(other), one_step_model(other), physical_model(name, other)
+        row(name, label, *("-" if model is None else outcome(design, model) for model in models), warned(design))
+
+
+def step_test(folder, name):
+    """Tune on a whole step test, and try each controller on a plain fit of two lags and a dead time."""
+    file, inputs, sensor, options = STEP_TESTS[name]
+    data = ck.DataSet.from_file(Path(folder) / file, inputs, outputs={"process": [sensor]}, **options)
+    plant = ck.Interconnection.series([ck.Subsystem("process", outputs=["y"])], inputs=["u"])
+    record = max(data.records, key=lambda record: np.abs(np.diff(record.inputs, prepend=0)).max())
+    u, y = record.inputs[0], record.states["process"][0, :-1]
+    lags = process.rival(np.r_[options.get("before", u[0]), u], np.r_[y[0], y], data.dt, integrates=False)
+    fit = ck.identify(plant, data)
+    for controller in "lqg", "pid":
+        design = ck.tune(plant, fit, controller=controller)
+        law = design.controller
+        row(name, controller, f"{process.judge(lags, law.A, law.B, law.C, law.D)[0]:.2f}", "-", "-", warned(design))
+
+
+def warned(design):
+    return ", ".join(finding.code for finding in design.findings if finding.severity != "note")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", help="where the logs are; docs/real-logs.md names their sources")
@@ -133,19 +173,9 @@ def main():
         parser.print_help()
         return
     warnings.simplefilter("ignore", ck.CascadeWarning)
-    header("log", "half", "peak on the simulation model", "on the one-step model", "on the physical one", "tune says")
-    for name in options.names or LOGS:
-        plant, data = read(options.folder, name)
-        halves = data[: data.samples // 2], data[data.samples // 2 :]
-        for label, own, other in ("first", *halves), ("second", *halves[::-1]):
-            try:
-                design = ck.tune(plant, own)
-            except ck.CascadeError as refusal:
-                row(name, label, "-", "-", "-", f"refused: {refusal}")
-                continue
-            models = simulation_model(other), one_step_model(other), physical_model(name, other)
-            peaks = ["-" if model is None else outcome(design, model) for model in models]
-            row(name, label, *peaks, " ".join(text.split(". ")[0] + "." for text in design.warnings))
+    header("log", "case", "peak on the simulation model", "on the one-step model", "on the physical one", "warnings")
+    for name in options.names or LOGS | STEP_TESTS:
+        (by_halves if name in LOGS else step_test)(options.folder, name)
 
 
 if __name__ == "__main__":
