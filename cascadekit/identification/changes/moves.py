@@ -39,7 +39,9 @@ class Move:
 def separable(found: ProcessEstimate) -> list[tuple[int, int, int]]:
     """Return the record, the first sample and the end of each move; none unless they can be told apart."""
     listed = list(_spans(found)) if len(found.model.paths) == 1 else []
-    return listed if 1 < len(listed) <= _MOST_MOVES else []
+    # A ramp by itself shows neither lags nor dead time, and passes a dead band off as either.
+    stepped = all(len(found.model.log.steps[record]) for record, _, _ in listed)
+    return listed if stepped and 1 < len(listed) <= _MOST_MOVES else []
 
 
 def _spans(found: ProcessEstimate) -> Iterator[tuple[int, int, int]]:
