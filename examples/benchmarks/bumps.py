@@ -15,7 +15,7 @@ from yardsticks import PIDs
 
 import cascadekit as ck
 
-PEAK, NOISE_GAIN = 1.4, 10.0
+PEAK = 1.4
 PLANT = ck.Interconnection.series([ck.Subsystem("process", outputs=["y"])], inputs=["u"])
 
 
@@ -72,10 +72,9 @@ HELD_BACK_LOGS = {
 
 
 def ours(p, records):
-    """Return the controller's matrices and whether it was warned of. It may pass on as much noise as the best PID."""
+    """Return the controller's matrices and whether it was warned of."""
     data = ck.DataSet.combine([ck.DataSet(u, outputs={"process": y}, dt=p.dt) for u, y in records])
-    fit, span = ck.identify(PLANT, data), np.ptp(np.concatenate([u for u, _ in records]))
-    design = ck.tune(PLANT, fit, peak=PEAK, noise=NOISE_GAIN * fit.sensor_fits[0].noise / span)
+    design = ck.tune(PLANT, data, peak=PEAK)
     law = design.controller
     return (law.A, law.B, law.C, law.D), bool(design.warnings)
 

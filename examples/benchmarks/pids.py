@@ -17,6 +17,7 @@ from tuning import declared
 from yardsticks import PIDs
 
 import cascadekit as ck
+from cascadekit.synthesis.tuning.bounds import Bounds
 
 PEAK, NOISE_GAIN = 1.4, 10.0
 PLANT = ck.Interconnection.series([ck.Subsystem("process", outputs=["y"])], inputs=["u"])
@@ -81,7 +82,8 @@ def amigo(path, dt):
 def methods(p, u, y):
     """Yield each method's label, its gains and whether it warned. The first may pass as much noise as the best PID."""
     fit = ck.identify(PLANT, ck.DataSet(u, outputs={"process": y}, dt=p.dt))
-    for label, noise in ("`tune`", NOISE_GAIN * fit.sensor_fits[0].noise / np.ptp(u)), ("`tune`, `noise=0.03`", 0.03):
+    (span,) = Bounds.of(fit, None, PEAK, 1.0).span
+    for label, noise in ("`tune`", NOISE_GAIN * fit.sensor_fits[0].noise / span), ("`tune`, `noise=0.03`", 0.03):
         design = ck.tune(PLANT, fit, controller="pid", peak=PEAK, noise=noise)
         yield label, printed(design)["y"], bool(design.warnings)
     if fit.paths[0].first_order:

@@ -23,7 +23,9 @@ LOGS = {
     "quadruple tank": ("quadruple_tank.mat", ["u1_d", "u2_d"], [["y3_d", "y4_d"], ["y1_d", "y2_d"]], 0.01),
     "quarter drone": ("quarter_drone.csv", ["Controle_u"], [["Saida_y"]], 0.01),
 }
-# The file, its input and sensor, and how it is read. Each is tried on a fit of its record with the largest step.
+# The file, its input and sensor, and how it is read. Each is tried on a fit of its record with the largest step, as far
+# as two lags can follow that: the kiln's walls take over later.
+FOLLOWED = 500
 STEP_TESTS = {
     "rod": ("hotrod.txt", ["CO"], "PV", {"time": "time"}),
     "kiln": ("kiln.csv", ["heat"], "temperature", {"time": "time", "constants": {"heat": 100}, "before": 0}),
@@ -151,7 +153,7 @@ def step_test(folder, name):
     data = ck.DataSet.from_file(Path(folder) / file, inputs, outputs={"process": [sensor]}, **options)
     plant = ck.Interconnection.series([ck.Subsystem("process", outputs=["y"])], inputs=["u"])
     record = max(data.records, key=lambda record: np.abs(np.diff(record.inputs, prepend=0)).max())
-    u, y = record.inputs[0], record.states["process"][0, :-1]
+    u, y = record.inputs[0, :FOLLOWED], record.states["process"][0, :FOLLOWED]
     lags = process.rival(np.r_[options.get("before", u[0]), u], np.r_[y[0], y], data.dt, integrates=False)
     fit = ck.identify(plant, data)
     for controller in "lqg", "pid":

@@ -118,12 +118,11 @@ def test_bumps_of_two_plants_give_one_controller_for_both():
 
 def test_a_fit_that_cannot_simulate_its_log_is_warned_of_and_not_certified():
     u, y = bump(ROD, np.random.default_rng(0), after=12)
-    y = y + 1.2 * (1 - np.cos(np.maximum(np.arange(len(y)) - 60, 0) / 25))
-    with warns("poor-simulation", DataWarning):
-        fit = ck.identify(PLANT, log((u, y)))
+    load = np.repeat([0, 0.7, 0, -0.7], [120, 50, 50, len(y) - 220])
     with warnings.catch_warnings(action="ignore", category=ck.CascadeWarning):
+        fit = ck.identify(PLANT, log((u, y + ROD.run(load))))
         design = ck.assess(PLANT, fit, [ck.PID("y", 0.01)])
-    assert "poor-simulation" in {finding.code for finding in design.findings}
+    assert ("poor-simulation", "warning") in {(finding.code, finding.severity) for finding in design.findings}
     assert "simulates its own log" in ck.certify(design, fit).reason
 
 
@@ -149,6 +148,22 @@ def test_a_log_under_slow_feedback_is_not_biased_by_averaging(seed):
     load = 0.1 * signal.lfilter([0.14], [1, -0.99], rng.standard_normal(3000))
     data = log(under_pi(p, rng, np.zeros(3000), load, 0.1 * levels(rng, 3000, 10), firmness=1.2), dt=p.dt)
     assert error(ck.identify(PLANT, data), p, np.array([0.05, 0.1])) < 0.15
+
+
+@pytest.mark.filterwarnings("ignore::cascadekit.CascadeWarning")
+def test_the_real_drive_holds_though_its_misfit_is_brief_and_its_ramps_have_a_dead_band(logs):
+    fit = ck.identify(PLANT, ck.DataSet.from_file(logs / "frc_sysid.json", [1], outputs={"process": [3]}, time=0))
+    two_lags = Process((0.028, 0.027), 0.081, gain=8.08, sample=0.005)
+    assert np.isfinite(true_peak(two_lags, ck.tune(PLANT, fit)))
+    assert true_peak(two_lags, ck.tune(PLANT, fit, controller="pid")) < 2.5
+
+
+def test_the_real_kiln_holds_on_a_fit_of_its_first_minutes(logs):
+    options = {"time": "time", "constants": {"heat": 100}, "before": 0}
+    data = ck.DataSet.from_file(logs / "kiln.csv", ["heat"], outputs={"process": ["temperature"]}, **options)
+    design = ck.tune(PLANT, data, limits=(0, 100), controller="pid")
+    assert true_peak(Process((323, 106), 13.7, gain=3.13, sample=data.dt), design) < 2.5
+    assert 20 < design.operating_point.input[0] < 80
 
 
 def test_the_real_rod_agrees_with_a_fit_of_two_lags(logs):

@@ -155,6 +155,9 @@ class SensorsFit(Fit):
         # Each balance counts by how well its constant is known, so that a vague one cannot pull the point far away.
         errors = np.array([np.linalg.norm(found.equation.covariance_root[:, -1]) for found in model.estimates.values()])
         free = model.scale * ~np.isin(np.arange(len(model.scale)), model.plant.signals.disturbances)
+        # An input that a log holds at one end of its range throughout has little scatter, but is free to go back.
+        spans = np.nan_to_num(np.ptp(self.input_ranges, axis=1), posinf=0.0)
+        free[model.inputs] = np.maximum(free[model.inputs], spans / 4)
         weighted = np.vstack([rows * free / errors[:, None], np.eye(len(model.centre)) / _FAR])
         shift = np.linalg.lstsq(weighted, np.pad(constants / errors, (0, len(model.centre))))[0]
         point = model.centre + free * shift

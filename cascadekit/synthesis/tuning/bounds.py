@@ -14,8 +14,9 @@ from cascadekit.numerics.arrays import Array
 
 # An operating point at a limit would allow no step at all, so an input has at least this share of its range to move in.
 _LEAST_HEADROOM = 0.1
-# A bump is a small part of what an input can do. Without limits, it is taken to have so many such steps either way.
-_BUMP_HEADROOM = 4.0
+# A bump is a small part of what an input can do. Without limits, its range is taken as so many bumps, and its headroom
+# as so many ranges, which no step uses up.
+_BUMPS = 4.0
 # A search must tell bad from worse: a peak counts as at most this, and a tenth of unstable plants doubles a violation.
 _WORST_PEAK, _UNSTABLE = 50.0, 10.0
 
@@ -24,8 +25,9 @@ _WORST_PEAK, _UNSTABLE = 50.0, 10.0
 class Bounds:
     """The largest sensitivity `peak`, and the largest `noise` in an input as a share of its `span`.
 
-    `span` is each input's range: that of its `limits` where both are finite, or else that of the log. `headroom` is the
-    share of it by which the input can move either way from the operating point.
+    `span` is each input's range: that of its `limits` where both are finite, or else that of the log, which is
+    widened for a bump test. `headroom` is the share of it by which the input can move either way from the operating
+    point.
     """
 
     peak: float
@@ -48,7 +50,8 @@ class Bounds:
         headroom = np.maximum(np.minimum(held - lower, upper - held) / span, _LEAST_HEADROOM)
         if first(fit.findings, "few-moves"):
             given = np.zeros(len(span), bool) if limits is None else np.isfinite(limits).any(axis=1)
-            headroom[~given] = _BUMP_HEADROOM
+            span[~given] *= _BUMPS
+            headroom[~given] = _BUMPS
         return cls(peak, noise, limits, span, headroom)
 
     def violation(self, response: LoopResponse) -> float:

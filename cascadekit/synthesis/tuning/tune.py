@@ -48,7 +48,7 @@ def tune(
         peak: the largest sensitivity peak at the inputs, on the fitted plant and on 90% of those that fit the data.
             2 leaves a gain margin of 2 and a phase margin of 29 degrees at least; 1.4 is cautious.
         noise: the largest standard deviation that sensor noise may cause in an input, as a share of its range:
-            that of the limits, or else that of the log.
+            that of the limits, or else that of the log, or four times that of a bump test.
         controller: "lqg" has an observer inside. "pid" and "pi" give nested loops, as `design.loops`, for which `peak`
             holds at each loop's set-point too.
         present: the controller that runs now, as `assess` takes it. `design.present` is then its design, and the
