@@ -119,6 +119,9 @@ class Region:
         # The fit keeps wild readings wherever an equation explains them, so those that it replaced have passed a test.
         if any(model.spikes[sensor] for sensor in rows):
             verdicts += (Assumption("the readings that were replaced as wild were noise", "passed"),)
+        if poor := review.poorly_simulated(model):
+            detail = f"it misses by {max(poor.values()):.0%}; repeat the test from rest, while nothing else moves"
+            verdicts += (Assumption("the fit simulates its own log", "failed", detail),)
         notes += tuple(map(str, review.notes(model)))
         return cls(plant, data, model.samples, rows | stand_ins, notes, variation(), model, verdicts)
 

@@ -110,7 +110,7 @@ class ProcessEstimate(BaseEstimate):
 
     def row(self, log: Samples, inputs: list[int]) -> PosteriorRow:
         """Return the models that the log cannot rule out."""
-        return PosteriorRow.of(self.model, self.equation, self.misfit)
+        return PosteriorRow.of(self.model, self.equation)
 
     def filtered(self) -> list[Array] | None:
         """Return, for each batch of the log, the Wiener filter's estimate of this sensor; None for averages."""

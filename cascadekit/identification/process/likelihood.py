@@ -209,6 +209,15 @@ class ProcessModel:
         size = np.linalg.norm(rows, axis=1)
         return _covariance_root(rows / size[:, None]) / size
 
+    @cached_property
+    def excess_error(self) -> float:
+        """The mean square innovation, with each sample weighted by its leverage (White, 1980), and at least 1.
+
+        A form that is slightly wrong misses just after each move, and long quiet stretches would hide that.
+        """
+        leverage = sum(np.concatenate(self.log.restored(row)) ** 2 for row in np.linalg.qr(self.jacobian.T)[0].T)
+        return max(float(np.average(np.concatenate(self.log.restored(self.innovations)) ** 2, weights=leverage)), 1.0)
+
     def with_whole_noise(self) -> ProcessModel:
         """Return the same paths under a spectrum that includes what the fit has absorbed."""
         basis = np.linalg.qr(np.vstack([self.jacobian, self.regressors * self._weights]).T)[0]

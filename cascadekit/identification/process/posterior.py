@@ -28,7 +28,7 @@ def sample(best: ProcessModel) -> list[tuple[tuple[Path, ...], Array]]:
     rng = np.random.default_rng(0)
     # Several paths share one integrator, which could not leak at a rate for each.
     paths = tuple(replace(p, held=p.held and not (p.integrates and len(best.paths) == 1)) for p in best.paths)
-    variance = _TEMPERING * max(_telling_error(best), 1.0) * best.noise.variance
+    variance = _TEMPERING * best.excess_error * best.noise.variance
     best = replace(best, paths=paths, noise=best.noise._replace(variance=variance))
     longest = _longest_lag(best)
     chains = [_start(best, rng, longest) for _ in range(_CHAINS)]
@@ -48,16 +48,6 @@ def sample(best: ProcessModel) -> list[tuple[tuple[Path, ...], Array]]:
                 errors = chain.gain_errors(rng.standard_normal(len(chain.gains)))
                 kept.append((chain.paths, chain.gains[: len(errors)] + errors))
     return kept
-
-
-def _telling_error(model: ProcessModel) -> float:
-    """Return the mean square innovation of the samples that fix the parameters, each by its leverage (White, 1980).
-
-    A form that is slightly wrong misses just after each move, and long quiet stretches would hide that.
-    """
-    basis = np.linalg.qr(model.jacobian.T)[0].T
-    leverage = sum(np.concatenate(model.log.restored(row)) ** 2 for row in basis)
-    return float(np.average(np.concatenate(model.log.restored(model.innovations)) ** 2, weights=leverage))
 
 
 def _with_lag(model: ProcessModel, lags: Array) -> ProcessModel:

@@ -12,7 +12,6 @@ from cascadekit.identification.assumption import Assumption
 from cascadekit.identification.process import posterior
 from cascadekit.identification.process.equations import stacked
 from cascadekit.identification.process.likelihood import ProcessModel
-from cascadekit.identification.sensors.base import MOST_MISFIT
 from cascadekit.identification.sensors.equation import Equation, difference
 from cascadekit.identification.sensors.rows import with_allowances
 from cascadekit.numerics.arrays import Array
@@ -30,7 +29,6 @@ class PosteriorRow:
     Attributes:
         best: the equation of that model in its own form.
         rates: draws × paths; of each slow lag.
-        misfit: see `BaseEstimate`.
     """
 
     model: ProcessModel
@@ -38,11 +36,10 @@ class PosteriorRow:
     equation: Equation
     pool: Array
     rates: Array
-    misfit: float
     timing: float = 0.0
 
     @classmethod
-    def of(cls, model: ProcessModel, best: Equation, misfit: float) -> Self:
+    def of(cls, model: ProcessModel, best: Equation) -> Self:
         """Sample the posterior about `model`."""
         draws = posterior.sample(model)
         centre = [
@@ -53,14 +50,8 @@ class PosteriorRow:
         equation = replace(
             best, orders=orders, coefficients=stack[0], covariance_root=(stack[1:] - stack[0]) / math.sqrt(len(draws))
         )
-        return cls(
-            model,
-            best,
-            equation,
-            stack[1:],
-            np.array([[path.ordered().rate for path in paths] for paths, _ in draws]),
-            misfit,
-        )
+        rates = np.array([[path.ordered().rate for path in paths] for paths, _ in draws])
+        return cls(model, best, equation, stack[1:], rates)
 
     def draws(self, rng: np.random.Generator, count: int) -> Array:
         """Return `count` sets of coefficients of `equation` that fit the log about as well as the best."""
@@ -117,14 +108,10 @@ class PosteriorRow:
 
     @property
     def verdicts(self) -> list[Assumption]:
-        """What the model takes for granted, and whether it simulates the log."""
+        """What the model takes for granted."""
         found = [
             Assumption("the plant is a few lags and a dead time, as so few moves can show no more", "not tested"),
             Assumption.tested("the errors are white", bool(self.model.noise.drifts), "the region is wider"),
-            Assumption("the fit simulates its own log", "passed"),
         ]
-        if self.misfit > MOST_MISFIT:
-            detail = f"it misses by {self.misfit:.0%}; repeat the test from rest, while nothing else moves"
-            found[-1] = replace(found[-1], status="failed", detail=detail)
         rested = self.model.start == "at rest" or any(self.model.log.rested)
         return found + [Assumption("the plant was at rest before the first move", "not tested")] * rested

@@ -96,13 +96,16 @@ def notes(model: SensorModel) -> list[Finding]:
     return found
 
 
-def _on_few_moves(model: SensorModel) -> list[Finding]:
-    """Return what is to be said where no part of the log can confirm another: whether the fit can simulate it."""
+def poorly_simulated(model: SensorModel) -> dict[int, float]:
+    """Return the misfit of each sensor whose fit misses a log of few moves, in which no part can confirm another."""
     few = {j: model.estimates[j] for j in model.equations if few_moves(model.samples, model.estimates[j].task)}
     # Under feedback, an unstable plant's simulation runs away however good the fit is.
-    poor = {j: one.misfit for j, one in few.items() if one.misfit > MOST_MISFIT and not _runs_away(one)}
+    return {j: one.misfit for j, one in few.items() if one.misfit > MOST_MISFIT and not _runs_away(one)}
+
+
+def _on_few_moves(model: SensorModel) -> list[Finding]:
     found = []
-    if poor:
+    if poor := poorly_simulated(model):
         text = (
             f"Driven by the log, the fit misses {listing(map(model.name, poor), 4)} by {max(poor.values()):.0%} of its "
             "movement. Something else moved the sensor, or the plant is far from linear. Repeat the test from rest, "

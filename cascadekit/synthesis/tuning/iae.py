@@ -37,8 +37,8 @@ def clipped_iae(system: System, gains: Array, start: Array, held: Array, headroo
     """Return the summed |error| for each gain and each case, with inputs kept within ± `headroom` of where they began.
 
     Each column of `start` is a case's first state, counted from its new equilibrium, where the input is that column of
-    `held`. The result is a share of the first error, and inf where the loop is lost or does not stop clipping. The
-    plant takes `horizon` samples to move. All gains and cases are stepped together, as a search needs many.
+    `held`. The result is a share of the first error, and inf where the loop is lost or keeps swinging into a limit.
+    The plant takes `horizon` samples to move. All gains and cases are stepped together, for speed.
     """
     a, b, c = system
     states, first = np.tile(start, (len(gains), 1, 1)), np.abs(c @ start).sum(axis=0)
@@ -55,5 +55,7 @@ def clipped_iae(system: System, gains: Array, start: Array, held: Array, headroo
         clipping = ((wanted < lower) | (wanted > upper)).any(axis=(0, 2)) & ~lost
         if not clipping.any():
             break
-    total[clipping] = np.inf
+    # An input that rests at one limit while the error falls is only slow, as in a kiln at full power.
+    resting = ((wanted < lower).all(axis=0) | (wanted > upper).all(axis=0)).any(axis=1)
+    total[clipping & ~(resting & (np.abs(errors[-1]).sum(axis=1) < np.abs(errors[0]).sum(axis=1)))] = np.inf
     return (total + [free_iae(a + b @ gain, rest, c) for gain, rest in zip(gains, states, strict=True)]) / first
