@@ -28,6 +28,9 @@ def sample(best: ProcessModel) -> list[tuple[tuple[Path, ...], Array]]:
     rng = np.random.default_rng(0)
     # Several paths share one integrator, which could not leak at a rate for each.
     paths = tuple(replace(p, held=p.held and not (p.integrates and len(best.paths) == 1)) for p in best.paths)
+    if best.excess_error > _TEMPERING:
+        # A form that is wrong may also fall off faster than the plant, which a controller would try to undo.
+        paths = tuple(replace(path, zero=(*path.zero, 0.0)) for path in paths)
     variance = _TEMPERING * best.excess_error * best.noise.variance
     best = replace(best, paths=paths, noise=best.noise._replace(variance=variance))
     longest = _longest_lag(best)

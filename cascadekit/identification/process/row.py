@@ -43,7 +43,7 @@ class PosteriorRow:
         """Sample the posterior about `model`."""
         draws = posterior.sample(model)
         centre = [
-            replace(path, held=wide.held, lags=(*path.lags, 0.0))
+            replace(path, held=wide.held, lags=(*path.lags, 0.0), zero=(*path.zero, 0.0)[: len(wide.zero)])
             for path, wide in zip(model.paths, draws[0][0], strict=True)
         ]
         orders, stack = stacked([(centre, model.gains), *draws])
