@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -94,7 +94,7 @@ class StateSpacePlants(Plants):
 class LabelledPlants(Plants):
     """`count` plants from `parts` of one size, taken in turn, so that the first few stand for all the labels."""
 
-    parts: dict[str, Plants]
+    parts: Mapping[str, Plants]
     count: int
 
     def __len__(self) -> int:

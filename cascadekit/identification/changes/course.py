@@ -103,9 +103,9 @@ def _along(
             ends = model.name(source), model.name(j)
             if all(ends in paths for paths in found):
                 integrates = any(paths[ends].integrators for paths in found)
-                figures = _figures([paths[ends] for paths in found], integrates)
+                gain, error, lag, late = _figures([paths[ends] for paths in found], integrates)
                 material = bool(variation.lost) or variation.spread[j] > MATERIAL
-                change = Change(stage, *ends[::-1], name, at, labels, *figures, integrates, material)
+                change = Change(stage, ends[1], ends[0], name, at, labels, gain, error, lag, late, integrates, material)
                 options.append(
                     ((np.ptp(change.gain) + _NAMED * np.abs(change.gain).max()) * model.scale[source], change)
                 )

@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from cascadekit.identification.changes.effects import TIME, Effect, Gain
 from cascadekit.identification.changes.parts import Part, parts_of, testable
 from cascadekit.identification.sensors.model import SensorModel
 from cascadekit.identification.sensors.plants import EquationPlants
-from cascadekit.identification.sensors.rows import Row
 from cascadekit.model.plants import LabelledPlants, Plants
 from cascadekit.numerics.arrays import TINY, Array
 from cascadekit.text import duration
@@ -85,7 +84,7 @@ class Variation:
             for a, b in ((one, other), (other, one))
             for shift in range(0, min(2 * self.model.horizon, self.model.samples.longest // 4) + 1, lag // 8 or 1)
         ]
-        return float(max(found, key=abs) / batches[0][one].size / (scale[one] * scale[other] + TINY))
+        return float(np.take(found, np.abs(found).argmax()) / batches[0][one].size / (scale[one] * scale[other] + TINY))
 
     def times(self, every: bool = False) -> list[float]:
         """Return the times that stand for the course of the log: its ends and turning points, or `every` knot."""
@@ -119,7 +118,7 @@ class Variation:
 
     def at(self, point: Point) -> SensorModel:
         """Return the model of the linear plant at `point`."""
-        rows: dict[int, Row] = {j: part.varying.row(values) for j, (part, values) in self.values(point).items()}
+        rows: dict[int, Any] = {j: part.varying.row(values) for j, (part, values) in self.values(point).items()}
         return replace(self.model, shown=self.model.rows | rows)
 
     def level(self, point: Point, group: dict[int, bool]) -> tuple[int, float] | None:

@@ -39,6 +39,8 @@ _EXTRA = 1_000_000
 _MOST_ROUNDS, _MOST_STEPS = 5, 4
 # A long log shows any flaw of form, so a further coefficient must also lower the variance by this share.
 _WORTH = 0.005
+# So many kinds of effect may be patchwork, and each must then lower the variance by this share to stay.
+_PATCHWORK, _KIND_COST = 3, 0.1
 # The steps end once no gain moves by this share of the mean.
 _SETTLED = 0.02
 # A sensor's curve must rise, or it could not be undone: its slope is at least this share of the mean.
@@ -70,13 +72,24 @@ class Varying:
         return cls(found.logged, found, _row(found, like), found.estimate.variance)
 
     def grown(self) -> Varying:
-        """Return the equation with each effect that the log shows, the clearest first."""
+        """Return the equation with the effects that the log shows.
+
+        Several kinds that partly cancel can imitate one, so where many are found, the likeliest are also tried alone.
+        """
+        mixed = self._grown(None)
+        if len({_kind(effect) for effect in mixed.effects}) < _PATCHWORK:
+            return mixed
+        alone = map(self._grown, list(dict.fromkeys(map(_kind, self.shown)))[:_PATCHWORK])
+        return min([mixed, *alone], key=lambda one: one.score + _KIND_COST * len(set(map(_kind, one.effects))))
+
+    def _grown(self, only: tuple[type, int] | None) -> Varying:
+        """Add the clearest effect, of any kind or `only` of one, until none is left."""
         best = self
         for _ in range(_MOST_ROUNDS):
-            if not best.shown:
+            if not (shown := [effect for effect in best.shown if only in (None, _kind(effect))]):
                 break
             # Effects can look alike until they are fitted in full: a gain and a lag, or a new one and a finer old one.
-            first, *others = best.shown
+            first, *others = shown
             if best.effects:
                 rivals = [one for one in others if any(same_kind(one, old) for old in best.effects)]
             else:
@@ -133,7 +146,7 @@ class Varying:
         """Return whether the coefficients jump at `time` by more than the effects explain."""
         form, clock = self._form, Schedule(TIME, time + np.array([-1.0, 1.0]), np.array([0.0, 1.0]), np.array([time]))
         signals = set(self.base.signals)
-        effects = [
+        effects: list[Effect] = [
             *(Dynamics(clock, j) for j in signals),
             *(Gain(clock, j, np.ones(2)) for j in signals - {form.sensor}),
         ]
@@ -290,6 +303,10 @@ class Varying:
         local = _product(local, np.append(least, -leading[1:]) / least**2)
         equation = replace(whole, orders=orders, coefficients=local[0], covariance_root=triangle(local[1:]))
         return replace(self._whole, local=equation)
+
+
+def _kind(effect: Effect) -> tuple[type, int]:
+    return type(effect), effect.schedule.variable
 
 
 def _product(stack: Array, factor: Array) -> Array:
