@@ -13,7 +13,7 @@ from cascadekit.identification.changes.moves import Move, moves_of, separable
 from cascadekit.identification.changes.scan import MOST_RECORDS, SPLITS, differ
 from cascadekit.identification.changes.varying import SAMPLES_EACH, Varying
 from cascadekit.identification.process.estimate import ProcessEstimate
-from cascadekit.identification.sensors.base import BaseEstimate
+from cascadekit.identification.sensors.base import MOST_MISFIT, BaseEstimate
 from cascadekit.identification.sensors.preparation import Samples
 from cascadekit.identification.sensors.residuals import LEVEL
 from cascadekit.identification.sensors.rows import Row
@@ -61,7 +61,10 @@ def constant(found: SensorEstimate, lengths: Sequence[int], like: Row | None = N
 def parts_of(found: BaseEstimate, row: Row, lengths: Sequence[int]) -> list[Part]:
     """Return the fits that the log asks for, in order of time; none where one linear plant explains it."""
     if isinstance(found, ProcessEstimate):
-        return [Part(*move) for move in moves_of(found, lengths)]
+        # A drifting load lets the moves fit better apart, so their own models must differ too, or one plainly fail.
+        moves = [Part(*move) for move in moves_of(found, lengths)]
+        rows = [part.varying.row({}) for part in moves]
+        return moves if moves and (found.misfit > MOST_MISFIT or differ(rows, found.task.direct)) else []
     assert isinstance(found, SensorEstimate)
     whole = constant(found, lengths, row)
     parts = _parts(whole, _DEPTH)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from cascadekit.identification.changes.effects import TIME, Schedule
+from cascadekit.identification.process.row import PosteriorRow
 from cascadekit.identification.sensors.estimation import BLOCKS, COLLINEAR, LEAST_SHARE, Estimate
 from cascadekit.identification.sensors.preparation import Signals
 from cascadekit.identification.sensors.residuals import orthonormal
@@ -98,7 +99,7 @@ class Scan:
         return float(special.fdtrc(len(basis), spare, statistic)), gain
 
 
-def differ(rows: Sequence[Row], sources: Sequence[int]) -> bool:
+def differ(rows: Sequence[Row | PosteriorRow], sources: Sequence[int]) -> bool:
     """Return whether the responses of separate fits to these sources differ, at the level `LEVEL` for all frequencies.
 
     Each fit has chosen its own form, for which its variance counts twice.
@@ -112,7 +113,7 @@ def differ(rows: Sequence[Row], sources: Sequence[int]) -> bool:
         variances.append(2 * (np.abs((driven - gain * own)[:, 1:] / own[:, :1]) ** 2).sum(axis=1, keepdims=True))
     pairs = itertools.combinations(zip(gains, variances, strict=True), 2)
     scores = np.array([np.abs(a - b) / np.sqrt(v + w + TINY) for (a, v), (b, w) in pairs])
-    return bool(2 * special.ndtr(-scores.max()) * scores.size < LEVEL)
+    return bool(2 * special.ndtr(-np.nan_to_num(scores).max()) * scores.size < LEVEL)
 
 
 def sudden_change(estimate: Estimate) -> float:
