@@ -21,7 +21,8 @@ from cascadekit.numerics.arrays import TINY, Array
 
 # The chance that the test of one sensor's equation, or a comparison of its parts, finds a change where there is none.
 LEVEL = 0.005
-# The numbers of knots that are tried. Each set holds the one before, and the last only refines an effect.
+# The numbers of knots that are tried. Each set holds the one before, and the last only refines a course over time:
+# by level, so many knots ring about any sharp bend in a curve.
 _KNOTS = (2, 3, 5, 9)
 # The logged range leaves out this share of the samples at either end, which may be wild or a start from rest.
 _END = 0.01

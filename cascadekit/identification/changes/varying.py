@@ -162,7 +162,9 @@ class Varying:
         delayed = [j for j in sources if j in self.found.task.direct and len(form.moving(j))]
         for variable in (TIME, *sources, form.sensor):
             present = [one.schedule for one in self.effects if one.schedule.variable == variable]
-            for schedule in schedules(variable, batches, self.found.task.inputs, finest=bool(present)):
+            for schedule in schedules(
+                variable, batches, self.found.task.inputs, finest=bool(present) and variable == TIME
+            ):
                 ones = np.ones(len(schedule.knots))
                 tried: list[Effect] = [Gain(schedule, j, ones) for j in (sources if variable == TIME else [variable])]
                 tried += [Leak(schedule)] * (variable in (TIME, form.sensor))
