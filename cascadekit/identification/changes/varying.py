@@ -40,7 +40,7 @@ _MOST_ROUNDS, _MOST_STEPS = 5, 4
 # A long log shows any flaw of form, so a further coefficient must also lower the variance by this share.
 _WORTH = 0.005
 # So many kinds of effect may be patchwork, and each must then lower the variance by this share to stay.
-_PATCHWORK, _KIND_COST = 3, 0.1
+_PATCHWORK, _KIND_COST = 3, 0.05
 # The steps end once no gain moves by this share of the mean.
 _SETTLED = 0.02
 # A sensor's curve must rise, or it could not be undone: its slope is at least this share of the mean.
