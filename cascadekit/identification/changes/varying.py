@@ -96,7 +96,8 @@ class Varying:
                 rivals = [one for one in others if one.schedule.variable == first.schedule.variable]
             rivals = [one for one in rivals if not same_kind(one, first)]
             larger = min(map(best._with, [first, *rivals[:1]]), key=lambda one: one.score)
-            if not larger.score < best.score:
+            kinds = [len(set(map(_kind, one.effects))) for one in (best, larger)]
+            if not larger.score + _KIND_COST * (kinds[1] > kinds[0] and kinds[1] >= _PATCHWORK) < best.score:
                 break
             best = larger
         return best
