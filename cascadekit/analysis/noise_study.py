@@ -1,4 +1,9 @@
-"""The paper's noise analysis (sec:cascade-noise), for a simulation study in which the true plant is known."""
+"""The paper's noise analysis (sec:cascade-noise), for a simulation study in which the true plant is known.
+
+With more than two stages, each has its own R_ζ, ΔΥ and bound. Modes that were not moved form their own blocks in 𝒜,
+ahead of ζ. Records stand side by side in R, and with an offset R is the noise less its mean. A joint gain has no ΔΥ
+and no small-gain test, and its 𝒜 is A + BK.
+"""
 
 from __future__ import annotations
 

@@ -40,6 +40,9 @@ _NOT_XML = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 def to_fmu(design: Design, path: str | os.PathLike[str], *, name: str | None = None) -> None:
     """Write `design.stepper()` as a co-simulation FMU of FMI 2.0, which needs no Python to run.
 
+    A step runs the samples due from its start until just before its end, on the inputs at its start. Without a `dt`,
+    each step is one sample. States can be saved and restored.
+
     Its inputs and outputs are named as those of `design.controller`, and are in absolute units. While the further
     Boolean input `manual` is true, each output follows `<output>_manual`, and control resumes from there with no bump.
     That holds whatever the sensors read.

@@ -1,4 +1,9 @@
-"""Each path of a fit in a process engineer's terms, and how far the plants that fit agree on it."""
+"""Each path of a fit in a process engineer's terms, and how far the plants that fit agree on it.
+
+The input is held between samples. Where the gain is open, a lag of over half the log counts as an integrator. A zero
+is kept where the gain still reaches 2% of its peak, and no pole cancels it. An inverse response that the plants that
+fit do not share counts as dead time, which can therefore differ from a stage's own whole samples.
+"""
 
 from __future__ import annotations
 

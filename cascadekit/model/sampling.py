@@ -1,4 +1,10 @@
-"""Turn the stages that were given as python-control systems into discrete ones whose outputs are states."""
+"""Turn the stages that were given as python-control systems into discrete ones whose outputs are states.
+
+Connected continuous stages are sampled together, exactly, and any other signal is taken as held between samples.
+Dead time becomes extra states, and may be a fraction of a sample if the system is continuous. Feedthrough is passed on
+exactly to known stages. Straight from a plant input, the sensor reads the value just before the new input applies.
+Straight from an unknown stage it is refused.
+"""
 
 from __future__ import annotations
 

@@ -2,6 +2,8 @@
 
 Each function draws on `ax` and returns the axes. Without `ax` it opens a new pyplot figure. Given an empty
 `matplotlib.figure.Figure` in its place, it sizes and fills that, and leaves pyplot alone.
+
+Names are never read as TeX. Letters that matplotlib's font lacks need another font in its `rcParams`.
 """
 
 from cascadekit.plotting.changes import plot_changes

@@ -1,4 +1,9 @@
-"""Read a log file into named columns. The format is told from the content, and nothing is evaluated."""
+"""Read a log file into named columns. The format is told from the content, and nothing is evaluated.
+
+Text is UTF-8, -16 or -32, or else its names are matched in the common code pages. Columns with the same header are
+`x[0]`, `x[1]`. Of a workbook, the sheet that has the columns is read, but not a summary of under ten rows. JSON tables
+that all have them are separate records. A MATLAB object of an unknown class is listed as not read.
+"""
 
 from __future__ import annotations
 

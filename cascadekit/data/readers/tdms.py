@@ -1,4 +1,8 @@
-"""NI's TDMS files, through npTDMS."""
+"""NI's TDMS files, through npTDMS.
+
+Where a waveform's timing disagrees with a channel of dates, the channel counts if the waveform's step is the default,
+1. Otherwise the caller must name the time.
+"""
 
 from __future__ import annotations
 

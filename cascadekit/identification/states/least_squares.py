@@ -1,4 +1,8 @@
-"""Fit each stage to its logged states by least squares, and draw the errors that the fit may have."""
+"""Fit each stage to its logged states by least squares, and draw the errors that the fit may have.
+
+Where a log grows until its rounding error outweighs its noise, the large samples are weighted down. An offset is a
+constant regressor, which unlike subtracting the mean is exact for a drifting or unstable plant.
+"""
 
 from __future__ import annotations
 

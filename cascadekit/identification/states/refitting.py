@@ -1,4 +1,8 @@
-"""Replace least squares by the trajectory estimator wherever noise in the measured states biases it."""
+"""Replace least squares by the trajectory estimator wherever noise in the measured states biases it.
+
+The estimator takes about 8,000 values of a stage, in 16 windows. On a longer log it replaces least squares only where
+the two differ significantly.
+"""
 
 from __future__ import annotations
 
