@@ -78,13 +78,13 @@ class Variation:
 
     def _correlation(self, one: int, other: int) -> float:
         """Return the largest of two signals, where one may lag the other by as long as the sensors take to move."""
-        batches, scale, lag = self.model.samples.batches, self.model.scale, min(self.model.horizon, 64)
+        batch, scale, lag = self.model.samples.batches[0], self.model.scale, min(self.model.horizon, 64)
         found = [
-            sum(np.vdot(batch[a][:, shift:], batch[b][:, : batch[b].shape[1] - shift]) for batch in batches[:1])
+            float(np.vdot(batch[a][:, shift:], batch[b][:, : batch[b].shape[1] - shift]))
             for a, b in ((one, other), (other, one))
             for shift in range(0, min(2 * self.model.horizon, self.model.samples.longest // 4) + 1, lag // 8 or 1)
         ]
-        return float(np.take(found, np.abs(found).argmax()) / batches[0][one].size / (scale[one] * scale[other] + TINY))
+        return float(np.take(found, np.abs(found).argmax()) / batch[one].size / (scale[one] * scale[other] + TINY))
 
     def times(self, every: bool = False) -> list[float]:
         """Return the times that stand for the course of the log: its ends and turning points, or `every` knot."""
