@@ -7,7 +7,6 @@ import numpy as np
 from scipy import linalg
 
 import cascadekit as ck
-from cascadekit.design.design import design_of
 from cascadekit.design.feedback import linear_law
 from cascadekit.design.parts import Observer, OperatingPoint, Robustness
 from cascadekit.design.pid import pid_law
@@ -15,6 +14,30 @@ from cascadekit.identification.sensor_summary import SensorFit
 
 REST = OperatingPoint(np.array([10.0, 7.5]), np.array([6.0]))
 CASCADE = ck.PID("h1", 0.25, 20, b=0.5), ck.PID("h2", 0.5, 50, td=6, tf=2, b=0.8)
+
+
+def design_of(law, plant, model):
+    """Return the design that runs `law` on the declared `plant`, whose dynamics are those of the known `model`."""
+    limits, plant = (
+        np.column_stack([law.lower, law.upper]),
+        plant.with_dt(law.dt, "the law").with_dt(model.dt, "the model"),
+    )
+    return ck.Design(
+        plant,
+        None,
+        (),
+        OperatingPoint(law.sensor0, law.input0, law.disturbance0),
+        offset=bool(law.sensor0.any() or law.input0.any()),
+        method="hand",
+        decay=None,
+        samples=0,
+        robustness=Robustness("rounding", 0, 0, np.inf),
+        limits=limits if np.isfinite(limits).any() else None,
+        given_law=law,
+        given_model=model,
+        inner_limits={name: (lower, upper) for name, lower, upper in law.bounds if name in law.inner_sensors},
+        input_unit=law.input_unit,
+    )
 
 
 def tanks(delay=3, dt=2.0, gain=1.0):

@@ -200,19 +200,9 @@ class Design(ReadOnlyArrays):
         return self._loops[0].poles
 
     @property
-    def regulator_poles(self) -> Array:
-        """Those of `poles` that are not the observer's."""
-        return self._loops[1].poles
-
-    @property
     def margins(self) -> Margins:
         """The sensitivity peak, the gain, phase and delay margins and the settling time, on the fitted plant."""
         return self.loop().margins
-
-    @property
-    def constant_references(self) -> list[int]:
-        """The places of the references that are followed at frequency 0, as set-points."""
-        return self._loops[0].law.setpoints
 
     @property
     def controller(self) -> control.StateSpace:
@@ -308,30 +298,6 @@ class Design(ReadOnlyArrays):
         size += " with an observer" if self.observer else f", {len(self.loops)} PID loop(s)" * bool(self.loops)
         alarms = f", {len(self.warnings)} warning(s)" if self.warnings else ""
         return f"Design({self.method}: {size}, pole radius {np.abs(self.poles).max():.4g}{alarms})"
-
-
-def design_of(law: ControlLaw, plant: Interconnection, model: Interconnection) -> Design:
-    """Return the design that runs `law` on the declared `plant`, whose dynamics are those of the known `model`."""
-    limits, plant = (
-        np.column_stack([law.lower, law.upper]),
-        plant.with_dt(law.dt, "the law").with_dt(model.dt, "the model"),
-    )
-    return Design(
-        plant,
-        None,
-        (),
-        OperatingPoint(law.sensor0, law.input0, law.disturbance0),
-        offset=bool(law.sensor0.any() or law.input0.any()),
-        method="hand",
-        decay=None,
-        samples=0,
-        robustness=Robustness("rounding", 0, 0, np.inf),
-        limits=limits if np.isfinite(limits).any() else None,
-        given_law=law,
-        given_model=model,
-        inner_limits={name: (lower, upper) for name, lower, upper in law.bounds if name in law.inner_sensors},
-        input_unit=law.input_unit,
-    )
 
 
 def check_design(design: object) -> Design:

@@ -136,21 +136,18 @@ class PlantResponses:
         """Frequencies × sensors × (plants · inputs), so that one product serves all plants."""
         return self.gain.transpose(1, 2, 0, 3).reshape(*self.gain.shape[1:3], -1)
 
-    def close(self, controller: ControllerResponse, nominal_stable: bool = True) -> LoopResponse:
+    def close(self, controller: ControllerResponse) -> LoopResponse:
         """Close each loop, and decide its stability by the argument principle, as Nyquist's criterion does.
 
         The roots of det(V − U P) times the plant's polynomial are the loop's poles. So a loop is as stable as the
-        nominal one if that function's phase against the nominal one's ends where it began. Where the nominal loop is
-        not known to be stable, each phase is taken by itself. That needs V and U to be stable with V(∞) = I, as
-        polynomials in q⁻¹ are, and a finer grid.
+        nominal one if that function's phase against the nominal one's ends where it began.
         """
         v, u = controller
         count, width = len(self.angles), v.shape[1]
         closed = v - (u @ self._side_by_side).reshape(count, width, -1, width).transpose(2, 0, 1, 3)
         determinant, sensitivity = _sensitivity(closed, v)
         ratio = determinant * self.phase
-        if nominal_stable:
-            ratio *= ratio[0].conj()
+        ratio *= ratio[0].conj()
         turns = np.angle(ratio[:, 0]) + np.angle(ratio[:, 1:] * ratio[:, :-1].conj()).sum(axis=1)
         wrong_sign = ~(ratio[:, 0].real > 0)
         power = (np.abs(np.linalg.solve(closed[0], u) * self.noise) ** 2).sum(axis=2)

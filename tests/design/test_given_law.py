@@ -6,10 +6,9 @@ from dataclasses import replace
 import control
 import numpy as np
 import pytest
-from observers import REST, by_hand, run, tanks
+from observers import REST, by_hand, design_of, run, tanks
 
 import cascadekit as ck
-from cascadekit.design.design import design_of
 from cascadekit.design.feedback import linear_law
 from cascadekit.findings import Finding
 from cascadekit.report import write_report

@@ -8,7 +8,7 @@ import pytest
 
 from cascadekit.design.law import ControlLaw
 from cascadekit.design.loop import Loop
-from cascadekit.design.loop_response import ControllerResponse, PlantResponses, frequency_grid
+from cascadekit.design.loop_response import frequency_grid
 from cascadekit.model.plants import StateSpacePlants
 
 GAINS = np.array([1.0, 0.25, 2.0, 4.0, 12.0, 30.0, -1.0])
@@ -47,14 +47,6 @@ def test_poles_and_responses_on_many_plants_agree_with_python_control(kp):
     assert found.stable.tolist() == (radii < 1).tolist()
     assert found.sensitivity == pytest.approx(sizes, rel=1e-5)
     assert loop.around(others).sensitivity(ANGLES) == pytest.approx(sizes[1:], rel=1e-4)
-
-
-@pytest.mark.parametrize("kp", [0.3, 1.0, 8.0])
-def test_a_formula_is_judged_with_no_loop_known_to_be_stable(kp):
-    parts, back = [lags(2), lags(7)], np.exp(-1j * ANGLES)[:, None, None]
-    plants = PlantResponses.of(ANGLES, *parts)
-    found = plants.close(ControllerResponse(1 - back, -kp * (1 - back) - 0.1 * back), nominal_stable=False)
-    assert found.stable.tolist() == [radius < 1 for part in parts for radius in Loop(pi(kp), part).radii()]
 
 
 def test_the_noise_in_an_input_is_the_h2_norm_in_its_unit():

@@ -10,11 +10,10 @@ import control
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from observers import CASCADE, REST, nested, run, tanks
+from observers import CASCADE, REST, design_of, nested, run, tanks
 
 import cascadekit as ck
 from cascadekit.design.blocks import Feedforward
-from cascadekit.design.design import design_of
 from cascadekit.design.margins import worst_margins
 from cascadekit.design.pid import pid_law
 
