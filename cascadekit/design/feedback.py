@@ -23,11 +23,13 @@ def bare_law(plant: Interconnection, point: OperatingPoint | None = None) -> Con
     return _internal_law(plant, plant.sensors, (), np.zeros((len(plant.inputs), 0)), point)
 
 
-def linear_law(plant: Interconnection, a: ArrayLike, b: ArrayLike, c: ArrayLike, d: ArrayLike) -> ControlLaw:
+def linear_law(
+    plant: Interconnection, a: ArrayLike, b: ArrayLike, c: ArrayLike, d: ArrayLike, point: OperatingPoint | None = None
+) -> ControlLaw:
     """Return the law with these matrices from the sensors, references and disturbances of `plant` to its inputs."""
     a, b, c, d = (real_matrix(matrix, f"The law's {name}") for name, matrix in zip("ABCD", (a, b, c, d), strict=True))
     windup = np.zeros((len(a), len(plant.inputs)))
-    return replace(bare_law(plant), states=numbered("controller", len(a)), A=a, B=b, C=c, D=d, E=windup)
+    return replace(bare_law(plant, point), states=numbered("controller", len(a)), A=a, B=b, C=c, D=d, E=windup)
 
 
 def placed(law: ControlLaw, plant: Interconnection, point: OperatingPoint) -> ControlLaw:

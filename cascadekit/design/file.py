@@ -222,7 +222,7 @@ def _law(entry: dict[str, Any], plant: Interconnection) -> ControlLaw:
     if entry["estimates"] not in range(len(states) + 1):
         raise ValueError("its law's 'estimates' is out of range")
     matrices = _arrays(entry, law_shapes(plant, len(states)))
-    law = linear_law(plant, *(matrices[key] for key in "ABCD"))
+    law = linear_law(plant, matrices["A"], matrices["B"], matrices["C"], matrices["D"])
     return replace(law, states=states, E=matrices["E"], estimates=int(entry["estimates"]))
 
 

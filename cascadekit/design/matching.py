@@ -106,7 +106,11 @@ def _aligned_system(plant: Interconnection, sensors: Sequence[str], system: obje
     Signals are matched by name, or in order where the system has only default names. A sensor may be one of
     its states. Other inputs are held at zero, and other outputs are ignored.
     """
-    space = _state_space(system)
+    wanted = (
+        "an Interconnection of known subsystems, or a python-control StateSpace or TransferFunction; "
+        "control.linearize makes one of a nonlinear system"
+    )
+    space = state_space(system, "The model", wanted, "a proper one")
     labels, width = space.input_labels, len(plant.inputs)
     if _unnamed(labels, "u") and len(labels) == len(plant.exogenous) and not set(plant.inputs) <= set(labels):
         labels = control_labels(plant.exogenous)
@@ -126,20 +130,21 @@ def _aligned_system(plant: Interconnection, sensors: Sequence[str], system: obje
     return StateSpacePlants(a[None], b[None, :, :width], c, b[None, :, width:]), tuple(space.state_labels), dt
 
 
-def _state_space(system: object) -> control.StateSpace:
+def state_space(system: object, what: str, wanted: str, improper: str) -> control.StateSpace:
+    """Return a python-control system in state space, with its signals' names.
+
+    The messages call it `what`, and end with what is `wanted` of any other object, or of an `improper` system.
+    """
     import control
 
     if isinstance(system, control.StateSpace):
         return system
     if not isinstance(system, control.TransferFunction):
-        raise ArgumentError(
-            f"The model is a {type(system).__name__}. Give an Interconnection of known subsystems, or a "
-            "python-control StateSpace or TransferFunction; control.linearize makes one of a nonlinear system."
-        )
+        raise ArgumentError(f"{what} is a {type(system).__name__}. Give {wanted}.")
     try:
         space = control.ss(system)
     except (ValueError, ArithmeticError) as cause:
-        raise ModelError(f"The transfer function has no state-space form ({cause}). Give a proper one.") from None
+        raise ModelError(f"{what} has no state-space form ({cause}). Give {improper}.") from None
     names = {"inputs": system.input_labels, "outputs": system.output_labels}
     return control.ss(space.A, space.B, space.C, space.D, dt=system.dt, **names)
 

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import networkx as nx
 import numpy as np
 
 from cascadekit.design.blocks import PID
-from cascadekit.design.feedback import bare_law
+from cascadekit.design.feedback import bare_law, linear_law
 from cascadekit.design.law import ControlLaw
+from cascadekit.design.matching import state_space
 from cascadekit.design.parts import OperatingPoint
 from cascadekit.design.pid import Chains, pid_law
 from cascadekit.design.saturation import limit_fields
@@ -92,35 +92,22 @@ def given_law(plant: Interconnection, controller: Controller, point: OperatingPo
     """Return the law of `controller`, and for a system a text on how it was read."""
     if isinstance(controller, PID | list | tuple | Mapping):
         return pid_law(plant, controller, point), ""
-    law, given = bare_law(plant, point), _system(controller)
+    law, given = bare_law(plant), _system(controller)
     (heard, said), driven = _heard(law, given.input_labels), _driven(law, given.output_labels)
     system = _sampled(given, plant.dt)
     if not all(np.isfinite(matrix).all() for matrix in (system.A, system.B, system.C, system.D)):
         raise ModelError("The controller has entries that are not finite. Check it.")
     said += " It is continuous, and was sampled by Tustin's rule." * (system is not given)
-    matrices = {"A": system.A, "B": system.B @ heard, "C": driven @ system.C, "D": driven @ system.D @ heard}
-    states = numbered("controller", system.nstates)
-    return replace(law, states=states, E=np.zeros((len(states), len(law.inputs))), **matrices), said
+    matrices = system.A, system.B @ heard, driven @ system.C, driven @ system.D @ heard
+    return linear_law(plant, *matrices, point), said
 
 
 def _system(controller: object) -> control.StateSpace:
-    import control
-
-    if isinstance(controller, control.StateSpace):
-        return controller
-    if not isinstance(controller, control.TransferFunction):
-        raise ArgumentError(
-            f"The controller is a {type(controller).__name__}. Give a list of PID, inner first, or a python-control "
-            "StateSpace or TransferFunction. Of a design, give its `loops` or its `controller`."
-        )
-    try:
-        space = control.ss(controller)
-    except (ValueError, ArithmeticError) as cause:
-        raise ModelError(
-            f"The controller has no state-space form ({cause}). Give its derivative a filter, or give a PID."
-        ) from None
-    names = {"inputs": controller.input_labels, "outputs": controller.output_labels}
-    return control.ss(space.A, space.B, space.C, space.D, dt=controller.dt, **names)
+    wanted = (
+        "a list of PID, inner first, or a python-control StateSpace or TransferFunction. Of a design, give its `loops` "
+        "or its `controller`"
+    )
+    return state_space(controller, "The controller", wanted, "its derivative a filter, or give a PID")
 
 
 def _sampled(system: control.StateSpace, dt: float | None) -> control.StateSpace:
