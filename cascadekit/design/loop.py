@@ -177,15 +177,13 @@ class Loop(StaysReadOnly):
         ]
         return np.linalg.norm(np.eye(len(self.law.inputs)) - np.array(found), 2, axis=(2, 3))
 
-    def response(
-        self, others: Plants, angles: Array, noise: Array | float = 0.0, input_unit: Array | None = None
-    ) -> LoopResponse:
+    def response(self, others: Plants, angles: Array, noise: Array | float = 0.0) -> LoopResponse:
         """Judge the law on this plant and then on `others`, which is far quicker than by their poles.
 
         `angles` come from `frequency_grid`, and `noise` is each sensor's standard deviation. The sensitivity and the
-        noise in the inputs are for inputs that are divided by `input_unit`, by default the law's.
+        noise in the inputs are for inputs that are divided by the law's units.
         """
-        unit = self.law.unit if input_unit is None else input_unit
+        unit = self.law.unit
         plants = PlantResponses.of(angles, *filter(len, (self._first, others)), noise=noise).scaled(unit)
         found = plants.close(ControllerResponse.of(self.law, angles, unit))
         return found if self.stable else replace(found, stable=np.append(False, self.around(others).radii() < 1))

@@ -43,10 +43,10 @@ def responses(
     return PlantResponses.of(_grid(fit, 1), first or fit.best, *[others] * fit.nominal.noisy, noise=noise)
 
 
-def assess(fit: SensorsFit, loop: Loop, input_unit: Array) -> Robustness:
+def assess(fit: SensorsFit, loop: Loop) -> Robustness:
     """Return how a `loop` around the fitted plant fares on a finer grid, and on plants that no search has seen."""
     others = fit.plants(_PLANTS - 1, _SEED)
-    response = loop.response(others, _grid(fit, 2), input_unit=input_unit)
+    response = loop.response(others, _grid(fit, 2))
     radii = loop.around(others).radii(affordable(loop, 2, _PLANTS))
     cause, trials = ("noise", len(response.stable)) if fit.nominal.noisy else ("rounding", 1)
     unstable = min(max(response.unstable, int((radii >= 1).sum())), trials)

@@ -16,7 +16,6 @@ from cascadekit.identification.fit import Fit
 from cascadekit.identification.identify import Data, fit_of
 from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.threads import single_threaded
 from cascadekit.synthesis import assessment
 from cascadekit.synthesis.given import (
@@ -110,14 +109,13 @@ class Assessor(Pipeline):
         spans = (np.ptp(ranges, axis=1) for ranges in (limits["limits"], fit.input_ranges) if ranges is not None)
         unit = np.array([next((span for span in each if span < np.inf), 1.0) for each in zip(*spans, strict=True)])
         loop = Loop.of(replace(law, input_unit=unit), fit.realised(()))
-        return _Given(fit, loop.law, assessment.assess(fit, loop, unit), loop, unit, limits, reading, self.peak)
+        return _Given(fit, loop.law, assessment.assess(fit, loop), loop, limits, reading, self.peak)
 
 
 @dataclass(frozen=True, eq=False)
 class _Given(Candidate):
     fit: SensorsFit
     loop: Loop
-    unit: Array
     limits: dict[str, Any]
     reading: str
     peak: float
@@ -136,7 +134,7 @@ class _Given(Candidate):
             return [self.instability("fragile", False), *read]
         peaks, found = {"at the input": self.robustness.peak or 0.0}, []
         if self.law.inner_sensors:
-            loops = nested_loops(self.law, TrialPlants.of(self.fit, self.fit.plants(_PLANTS), self.unit))
+            loops = nested_loops(self.law, TrialPlants.of(self.fit, self.fit.plants(_PLANTS), self.law.unit))
             for at, (size,), (lost,) in zip(loops.inner, loops.sensitivities[1:], loops.unstable_alone, strict=True):
                 name = self.law.sensors[loops.places[at].sensor]
                 peaks[f"at the set-point of {name!r}"] = loops.plants.usual(size.max(axis=1))

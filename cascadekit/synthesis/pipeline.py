@@ -16,7 +16,6 @@ from cascadekit.findings import Finding, announce
 from cascadekit.identification.fit import Fit
 from cascadekit.identification.identify import Data, log_of
 from cascadekit.model.interconnection import Interconnection, check_plant
-from cascadekit.numerics.arrays import Array
 
 # These doubt the fit only at speeds that the log did not try, so they count where the loop has little margin.
 _EXTRAPOLATION = ("narrow-excitation", "missing-dynamics")
@@ -42,11 +41,6 @@ class Candidate(ABC):
     def tight(self) -> bool:
         """Whether the fit's uncertainty leaves the loop little margin, as it does where speed is all that is sought."""
         return True
-
-    @property
-    def input_unit(self) -> Array | None:
-        """What each input was divided by in the sensitivity peak of `robustness`."""
-        return self.law.input_unit
 
     def doubts(self) -> Sequence[Finding]:
         """Return the findings about the fit that bear on this law."""
@@ -110,7 +104,7 @@ class Pipeline(ABC):
         return Design(
             plant=fit.plant,
             operating_point=OperatingPoint(candidate.law.sensor0, candidate.law.input0, candidate.law.disturbance0),
-            input_unit=candidate.input_unit if len(candidate.law.inputs) > 1 else None,
+            input_unit=candidate.law.input_unit if len(candidate.law.inputs) > 1 else None,
             offset=fit.nominal.offset,
             method=self.label,
             decay=None if self.decay is None else float(self.decay),

@@ -137,6 +137,6 @@ class Synthesiser(Visitor, Pipeline):
             fragility.check_fitted(fragility.regulator_loop(problem, gain), self.decay)
             loop, observer = observed_loop(problem, fit, gain)
             law = replace(loop.law, input_unit=problem.scale[problem.plant.signals.inputs])
-            return Solution(fit, law, assess(fit, loop, law.unit), problem, answer, gain, observer)
+            return Solution(fit, law, assess(fit, replace(loop, law=law)), problem, answer, gain, observer)
         loop = fragility.regulator_loop(problem, gain, operating_point(problem))
         return Solution(fit, loop.law, fragility.assess_poles(problem, loop, self.decay), problem, answer, gain, None)

@@ -52,7 +52,7 @@ def test_poles_and_responses_on_many_plants_agree_with_python_control(kp):
 def test_the_noise_in_an_input_is_the_h2_norm_in_its_unit():
     plant = lags(2, GAINS[:1])
     system = control.feedback(1 + control.tf(0.1, [1, -1], True), control.ss(plant.A[0], plant.B[0], plant.C, 0, True))
-    found = Loop(pi(), plant).response(lags(3), ANGLES, noise=0.2, input_unit=np.array([4.0]))
+    found = Loop(replace(pi(), input_unit=np.array([4.0])), plant).response(lags(3), ANGLES, noise=0.2)
     assert found.noise == pytest.approx(0.2 * control.norm(system, 2) / 4, rel=0.01)
 
 

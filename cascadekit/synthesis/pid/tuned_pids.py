@@ -68,7 +68,7 @@ class TunedPIDs(BoundedCandidate):
         best, chains = rounded(best, fit.plant)
         point, paths = OperatingPoint(*fit.equilibrium()), pid_feedforwards(fit, chains, bounds)
         law = replace(pid_law(fit.plant, chains, point, paths), input_unit=bounds.span)
-        robustness = assess(fit, Loop.of(law, fit.realised(())), bounds.span)
+        robustness = assess(fit, Loop.of(law, fit.realised(())))
         return cls(fit, law, robustness, bounds, best.loops.response, best, places, limits, remarks)
 
     def parts(self) -> dict[str, Any]:

@@ -85,11 +85,6 @@ class BoundedCandidate(Candidate):
     bounds: Bounds
     response: LoopResponse
 
-    @property
-    def input_unit(self) -> Array:
-        """The inputs' spans, for which the bound on the peak holds."""
-        return self.bounds.span
-
     def nominal_loop(self) -> Loop:
         """Return the loop around the plant for which the law was made."""
         return Loop(self.law, self.fit.best)

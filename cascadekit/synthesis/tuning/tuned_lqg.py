@@ -71,7 +71,7 @@ class TunedLQG(BoundedCandidate):
         law = output_feedback(fit.plant, gain, OperatingPoint(*fit.equilibrium()), observer)
         law = replace(law, input_unit=bounds.span)
         loop = replace(loop, law=law, known_poles=loop.poles if len(law.A) == len(loop.law.A) else None)
-        return cls(fit, law, assess(fit, loop, bounds.span), bounds, response, chosen.quick, best, gain, observer, loop)
+        return cls(fit, law, assess(fit, loop), bounds, response, chosen.quick, best, gain, observer, loop)
 
     def nominal_loop(self) -> Loop:
         """Return the loop around the plant for which the controller was built."""
