@@ -87,6 +87,11 @@ class LoopResponse:
         return self.sensitivity.max(axis=1)
 
     @property
+    def shown_peaks(self) -> dict[str, float]:
+        """The peak on each plant that the log shows, by its label; inf where its loop is unstable."""
+        return {label: self.peaks[at] if self.stable[at] else np.inf for label, at in shown(self.labels).items()}
+
+    @property
     def scatter(self) -> Array:
         """At each frequency, the standard deviation of the sensitivity's logarithm among the other plants."""
         return np.log(self.sensitivity[1:]).std(axis=0)

@@ -32,9 +32,7 @@ from cascadekit.synthesis.pid.plants import TrialPlants
 from cascadekit.synthesis.pid.units import nested_loops
 from cascadekit.synthesis.pipeline import Candidate, Pipeline
 from cascadekit.synthesis.tuning.advice import MISSED
-
-# Inner loops are judged on so many plants.
-_PLANTS = 80
+from cascadekit.synthesis.tuning.bounds import PLANTS
 
 
 @single_threaded()
@@ -134,10 +132,10 @@ class _Given(Candidate):
             return [self.instability("fragile", False), *read]
         peaks, found = {"at the input": self.robustness.peak or 0.0}, []
         if self.law.inner_sensors:
-            loops = nested_loops(self.law, TrialPlants.of(self.fit, self.fit.plants(_PLANTS), self.law.unit))
-            for at, (size,), (lost,) in zip(loops.inner, loops.sensitivities[1:], loops.unstable_alone, strict=True):
-                name = self.law.sensors[loops.places[at].sensor]
-                peaks[f"at the set-point of {name!r}"] = loops.plants.usual(size.max(axis=1))
+            loops = nested_loops(self.law, TrialPlants.of(self.fit, self.fit.plants(PLANTS), self.law.unit))
+            for sensor, peak, lost in loops.inner_figures():
+                name = self.law.sensors[sensor]
+                peaks[f"at the set-point of {name!r}"] = peak
                 if lost[0]:
                     text = f"The loop on {name!r} is unstable by itself: never put the loop around it in manual."
                     found.append(Finding.of("unstable", text))

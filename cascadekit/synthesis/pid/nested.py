@@ -7,6 +7,7 @@ A loop puts out F r − K y. With a chain's loops closed up to the i-th, its ret
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -197,6 +198,11 @@ class NestedLoops:
         held = [(at, place) for at, place in enumerate(self.places) if place.limited]
         followed = (self._gain[p.sensor, p.input] * self._closed[0][at].forward / self._alone(at) for at, p in held)
         return [self.plants.steps.step(response).max(axis=-1) - 1 for response in followed]
+
+    def inner_figures(self) -> Iterator[tuple[int, float, Array]]:
+        """Yield each inner loop's sensor, the usual peak at its set-point, and its `unstable_alone`, for one set."""
+        for at, (size,), (lost,) in zip(self.inner, self.sensitivities[1:], self.unstable_alone, strict=True):
+            yield self.places[at].sensor, self.plants.usual(size.max(axis=1)), lost
 
     @cached_property
     def response(self) -> LoopResponse:

@@ -11,10 +11,8 @@ import numpy as np
 from cascadekit.numerics.arrays import Array
 from cascadekit.synthesis.pid.nested import TI, NestedLoops, Place
 from cascadekit.synthesis.pid.plants import TrialPlants
-from cascadekit.synthesis.tuning.bounds import Bounds
+from cascadekit.synthesis.tuning.bounds import PENALTY, Bounds
 
-# Exceeding a bound by a factor f costs as much as errors f to this power times larger, which no gain in speed repays.
-PENALTY = 12.0
 # An inner loop runs by itself only while the loops are closed in turn, so its peak may be this many times the bound.
 _ALONE = 1.5
 # A limited sensor passes its limit by its loop's overshoot, so that is kept to this share of the step.

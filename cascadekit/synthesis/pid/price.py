@@ -8,13 +8,12 @@ from cascadekit.errors import CascadeError
 from cascadekit.findings import Finding
 from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.synthesis.pid.objective import Trial
+from cascadekit.synthesis.tuning.bounds import FEW_PLANTS
 from cascadekit.synthesis.tuning.searched import Searched
 
 # No controller's set-point error is below the dead time, and good ones have about three times that. The default's
 # search is run only for loops that have over so many times, though they use less than this share of the noise allowed.
 _SLOW, _QUIET = 6.0, 0.9
-# It then takes only so many plants.
-_PLANTS = 20
 # PID loops are much worse where their two errors are, in the geometric mean, this many times the default's.
 _MUCH_WORSE = 1.5
 
@@ -28,7 +27,7 @@ def price(fit: SensorsFit, best: Trial) -> list[Finding]:
     if not slow and not missed:
         return []
     try:
-        _, search, found = Searched.of(fit, fit, fit.plants(_PLANTS), bounds)
+        _, search, found = Searched.of(fit, fit, fit.plants(FEW_PLANTS), bounds)
     except CascadeError:
         return []
     if found.violation > 1:

@@ -15,8 +15,9 @@ from scipy import optimize
 from cascadekit.design.loop_response import usual
 from cascadekit.numerics.arrays import Array
 from cascadekit.synthesis.pid.nested import TD, TI, NestedLoops
-from cascadekit.synthesis.pid.objective import PENALTY, Trial
+from cascadekit.synthesis.pid.objective import Trial
 from cascadekit.synthesis.pid.variables import MOST_RATE, Variables
+from cascadekit.synthesis.tuning.bounds import PENALTY
 
 # The search aims this far inside the bounds, which leaves room to round the gains.
 _INSIDE = 0.002

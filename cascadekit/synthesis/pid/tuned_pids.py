@@ -28,14 +28,12 @@ from cascadekit.synthesis.pid.plants import TrialPlants
 from cascadekit.synthesis.pid.price import price
 from cascadekit.synthesis.pid.search import LOOP_EARNS, PIDSearch, speed_up
 from cascadekit.synthesis.pid.units import rounded
-from cascadekit.synthesis.tuning.advice import BoundedCandidate, check_steady_sign, on_holding
+from cascadekit.synthesis.tuning.advice import BoundedCandidate, check_steady_sign, on_holding, peak_is_certain
 from cascadekit.synthesis.tuning.bounds import Bounds
 
-# The search judges each set of gains on so many plants, or on fewer where three or more inputs make that slow.
-_PLANTS, _PLANTS_MANY_INPUTS = 80, 20
 # An overshoot is large beyond this share of the step, which a loop with a damping ratio of 0.4 has.
 _LARGE_OVERSHOOT = 0.25
-# A second search is not worth its time where a figure is this near to what it is compared with.
+# The bound on noise is what limits loops that come this near to it.
 _NEARLY = 0.97
 # A test usually moves an input by about a tenth of its range.
 _WIDER = 10
@@ -53,7 +51,7 @@ class TunedPIDs(BoundedCandidate):
     @classmethod
     def of(cls, fit: SensorsFit, bounds: Bounds, limits: dict[str, Any], derivative: bool) -> TunedPIDs:
         """Search, and assess the result. `limits` are those fields of a design."""
-        plants = TrialPlants.of(fit, fit.plants(_PLANTS if len(bounds.span) < 3 else _PLANTS_MANY_INPUTS), bounds.span)
+        plants = TrialPlants.of(fit, bounds.plants(fit), bounds.span)
         places, remarks = loop_places(fit, plants, limits["inner_limits"])
         check_steady_sign(fit, plants.responses, [fit.plant.sensors.index(name) for name in tracked_sensors(fit.plant)])
         objective = Objective(plants, bounds, NESTED_LOAD_SHARE if inner_loops(places) else LOAD_SHARE)
@@ -98,19 +96,19 @@ class TunedPIDs(BoundedCandidate):
     def speed_up_if_exact(self) -> float:
         """Refine the gains on the fitted plant alone, if uncertainty takes up part of the peak."""
         best = self.best
-        if self.response.peaks[0] >= _NEARLY * self.response.peak:
+        if peak_is_certain(self.response):
             return 1.0
         return speed_up(best, replace(best.objective, plants=best.objective.plants[[0]]))
 
     def _on_inner_loops(self) -> list[Finding]:
         """Warn of what the last check, at the inputs, does not see: each set-point, and each inner loop by itself."""
-        loops, found = self.best.loops, []
-        for at, (size,), (lost,) in zip(loops.inner, loops.sensitivities[1:], loops.unstable_alone, strict=True):
-            name, count = self.law.sensors[loops.places[at].sensor], int(np.count_nonzero(lost))
+        found = []
+        for sensor, peak, lost in self.best.loops.inner_figures():
+            name, count = self.law.sensors[sensor], int(np.count_nonzero(lost))
             if unstable_share(count, len(lost)) != "note":
                 text = f"By itself, the loop on {name!r} is unstable on {count} of {len(lost)} plants that fit."
                 found.append(Finding.of("fragile", f"{text} Do not run it with the loop around it in manual."))
-            elif float(f"{(peak := loops.plants.usual(size.max(axis=1))):.3g}") > self.bounds.peak:
+            elif float(f"{peak:.3g}") > self.bounds.peak:
                 text = (
                     f"At the set-point of {name!r} the sensitivity peak is {peak:.3g}, as no loops were found that "
                     f"keep {self.bounds.peak:g} there. Allow a higher peak or more noise."

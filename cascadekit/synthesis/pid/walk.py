@@ -11,7 +11,8 @@ from cascadekit.model.stage import Stage
 from cascadekit.model.visitor import Visitor
 from cascadekit.numerics.arrays import Array
 from cascadekit.synthesis.pid.nested import KP, NestedLoops, Place, inner_loops, pid_response
-from cascadekit.synthesis.pid.objective import PENALTY, Objective, Trial
+from cascadekit.synthesis.pid.objective import Objective, Trial
+from cascadekit.synthesis.tuning.bounds import PENALTY
 
 # Crossover frequencies are tried this factor apart, up to so many rad/sample.
 _SPACING, _FASTEST = 1.5, 1.5

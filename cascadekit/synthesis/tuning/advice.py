@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cascadekit.design.loop import Loop
-from cascadekit.design.loop_response import PEAK_QUANTILE, ControllerResponse, LoopResponse, PlantResponses, shown
+from cascadekit.design.loop_response import PEAK_QUANTILE, ControllerResponse, LoopResponse, PlantResponses
 from cascadekit.findings import Finding, first
 from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.model.names import listing
@@ -23,6 +23,8 @@ from cascadekit.text import duration
 MISSED = 1.1
 # The uncertainty is to blame for a missed peak where the fitted plant's own is lower by more than that scatter.
 _MOSTLY_UNCERTAINTY = 0.85
+# A second search is not worth its time where the fitted plant's own peak is above this share of the others'.
+_NO_UNCERTAINTY = 0.97
 # A better log is worth a note where it could make the errors smaller by this factor, which a search can resolve.
 _WORTH_A_NOTE = 1.06
 # Beyond this factor the figure is an extrapolation, and is not given.
@@ -70,6 +72,11 @@ def on_holding(names: list[str], holdable: Array, units: Array) -> list[Finding]
         "step that lasts until the sensors settle, or track another sensor."
     )
     return [Finding.of("no-steady-gain", text)]
+
+
+def peak_is_certain(response: LoopResponse) -> bool:
+    """Return whether the fit's uncertainty takes up next to none of the peak."""
+    return bool(response.peaks[0] >= _NO_UNCERTAINTY * response.peak)
 
 
 def _held_steps(fit: SensorsFit) -> str:
@@ -145,9 +152,8 @@ class BoundedCandidate(Candidate):
 
     def _ranked(self) -> list[str]:
         """Return the labels of the fit's variants, from that with the lowest peak to that with the highest."""
-        response, firsts = self.response, shown(self.response.labels)
-        peaks = np.where(response.stable, response.peaks, np.inf)
-        return sorted(firsts or self.fit.variants, key=lambda label: peaks[firsts.get(label, 0)])
+        peaks = self.response.shown_peaks
+        return sorted(peaks, key=peaks.__getitem__) or list(self.fit.variants)
 
     def _on_compromise(self) -> Finding:
         ranked = self._ranked()

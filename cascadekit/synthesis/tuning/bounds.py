@@ -10,6 +10,7 @@ from cascadekit.design.loop_response import LoopResponse
 from cascadekit.errors import ArgumentError
 from cascadekit.findings import first
 from cascadekit.identification.sensors.fit import SensorsFit
+from cascadekit.model.plants import Plants
 from cascadekit.numerics.arrays import Array
 
 # An operating point at a limit would allow no step at all, so an input has at least this share of its range to move in.
@@ -19,6 +20,10 @@ _LEAST_HEADROOM = 0.1
 _BUMPS = 4.0
 # A search must tell bad from worse: a peak counts as at most this, and a tenth of unstable plants doubles a violation.
 _WORST_PEAK, _UNSTABLE = 50.0, 10.0
+# Exceeding a bound by a factor f costs as much as errors f to this power times larger, which no gain in speed repays.
+PENALTY = 12.0
+# A search judges each controller on so many plants, or on fewer where three or more inputs make that slow.
+PLANTS, FEW_PLANTS = 80, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +58,10 @@ class Bounds:
             span[~given] *= _BUMPS
             headroom[~given] = _BUMPS
         return cls(peak, noise, limits, span, headroom)
+
+    def plants(self, fit: SensorsFit) -> Plants:
+        """Return the plants on which a search must keep the bounds."""
+        return fit.plants(PLANTS if len(self.span) < 3 else FEW_PLANTS)
 
     def violation(self, response: LoopResponse) -> float:
         """Return the largest factor by which a loop exceeds a bound. It is finite, and 1 or less where all are kept."""

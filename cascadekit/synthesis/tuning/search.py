@@ -15,12 +15,10 @@ from cascadekit.design.loop_response import PEAK_QUANTILE, ControllerResponse, L
 from cascadekit.errors import SolveError
 from cascadekit.numerics.arrays import Array
 from cascadekit.progress import progress
-from cascadekit.synthesis.tuning.bounds import Bounds
+from cascadekit.synthesis.tuning.bounds import PENALTY, Bounds
 from cascadekit.synthesis.tuning.lqg import OffsetFreeLQG, Regulator
 from cascadekit.synthesis.tuning.shown_steps import ShownSteps
 
-# Exceeding a bound by a factor f costs as much as errors f to this power times larger, which no gain in speed repays.
-_PENALTY = 12.0
 # How much the errors count: after a set-point step, a load at an input, and a load inside the plant, which stands for
 # an error in the model.
 _SETPOINT_WEIGHT, _LOAD_WEIGHT, _INNER_WEIGHT = 0.6, 0.4, 0.06
@@ -68,7 +66,7 @@ class Evaluation:
     @property
     def cost(self) -> float:
         """What the search minimises."""
-        return self.log_iae + _PENALTY * math.log(max(self.violation, 1))
+        return self.log_iae + PENALTY * math.log(max(self.violation, 1))
 
 
 class LQGSearch:

@@ -11,7 +11,7 @@ import numpy as np
 
 from cascadekit.design.feedback import output_feedback
 from cascadekit.design.loop import Loop
-from cascadekit.design.loop_response import ControllerResponse, shown
+from cascadekit.design.loop_response import ControllerResponse
 from cascadekit.design.parts import Observer, OperatingPoint
 from cascadekit.errors import CascadeError
 from cascadekit.findings import Finding, first
@@ -20,18 +20,14 @@ from cascadekit.numerics.arrays import Array
 from cascadekit.synthesis.assessment import assess
 from cascadekit.synthesis.feedforward import observer_feedforward
 from cascadekit.synthesis.kalman import certainty_equivalent
-from cascadekit.synthesis.tuning.advice import BoundedCandidate, on_holding
-from cascadekit.synthesis.tuning.bounds import Bounds
+from cascadekit.synthesis.tuning.advice import BoundedCandidate, on_holding, peak_is_certain
+from cascadekit.synthesis.tuning.bounds import FEW_PLANTS, Bounds
 from cascadekit.synthesis.tuning.search import Evaluation, LQGSearch
 from cascadekit.synthesis.tuning.searched import Searched
 from cascadekit.synthesis.tuning.shown_steps import ShownSteps
 
-# The search judges each controller on so many plants, or on fewer where three or more inputs make that slow.
-_PLANTS, _PLANTS_MANY_INPUTS = 80, 20
 # Of the plants that a log shows, so many are tried as the one to design for.
 _DESIGN_PLANTS = 3
-# A second search is not worth its time where the fitted plant's own peak is above this share of the others'.
-_NO_UNCERTAINTY = 0.97
 # A bound is what limits a controller that comes this near to it.
 _NEARLY = 0.95
 # An actuator is taken to have no more than so many times the range that its log shows.
@@ -53,12 +49,11 @@ class TunedLQG(BoundedCandidate):
     @classmethod
     def of(cls, fit: SensorsFit, bounds: Bounds) -> TunedLQG:
         """Search, and assess the result."""
-        others = fit.plants(_PLANTS if len(bounds.span) < 3 else _PLANTS_MANY_INPUTS)
+        others = bounds.plants(fit)
         found = [Searched.of(fit, fit, others, bounds)]
         # The average of plants that change may be like none of them, so the hardest ones get a search of their own.
-        peaks = np.where(found[0].best.response.stable, found[0].best.response.peaks, np.inf)
-        hardest = sorted(shown(found[0].best.response.labels).items(), key=lambda item: -peaks[item[1]])
-        for label, _ in hardest[:_DESIGN_PLANTS]:
+        peaks = found[0].best.response.shown_peaks
+        for label in sorted(peaks, key=lambda label: -peaks[label])[:_DESIGN_PLANTS]:
             with contextlib.suppress(CascadeError):
                 found.append(Searched.of(fit, fit.variants[label], others, bounds))
         chosen = min(found, key=lambda one: (one.best.violation > 1, one.best.cost)).certifiable()
@@ -85,7 +80,7 @@ class TunedLQG(BoundedCandidate):
         """Search for that plant alone, and compare the two controllers on it."""
         variant, span = self.fit.variants[label], self.bounds.span
         try:
-            whole, _, best = Searched.of(self.fit, variant, variant.plants(_PLANTS_MANY_INPUTS), self.bounds)
+            whole, _, best = Searched.of(self.fit, variant, variant.plants(FEW_PLANTS), self.bounds)
             regulator, _, own = whole.built(best.parameters)
         except CascadeError:
             return None
@@ -98,7 +93,7 @@ class TunedLQG(BoundedCandidate):
     def speed_up_if_exact(self) -> float:
         """Search again on the fitted plant alone, if uncertainty takes up part of the peak or caps the regulator."""
         search, bounds, best = self.search, self.search.bounds, self.best
-        if best.response.peaks[0] >= _NO_UNCERTAINTY * best.response.peak and best.parameters[0] > search.least_weight:
+        if peak_is_certain(best.response) and best.parameters[0] > search.least_weight:
             return 1.0
         kept = [t for t in search.tried if t.response.peaks[0] <= bounds.peak and t.response.noise <= bounds.noise]
         start = min([best, *kept], key=lambda tried: tried.log_iae)
