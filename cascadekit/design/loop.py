@@ -104,7 +104,7 @@ class Loop(StaysReadOnly):
     def _entry(self) -> tuple[Array, Array]:
         """How `sources` move the plant's state directly, and which of them are the law's [r; d]."""
         law, plant, count = self.law, self._first, len(self.law.references)
-        direct = np.hstack([np.zeros((plant.C.shape[1], count)), plant.B[0], plant.Bd[0]])
+        direct = np.hstack([np.zeros((plant.C.shape[1], count)), plant.entry[0]])
         return direct, np.delete(np.eye(len(self.sources)), range(count, count + len(law.inputs)), axis=0)
 
     def matrices(self) -> tuple[Array, Array, Array, Array]:

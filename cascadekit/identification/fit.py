@@ -54,6 +54,11 @@ class Fit(ABC):
         """The data, matched to the signals of `plant`."""
         return None if self.data is None else PlantLog.of(self.plant, self.data)
 
+    @property
+    def samples(self) -> int:
+        """The number of transitions in `log`, or 0 without one."""
+        return 0 if self.log is None else self.log.samples
+
     @cached_property
     def model(self) -> SensorModel:
         """Each sensor's ARIMAX equation. Raises a DataError where the log is too poor for them."""
@@ -168,13 +173,12 @@ class Fit(ABC):
     @cached_property
     def paths(self) -> tuple[Path, ...]:
         """The gain, time constants, zeros and dead time from each input and disturbance to each sensor."""
-        samples = 0 if self.log is None else self.log.samples
-        return tuple(Paths(self.plant, self.best, samples, self.plants, self.strides))
+        return tuple(Paths(self.plant, self.best, self.samples, self.plants, self.strides))
 
     @property
     def description(self) -> Description:
         """The paths and the findings, to be printed."""
-        return Description(self.plant, 0 if self.log is None else self.log.samples, self.paths, self.findings)
+        return Description(self.plant, self.samples, self.paths, self.findings)
 
     def __repr__(self) -> str:
         return self.description.text()

@@ -39,7 +39,7 @@ class LowOrder(NamedTuple):
 
 def step_responses(plants: StateSpacePlants, octaves: int) -> tuple[Array, Array]:
     """Return times k, and the step responses at k and at k + 1, as 2 × plants × sensors × sources × times."""
-    entry = np.concatenate([plants.B, plants.Bd], axis=2)
+    entry = plants.entry
     size, width = entry.shape[1:]
     power = np.tile(np.eye(size + width), (len(plants), 1, 1))
     power[:, :size] = np.concatenate([plants.A, entry], axis=2)

@@ -83,7 +83,7 @@ class Paths:
 
     def __iter__(self) -> Iterator[Path]:
         (system,) = self.best.stacks()
-        a, b, c = system.A[0], np.hstack([system.B[0], system.Bd[0]]), system.C
+        a, b, c = system.A[0], system.entry[0], system.C
         reaches = np.isfinite(csgraph.shortest_path(a != 0, unweighted=True))
         angles = frequencies(memory := len(a) * max(self.strides.values(), default=1))
         response, steady = _response(self.best, angles)[0], _response(self.best, _AT_REST)[0, 0].real

@@ -65,7 +65,7 @@ class Predictor:
             return {}
         stack = plants.stacks(1)[0]
         a, b, c, lead = stack.A[0], stack.B[0], stack.C, _LEAD * horizon + stack.C.shape[1]
-        entry, loads = np.hstack([b, stack.Bd[0]]), c.T if held_out else b
+        entry, loads = stack.entry[0], c.T if held_out else b
         found = self._runs(a, entry, c, loads, self.plant.sensors, self.plant.exogenous, lead, horizon)
         lengths = (len(record[self.plant.inputs[0]]) for record in self.records)
         first = ((round(TRAINING_SHARE * length) if held_out else lead, length) for length in lengths)
@@ -79,7 +79,7 @@ class Predictor:
         the error. There is nothing for a plant that would run away.
         """
         stack, plant = plants.stacks(1)[0], self.plant
-        a, entry, c = stack.A[0], np.hstack([stack.B[0], stack.Bd[0]]), stack.C
+        a, entry, c = stack.A[0], stack.entry[0], stack.C
         longest = max(len(record[plant.inputs[0]]) for record in self.records)
         if longest > _LONGEST_RUN or spectral_radius(a) > _MOST_GROWTH ** (1 / longest):
             return {}, True

@@ -203,10 +203,9 @@ class Interconnection(Cascade):
         import control
 
         physical = StateSpacePlants.of(self)
-        entry = np.hstack([physical.B[0], physical.Bd[0]])
         references = [name for model in self.internal_models for name in model.references]
         return control.ss(
-            *(physical.A[0], entry, physical.C, np.zeros((len(self.sensors), len(self.exogenous)))),
+            *(physical.A[0], physical.entry[0], physical.C, np.zeros((len(self.sensors), len(self.exogenous)))),
             dt=True if self.dt is None else self.dt,
             inputs=control_labels(self.exogenous),
             states=control_labels(self.physical_states),

@@ -78,10 +78,15 @@ class StateSpacePlants(Plants):
     def __len__(self) -> int:
         return len(self.A)
 
+    @property
+    def entry(self) -> Array:
+        """The stack of [B Bd]."""
+        return np.concatenate([self.B, self.Bd], axis=2)
+
     def response(self, angles: Array) -> Responses:
         """Return every plant's response at these frequencies in rad/sample."""
-        points, entries = np.exp(1j * angles), np.concatenate([self.B, self.Bd], axis=2)
-        gain = np.array([FrequencyResponse(a, b, self.C)(points) for a, b in zip(self.A, entries, strict=True)])
+        points = np.exp(1j * angles)
+        gain = np.array([FrequencyResponse(a, b, self.C)(points) for a, b in zip(self.A, self.entry, strict=True)])
         gain, disturbance = np.split(gain, [self.B.shape[2]], axis=3)
         return Responses(gain, characteristic_phase(self.A, angles), disturbance)
 

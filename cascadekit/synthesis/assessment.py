@@ -33,7 +33,7 @@ def affordable(loop: Loop, least: int, most: int) -> int:
 
 def _grid(fit: SensorsFit, fineness: int) -> Array:
     poles = np.concatenate([eigenvalues(one.best.stacks()[0].A)[0] for one in (fit, *fit.variants.values())])
-    return frequency_grid(poles, fit.memory, fit.log.samples if fit.log else 0, fineness)
+    return frequency_grid(poles, fit.memory, fit.samples, fineness)
 
 
 def responses(

@@ -108,7 +108,7 @@ class Pipeline(ABC):
             offset=fit.nominal.offset,
             method=self.label,
             decay=None if self.decay is None else float(self.decay),
-            samples=0 if fit.log is None else fit.log.samples,
+            samples=fit.samples,
             robustness=candidate.robustness,
             sensor_fits=fit.sensor_fits,
             findings=tuple(findings),

@@ -95,7 +95,7 @@ def _answered(model: SensorModel, sensor: int) -> bool:
 
 def _least_squares(samples: Samples, signal: int, form: Orders, first: int) -> Estimate:
     white = replace(form, drifts=False, colour=1 - form.order)
-    return Estimate.of(samples, signal, white, first, NoiseModel(np.array([1.0, 0.0]), 0.0, 0.0))
+    return Estimate.of(samples, signal, white, first, NoiseModel.white())
 
 
 def _wild_rows(estimate: BaseEstimate) -> str:

@@ -28,6 +28,11 @@ class NoiseModel(NamedTuple):
     radius: float
 
     @classmethod
+    def white(cls) -> NoiseModel:
+        """Return the model under which an estimate is that of least squares."""
+        return cls(np.array([1.0, 0.0]), 0.0, 0.0)
+
+    @classmethod
     def of(cls, roots: Array, drift: float, samples: int) -> NoiseModel:
         """Return the model with these roots, each kept to a memory that the log can show."""
         slowest = 1 - 1 / max(samples, 2)

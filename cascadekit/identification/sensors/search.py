@@ -118,7 +118,7 @@ class Search:
     def _rough_delays(self) -> tuple[Term, ...]:
         """Return a numerator for each direct source, from a long autoregression, which needs no noise model."""
         task, order = self.task, max(min(MOST_ORDER, self.samples.longest // _SPARE_PART), 1)
-        orders, white = Orders(order, (), drifts=False, colour=1 - order), NoiseModel(np.array([1.0, 0.0]), 0.0, 0.0)
+        orders, white = Orders(order, (), drifts=False, colour=1 - order), NoiseModel.white()
         most = self._farthest if task.delay is None or task.disturbances else task.delay + 2
         sources = task.direct + task.disturbances
         for source in sources * min(len(sources), 2):

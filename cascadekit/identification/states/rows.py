@@ -60,7 +60,7 @@ def centred(plant: Interconnection, log: PlantLog) -> Samples:
 
 def least_squares_rows(plant: Interconnection, samples: Samples, grow: bool = True) -> dict[int, Row]:
     """Return the row of each state of an unknown stage. To `grow` is to take in past inputs that its errors show."""
-    rows, white = {}, NoiseModel(np.array([1.0, 0.0]), 0.0, 0.0)
+    rows, white = {}, NoiseModel.white()
     inputs = dict.fromkeys(plant.signals.inputs, 1)
     still = [j for j in plant.signals.disturbances if not samples.variogram(j, 1)]
     for stage in (stage for stage in plant.stages if not stage.subsystem.known):

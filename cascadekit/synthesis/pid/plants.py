@@ -50,7 +50,7 @@ class TrialPlants:
                 return found.phase
             return np.vstack([characteristic_phase(part, angles) for part in parts])
 
-        steps = StepTransform(angles, fit.log.samples if fit.log else 0)
+        steps = StepTransform(angles, fit.samples)
         return cls(found, span, unit, steps, seen_phase, np.arange(count))
 
     def __getitem__(self, chosen: list[int]) -> TrialPlants:

@@ -141,7 +141,7 @@ class BoundedCandidate(Candidate):
 
     def _plant_limit(self) -> str:
         """Say why the peak is missed where the log is not to blame."""
-        growing = np.abs(self.nominal_loop().plant_poles[0]) - 1 > 1 / (self.fit.log.samples if self.fit.log else 1e6)
+        growing = np.abs(self.nominal_loop().plant_poles[0]) - 1 > 1 / (self.fit.samples or 1e6)
         cause = (
             "an unstable plant with lag, dead time or noisy sensors sets a floor under the peak"
             if growing

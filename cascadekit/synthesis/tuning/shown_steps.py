@@ -33,7 +33,7 @@ class ShownSteps:
 
     def __init__(self, plants: PlantResponses, lqg: OffsetFreeLQG) -> None:
         self._gain, self._tracked = plants.gain[[0, *shown(plants.labels).values()]], lqg.plant.tracked
-        self._transform = StepTransform(plants.angles, log.samples if (log := lqg.plant.fit.log) else 0)
+        self._transform = StepTransform(plants.angles, lqg.plant.fit.samples)
         self._poles = np.append(0, np.exp(-1 / np.geomspace(1, _SLOWEST * lqg.horizon, _FILTERS)))
         self._filters = (1 - self._poles[:, None]) / (1 - self._poles[:, None] * np.exp(-1j * plants.angles))
 
