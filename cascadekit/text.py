@@ -33,6 +33,15 @@ def pole_text(pole: complex) -> str:
     return f"{pole.real:.4g} +/- {abs(pole.imag):.4g}j" if pole.imag else f"{pole.real:.4g}"
 
 
+def significant(value: float, digits: int) -> float:
+    """Return the number that `value` reads as when it is printed to so many digits.
+
+    >>> significant(12345.0, 3), significant(0.012345, 2)
+    (12300.0, 0.012)
+    """
+    return float(f"{value:.{digits}g}")
+
+
 def duration(samples: float, dt: float | None, digits: int = 4) -> str:
     """Return a number of samples in seconds, where there is a sample time.
 
@@ -40,4 +49,4 @@ def duration(samples: float, dt: float | None, digits: int = 4) -> str:
     ('1.5 s', '3 samples', '1 sample', '24690 s')
     """
     value, unit = (samples, "sample" if samples == 1 else "samples") if dt is None else (samples * dt, "s")
-    return f"{float(f'{value:.{digits}g}'):.10g} {unit}"
+    return f"{significant(value, digits):.10g} {unit}"

@@ -9,6 +9,7 @@ import numpy as np
 from cascadekit.data.columns import BRACKETED_UNIT, Column, Values
 from cascadekit.errors import DataError
 from cascadekit.numerics.arrays import Array
+from cascadekit.text import significant
 
 TIME_NAME = re.compile(r"time|zeit|temps\b|tiempo|stamp|clock|elapsed|millis|(^|[.!])t(out)?($|[ _(\[/])", re.I)
 
@@ -103,7 +104,7 @@ def _require_plausible_seconds(name: str, stamps: Array) -> None:
     if stamps[0] > _MOST_SECONDS:
         raise DataError(f"The time column {name!r} starts at {stamps[0]:.6g}, too large for seconds. {_ASK}")
     step = float(np.median(np.diff(stamps)))
-    is_round = abs(step - float(f"{step:.2g}")) <= _ROUND * step
+    is_round = abs(step - significant(step, 2)) <= _ROUND * step
     if 0 < step < _DAY_STEP and not is_round and any(low < stamps[0] < high for low, high in _DAY_NUMBERS):
         raise DataError(
             f"The time column {name!r} starts at {stamps[0]:.10g} and steps by {step:.4g}, so it may hold "

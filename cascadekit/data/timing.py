@@ -9,6 +9,7 @@ import numpy as np
 
 from cascadekit.errors import DataError
 from cascadekit.numerics.arrays import Array
+from cascadekit.text import significant
 
 JITTER = 0.3  # a step further than this fraction from the sample time breaks the record
 AGREEMENT = 0.01  # how far a given dt may be from the measured one
@@ -112,7 +113,7 @@ def resample_advice(step: float) -> str:
     """Return the advice to resample, at a round period near `step`."""
     if not step > 0:
         return "Choose other columns."
-    period = next(short for digits in (1, 2) if abs((short := float(f"{step:.{digits}g}")) - step) <= _NEAR * step)
+    period = next(short for digits in (1, 2) if abs((short := significant(step, digits)) - step) <= _NEAR * step)
     return f"Give resample={period:g} (--resample {period:g}) to put the signals on one even grid."
 
 
@@ -238,10 +239,10 @@ def _roundest(step: float, uncertainty: float) -> float:
     (True, 0.00072)
     """
     for digits in range(1, 18):
-        rates = [float(f"{1 / step:.{digits}g}")]
+        rates = [significant(1 / step, digits)]
         if digits == 2 and step < 1:  # a rate such as 256 Hz is as round as two digits
             rates.append(2.0 ** round(-math.log2(step)))
-        candidates = [float(f"{step:.{digits}g}"), *(1 / rate for rate in rates)]
+        candidates = [significant(step, digits), *(1 / rate for rate in rates)]
         if fitting := [short for short in candidates if abs(short - step) <= uncertainty + 1e-12 * step]:
             return min(fitting, key=lambda short: round(abs(short / step - 1), 12))
     return step

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from cascadekit.errors import ArgumentError
 from cascadekit.model.names import check_name
+from cascadekit.numerics.arrays import checked_number
 
 
 @dataclass(frozen=True)
@@ -70,7 +69,4 @@ class Feedforward:
 def _check(block: PID | Feedforward, names: list[str], valid: Callable[[float], bool], wanted: str) -> None:
     """Store these fields as floats, each of which must be `valid`."""
     for name in names:
-        value = getattr(block, name)
-        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not valid(float(value)):
-            raise ArgumentError(f"The {type(block).__name__}'s {name} is {value!r}. Give {wanted}.")
-        vars(block)[name] = float(value)
+        vars(block)[name] = checked_number(getattr(block, name), f"The {type(block).__name__}'s {name}", valid, wanted)

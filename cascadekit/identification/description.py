@@ -11,7 +11,7 @@ from cascadekit.findings import Finding, texts
 from cascadekit.identification.factoring import ORIGIN
 from cascadekit.identification.paths import TAIL, Path
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.text import duration, paragraphs, table
+from cascadekit.text import duration, paragraphs, significant, table
 
 # A pair with more damping than this is as good as two equal time constants.
 _CRITICAL = 0.99
@@ -114,7 +114,7 @@ def _per(path: Path, dt: float | None) -> str:
 
 
 def _figure(value: float, digits: int = 3) -> str:
-    return f"{float(f'{value + 0.0:.{digits}g}'):g}"
+    return f"{significant(value + 0.0, digits):g}"
 
 
 def _between(ends: Sequence[float] | None) -> str:

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from cascadekit.errors import ModelError
-from cascadekit.numerics.arrays import positive_number
+from cascadekit.numerics.arrays import checked_number, positive_number
 
 # Sample times this close are one: a log's time stamps jitter, and are rounded.
 _SAME_DT = 1e-3
@@ -42,6 +41,5 @@ def check_dt(dt: float | None) -> float | None:
 
 def check_delay(delay: Any, name: str) -> float:
     """Return the dead time of the subsystem `name`, which must be a finite number, 0 or more."""
-    if isinstance(delay, bool) or not isinstance(delay, numbers.Real) or not 0 <= float(delay) < math.inf:
-        raise ModelError(f"The delay of {name!r} is {delay!r}. Give a finite number, 0 or more.")
-    return float(delay)
+    what, wanted = f"The delay of {name!r}", "a finite number, 0 or more"
+    return checked_number(delay, what, lambda time: 0 <= time < math.inf, wanted, ModelError)

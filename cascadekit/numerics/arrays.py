@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -79,11 +80,18 @@ def real_matrix(value: Any, what: str, error: type[CascadeError] = ArgumentError
     return frozen(matrix)
 
 
+def checked_number(
+    value: Any, what: str, valid: Callable[[float], bool], wanted: str, error: type[CascadeError] = ArgumentError
+) -> float:
+    """Return `value` as a float, which must be `valid`. `wanted` says that in words."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not valid(float(value)):
+        raise error(f"{what} is {value!r}. Give {wanted}.")
+    return float(value)
+
+
 def positive_number(value: Any, what: str, error: type[CascadeError] = ArgumentError) -> float:
     """Return `value` as a float, which must be finite and above zero."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
-        raise error(f"{what} is {value!r}. Give a finite number above zero.")
-    return float(value)
+    return checked_number(value, what, lambda number: 0 < number < math.inf, "a finite number above zero", error)
 
 
 def positive_count(value: Any, what: str, error: type[CascadeError] = ArgumentError) -> int:

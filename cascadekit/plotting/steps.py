@@ -16,6 +16,7 @@ from cascadekit.numerics.arrays import Array
 from cascadekit.plotting import canvas
 from cascadekit.plotting.fit import compared
 from cascadekit.plotting.response import by_name, held, loop_panels
+from cascadekit.text import significant
 
 _MOST_SET_POINTS, _FEWEST_STEPS, _MOST_STEPS = 3, 20, 20_000
 # A response is shown for this many times as long as it takes to come within this share of its swing.
@@ -99,7 +100,7 @@ def _sizes(design: Design, loop: Loop, log: PlantLog | None) -> dict[int, float]
         up, down = (_reach(sign * at_rest[:, source], law) * _MOST_ROOM / len(sizes) for sign in (1, -1))
         size = size or 1.0
         size = min(size, up) if up >= min(size, down) else -min(size, down)
-        sizes[source] = float(f"{size:.2g}")
+        sizes[source] = significant(size, 2)
     return sizes
 
 

@@ -13,6 +13,7 @@ from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.numerics.arrays import Array
 from cascadekit.synthesis.feedforward.steps import Steps
 from cascadekit.synthesis.tuning.bounds import Bounds
+from cascadekit.text import significant
 
 # Each further filter is more to type in. It must take a third off the error that is left, and is not sought once that
 # is a seventh of the whole.
@@ -39,7 +40,7 @@ def pid_feedforwards(fit: SensorsFit, chains: Chains, bounds: Bounds) -> tuple[F
             best = more
         share = steps.share(j, best.forward())
         for target, (gain, lead, lag, delay) in zip(best.targets, best.values, strict=True) if share else ():
-            figures = (*(float(f"{value:.{_DIGITS}g}") for value in (share * gain, lead * dt, lag * dt)), delay * dt)
+            figures = (*(significant(value, _DIGITS) for value in (share * gain, lead * dt, lag * dt)), delay * dt)
             found.append(Feedforward(plant.disturbances[j], target, *figures))
     return tuple(found)
 

@@ -30,6 +30,7 @@ from cascadekit.synthesis.pid.search import LOOP_EARNS, PIDSearch, speed_up
 from cascadekit.synthesis.pid.units import rounded
 from cascadekit.synthesis.tuning.advice import BoundedCandidate, check_steady_sign, on_holding, peak_is_certain
 from cascadekit.synthesis.tuning.bounds import Bounds
+from cascadekit.text import significant
 
 # An overshoot is large beyond this share of the step, which a loop with a damping ratio of 0.4 has.
 _LARGE_OVERSHOOT = 0.25
@@ -108,7 +109,7 @@ class TunedPIDs(BoundedCandidate):
             if unstable_share(count, len(lost)) != "note":
                 text = f"By itself, the loop on {name!r} is unstable on {count} of {len(lost)} plants that fit."
                 found.append(Finding.of("fragile", f"{text} Do not run it with the loop around it in manual."))
-            elif float(f"{peak:.3g}") > self.bounds.peak:
+            elif significant(peak, 3) > self.bounds.peak:
                 text = (
                     f"At the set-point of {name!r} the sensitivity peak is {peak:.3g}, as no loops were found that "
                     f"keep {self.bounds.peak:g} there. Allow a higher peak or more noise."

@@ -15,6 +15,7 @@ from cascadekit.synthesis.pid.nested import KP, TD, TF, B, NestedLoops, Place
 from cascadekit.synthesis.pid.objective import Trial
 from cascadekit.synthesis.pid.plants import TrialPlants
 from cascadekit.synthesis.pid.variables import LEAST_FILTER
+from cascadekit.text import significant
 
 # Gains have so many digits, and b so many decimals. No log fixes them better.
 _DIGITS, _DECIMALS = 3, 2
@@ -31,16 +32,12 @@ def _units(plants: TrialPlants, places: tuple[Place, ...], dt: float | None) -> 
     return np.array(rows)
 
 
-def _short(value: float) -> float:
-    return float(f"{value:.{_DIGITS}g}")
-
-
 def _typed(gains: Array) -> Array:
-    found = np.vectorize(_short)(gains)
+    found = np.vectorize(significant)(gains, _DIGITS)
     found[:, B] = gains[:, B].round(_DECIMALS)
     for row in found:
         if row[TF] < (least := row[TD] * LEAST_FILTER):
-            row[TF] = _short(least + 10.0 ** (math.floor(math.log10(least)) + 1 - _DIGITS))
+            row[TF] = significant(least + 10.0 ** (math.floor(math.log10(least)) + 1 - _DIGITS), _DIGITS)
     return found
 
 

@@ -17,7 +17,7 @@ from cascadekit.synthesis import feedforward
 from cascadekit.synthesis.assessment import responses
 from cascadekit.synthesis.pipeline import Candidate
 from cascadekit.synthesis.tuning.bounds import Bounds
-from cascadekit.text import duration
+from cascadekit.text import duration, significant
 
 # On fresh plants a peak counts as missed beyond this factor, which is about the scatter from one draw to the next.
 MISSED = 1.1
@@ -127,7 +127,7 @@ class BoundedCandidate(Candidate):
     def _on_peak(self, peak: float) -> list[Finding]:
         """Return the warning that the peak is missed, or the note that keeping it on all the plants costs speed."""
         bound = self.bounds.peak
-        if float(f"{peak:.3g}") > (bound if self.response.peak > bound else MISSED * bound):
+        if significant(peak, 3) > (bound if self.response.peak > bound else MISSED * bound):
             text = f"No controller was found with a sensitivity peak within {bound:g}. This one keeps {peak:.3g}."
             uncertain = self.fit.variants or self.response.peaks[0] < _MOSTLY_UNCERTAINTY * peak
             return [Finding.of("high-peak", f"{text} {self.remedy() if uncertain else self._plant_limit()}")]
