@@ -16,6 +16,7 @@ from cascadekit.data.dataset import DataSet
 from cascadekit.design.design import Design, check_design
 from cascadekit.design.reliance import beyond_band
 from cascadekit.errors import ArgumentError, DataError, ModelError
+from cascadekit.identification.band import frequency_text
 from cascadekit.identification.fit import Fit
 from cascadekit.identification.identify import Data, fit_of, logged
 from cascadekit.identification.plant_log import PlantLog
@@ -62,7 +63,7 @@ def certificate_on(region: Region, design: Design, confidence: float) -> Confide
         reason = "The loop is stable on every plant in the confidence region that the log gives."
         reason += " That is for each plant that it shows by itself, and not for fast moves between them." * bool(label)
     else:
-        where = f"{frequencies[sweep.loop_gain.argmax()]:.2g} rad/{'s' if design.dt else 'sample'}"
+        where = frequency_text(sweep.angles[sweep.loop_gain.argmax()], design.dt)
         longer = f"about {1.1 * peak**2:.2g} times as long, or one " if peak < _HOPELESS else ""
         reason = (
             f"The log leaves stage {stage!r} too uncertain near {where}{which}. Record one {longer}with more input at "

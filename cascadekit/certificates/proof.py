@@ -92,7 +92,7 @@ def _caveats(design: Design, data: DataSet, bounded: BoundedLog) -> tuple[str, .
     notes = []
     if data.alterations:
         notes.append(f"As {alterations_text(data)}, the controller and any known stage are taken at the slower rate.")
-    if any(bounded.log.samples < _SHORT_LOG * bounded.parameters(stage) for stage in bounded.unknown):
+    if any(bounded.log.samples < _SHORT_LOG * bounded.parameters(stage) for stage in bounded.plant.unknown_stages):
         notes.append("The log is so short that it would hardly reveal a noise bound that is too small.")
     if design.plant.disturbances:
         notes.append(

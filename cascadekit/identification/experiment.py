@@ -40,8 +40,7 @@ def samples_needed(plant: Interconnection, offset: bool = False, *, monolithic: 
     """
     if check_plant(plant).known:
         return 0
-    stages = (plant.merged() if monolithic else plant).stages
-    unknown = [stage for stage in stages if not stage.subsystem.known]
+    unknown = (plant.merged() if monolithic else plant).unknown_stages
     if not plant.whole_state:
         return max(_samples_for_sensors(stage, plant.dt) for stage in unknown)
     return max(len(stage.columns) for stage in unknown) + bool(offset)

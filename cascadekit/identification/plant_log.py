@@ -135,9 +135,9 @@ class PlantLog:
         return PlantLog(tuple(s for start in starts for s in self.between(start, start + length).segments))
 
 
-def check_logged(plant: Interconnection, log: PlantLog | None) -> list[Stage]:
+def check_logged(plant: Interconnection, log: PlantLog | None) -> tuple[Stage, ...]:
     """Return the unknown stages, for which there must be a log."""
-    unknown = [stage for stage in plant.stages if not stage.subsystem.known]
+    unknown = plant.unknown_stages
     if log is None and unknown:
         raise DataError(f"The dynamics of {listing(stage.name for stage in unknown)} are unknown. Give a DataSet.")
     return unknown
@@ -150,7 +150,7 @@ def _check_sizes(plant: Interconnection, data: DataSet) -> None:
             f"The plant has {len(plant.inputs)} inputs ({listing(plant.inputs)}) but the data have "
             f"{data.n_inputs}. Give one row for each input, with time along the last axis."
         )
-    needed = {signal for stage in plant.stages if not stage.subsystem.known for signal in stage.hears}
+    needed = {signal for stage in plant.unknown_stages for signal in stage.hears}
     for stage in plant.stages:
         count = stage.size if stage.internal else len(stage.subsystem.sensors)
         signal = "state" if stage.internal or stage.subsystem.outputs is None else "output"

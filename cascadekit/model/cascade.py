@@ -83,6 +83,11 @@ class Cascade(Immutable):
         return all(subsystem.known for subsystem in self.subsystems)
 
     @cached_property
+    def unknown_stages(self) -> tuple[Stage, ...]:
+        """The stages whose dynamics only the data tell."""
+        return tuple(stage for stage in self.stages if not stage.subsystem.known)
+
+    @cached_property
     def graph(self) -> nx.DiGraph:
         """A frozen graph whose nodes are the subsystems' names, in the form that `from_graph` reads."""
         return graphs.write_graph(self.stages, self.exogenous)

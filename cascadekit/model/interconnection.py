@@ -182,10 +182,13 @@ class Interconnection(Cascade):
 
     def with_dynamics(self, dynamics: Sequence[Array]) -> Interconnection:
         """Return the known plant of this structure in which each stage has its F = [A, coupling]."""
-        parts = [graphs.with_dynamics(stage, f) for stage, f in zip(self.stages, dynamics, strict=True)]
+        return self.with_parts([graphs.with_dynamics(s, f) for s, f in zip(self.stages, dynamics, strict=True)])
+
+    def with_parts(self, parts: Sequence[Subsystem], sampled: bool = False) -> Interconnection:
+        """Return the plant in which each of `parts` takes the place of a stage, and hears what that did."""
         connections = [(stage.hears, part) for stage, part in zip(self.stages, parts, strict=True)]
         return Interconnection(
-            parts, connections, self.inputs, disturbances=self.disturbances, dt=self.dt, name=self.name
+            parts, connections, self.inputs, disturbances=self.disturbances, sampled=sampled, dt=self.dt, name=self.name
         )
 
     def merged(self) -> Interconnection:

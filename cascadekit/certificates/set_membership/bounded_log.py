@@ -29,22 +29,17 @@ class BoundedLog:
     offset: bool
     noise: NoiseBound
 
-    @cached_property
-    def unknown(self) -> list[Stage]:
-        """The stages whose dynamics only the data tell."""
-        return [stage for stage in self.plant.stages if not stage.subsystem.known]
-
     @property
     def noisy(self) -> bool:
         """Whether any of the declared noise reaches the log of an unknown stage."""
-        return any(bound.any() for stage in self.unknown for bound in self._noises[stage])
+        return any(bound.any() for stage in self.plant.unknown_stages for bound in self._noises[stage])
 
     @cached_property
     def plants(self) -> ConsistentPlants | None:
         """A first set of all consistent plants, or None where the log of an unknown stage lacks rank."""
-        if any(stage not in self._fits for stage in self.unknown):
+        if any(stage not in self._fits for stage in self.plant.unknown_stages):
             return None
-        return ConsistentPlants(self.plant, {stage: self._fits[stage] for stage in self.unknown})
+        return ConsistentPlants(self.plant, {stage: self._fits[stage] for stage in self.plant.unknown_stages})
 
     @cached_property
     def contradictions(self) -> list[Contradiction]:
@@ -55,7 +50,7 @@ class BoundedLog:
     @property
     def shortfall(self) -> tuple[str, str] | None:
         """The first stage whose data leave its dynamics unbounded, and why they do."""
-        for stage in self.unknown:
+        for stage in self.plant.unknown_stages:
             needed, fit = self.parameters(stage), self._fits.get(stage)
             if self.log.samples < needed:
                 why = f"are too short: it needs {needed} transitions and has {self.log.samples}. Record more"

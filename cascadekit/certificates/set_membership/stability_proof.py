@@ -86,7 +86,8 @@ class StabilityProof:
         if self.scaled is None or math.isinf(self.loop_gain):
             return None, "The loop is too sensitive for a proof in double precision. Ask for a gentler design."
         shares = self.scaled.loop.peak(self.scaled.peaks, self.scaled.scales).given
-        stage = max(self.data.unknown or self.data.plant.stages, key=lambda stage: shares[stage.rows].sum()).name
+        plant = self.data.plant
+        stage = max(plant.unknown_stages or plant.stages, key=lambda stage: shares[stage.rows].sum()).name
         if self.holds:
             return stage, (
                 "The gain stabilises every linear plant of the declared structure that could have produced these "

@@ -46,10 +46,10 @@ class SensorModel:
         """Return the model in which no sensor is fitted."""
         return cls(plant, {}, np.zeros(len(plant.signals)), np.zeros(len(plant.signals)), Samples((), {}), {})
 
-    @cached_property
-    def unknown(self) -> list[Stage]:
+    @property
+    def unknown(self) -> tuple[Stage, ...]:
         """The stages whose dynamics come from the data."""
-        return [stage for stage in self.plant.stages if not stage.subsystem.known]
+        return self.plant.unknown_stages
 
     @cached_property
     def equations(self) -> dict[int, Equation]:

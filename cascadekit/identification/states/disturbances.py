@@ -32,7 +32,7 @@ def fit_needed(plant: Interconnection, log: PlantLog | None, offset: bool | None
     if log is None or not plant.disturbances:
         return fit_states(plant, log, offset)
     still = [plant.signals.names[j] for j in plant.signals.disturbances if not moves(log, j)]
-    plant = plant.deaf_to([(name, s.name) for s in plant.stages if not s.subsystem.known for name in still])
+    plant = plant.deaf_to([(name, s.name) for s in plant.unknown_stages for name in still])
     found, idle = fit_states(plant, log, offset), []
     for stage, disturbances, ratios, shared in _evidence(found):
         weak = (k for k in disturbances if ratios[k] < _KEPT and shared[k].max() < _FOLLOWS)

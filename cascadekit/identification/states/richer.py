@@ -95,16 +95,7 @@ def _by_sensors(plant: Interconnection) -> Interconnection:
         else Subsystem(stage.name, outputs=stage.subsystem.states)
         for stage in plant.stages
     ]
-    connections = [(stage.hears, part) for stage, part in zip(plant.stages, parts, strict=True)]
-    return Interconnection(
-        parts,
-        connections,
-        plant.inputs,
-        disturbances=plant.disturbances,
-        sampled=plant.sampled,
-        dt=plant.dt,
-        name=plant.name,
-    )
+    return plant.with_parts(parts, plant.sampled)
 
 
 def _missing(model: SensorModel) -> list[str]:

@@ -40,7 +40,7 @@ _STILL = 1e-12
 
 def is_short(plant: Interconnection, log: PlantLog) -> bool:
     """Return whether `plant` is declared by its states, and its log allows nothing but least squares."""
-    widest = max((len(stage.columns) + 2 for stage in plant.stages if not stage.subsystem.known), default=0)
+    widest = max((len(stage.columns) + 2 for stage in plant.unknown_stages), default=0)
     longest = max(segment.stop - segment.start for segment in log.segments)
     return plant.whole_state and widest > 0 and (log.samples < _TRANSITIONS_EACH * widest or longest < _LEAST_RECORD)
 
@@ -49,7 +49,7 @@ def centred(plant: Interconnection, log: PlantLog) -> Samples:
     """Return the log less its means. Each record repeats its first sample, which an `Estimate` passes over."""
     records = log.records()
     whole = {j: np.concatenate([record[j] for record in records]) for j in records[0]}
-    for column in (j for stage in plant.stages if not stage.subsystem.known for j in stage.columns.tolist()):
+    for column in (j for stage in plant.unknown_stages for j in stage.columns.tolist()):
         if column not in plant.signals.disturbances and np.ptp(whole[column]) <= _STILL * abs(whole[column][0]):
             name = plant.signals.names[column]
             raise DataError(f"The signal {name!r} never moves. Repeat the experiment with every input varied.")
@@ -63,7 +63,7 @@ def least_squares_rows(plant: Interconnection, samples: Samples, grow: bool = Tr
     rows, white = {}, NoiseModel.white()
     inputs = dict.fromkeys(plant.signals.inputs, 1)
     still = [j for j in plant.signals.disturbances if not samples.variogram(j, 1)]
-    for stage in (stage for stage in plant.stages if not stage.subsystem.known):
+    for stage in plant.unknown_stages:
         for sensor in stage.own:
             orders = Orders(
                 1, tuple(Term(j, 1, 1) for j in stage.columns.tolist() if j not in (sensor, *still)), drifts=False
@@ -84,7 +84,7 @@ def changed_states(plant: Interconnection, log: PlantLog) -> dict[int, bool]:
     samples = centred(plant, log)
     found: dict[int, bool] = {}
     lengths = [segment.stop - segment.start + 2 for segment in log.segments]
-    for task in (task for stage in plant.stages if not stage.subsystem.known for task in declared(plant, stage, log)):
+    for task in (task for stage in plant.unknown_stages for task in declared(plant, stage, log)):
         orders = Orders(1, tuple(Term(j, 1, 1) for j in sorted(task.earliest)), drifts=False)
         if testable(own := SensorEstimate(samples, task, Estimate.of(samples, task.sensor, orders, 2, None))):
             found[task.sensor] = any(found.values()) or bool(constant(own, lengths).shown)

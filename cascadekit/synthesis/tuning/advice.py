@@ -189,7 +189,7 @@ class BoundedCandidate(Candidate):
     def remedy(self) -> str:
         """Advise an experiment, from the stage and the frequency at which uncertainty does most to the sensitivity."""
         fit, span = self.fit, self.bounds.span
-        unknown = [stage.name for stage in fit.plant.stages if not stage.subsystem.known]
+        unknown = [stage.name for stage in fit.plant.unknown_stages]
         if not unknown or fit.log is None:
             return self._plant_limit()
         if fit.variants:
