@@ -220,7 +220,7 @@ def under_feedback(samples: Samples, sensors: Iterable[int], inputs: Sequence[in
 def one_frequency(signal: Array) -> bool:
     """Return whether a signal is nearly a sinusoid. Power at the lowest frequencies is a few slow moves instead."""
     spectrum = np.abs(np.fft.rfft((signal - signal.mean()) * np.hanning(len(signal)))) ** 2
-    return (
+    return bool(
         len(spectrum) > 10 * _LOBE_BINS
         and spectrum.argmax() > _LOBE_BINS // 2
         and most_within(spectrum, _LOBE_BINS) > _ONE_FREQUENCY

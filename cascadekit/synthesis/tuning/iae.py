@@ -56,6 +56,6 @@ def clipped_iae(system: System, gains: Array, start: Array, held: Array, headroo
         if not clipping.any():
             break
     # An input that rests at one limit while the error falls is only slow, as in a kiln at full power.
-    resting = ((wanted < lower).all(axis=0) | (wanted > upper).all(axis=0)).any(axis=1)
+    resting = np.any((wanted < lower).all(axis=0) | (wanted > upper).all(axis=0), axis=1)
     total[clipping & ~(resting & (np.abs(errors[-1]).sum(axis=1) < np.abs(errors[0]).sum(axis=1)))] = np.inf
     return (total + [free_iae(a + b @ gain, rest, c) for gain, rest in zip(gains, states, strict=True)]) / first
