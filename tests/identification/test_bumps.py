@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from bumps import PLANT, rig_bump
 from codes import refuses, warns
-from process import Process, bump, judge, levels, sensed, under_pi
+from process import BATCH, Process, bump, judge, levels, sensed, under_pi
 from rigs import RIGS
 from scipy import signal
 from tuning import declared
@@ -114,6 +114,13 @@ def test_bumps_of_two_plants_give_one_controller_for_both():
     with warns("plant-changes", ck.CascadeWarning):
         design = ck.tune(PLANT, log(*(bump(p, rng) for p in plants)))
     assert max(true_peak(p, design) for p in plants) < 2.4
+
+
+def test_a_second_gain_is_not_explained_away_by_the_start_of_its_record():
+    p, rng = BATCH[6], np.random.default_rng(0)
+    with warnings.catch_warnings(action="ignore", category=ck.CascadeWarning):
+        (change,) = ck.identify(PLANT, log(bump(p, rng), bump(replace(p, gain=2), rng), dt=p.dt)).changes
+    assert change.gain == pytest.approx([1, 2], rel=0.15)
 
 
 def test_a_fit_that_cannot_simulate_its_log_is_warned_of_and_not_certified():

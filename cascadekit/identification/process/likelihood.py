@@ -15,7 +15,7 @@ from scipy import fft, optimize
 from cascadekit.identification.process.path import Path
 from cascadekit.identification.process.spectrum import Spectrum, SpectrumFit
 from cascadekit.identification.sensors.estimation import regress
-from cascadekit.identification.sensors.preparation import Samples, resolution
+from cascadekit.identification.sensors.preparation import Samples, resolution, roughness
 from cascadekit.identification.sensors.tasks import Task
 from cascadekit.numerics.arrays import Array
 
@@ -27,6 +27,8 @@ _LEAST_ERROR = 2e-3
 # A record whose inputs make over this share of their travel in so many first samples must be taken to start at rest,
 # as any other start could explain its move away.
 _AT_ONCE, _FIRST_SAMPLES = 0.6, 4
+# So must one whose sensor moves by less than this share of its range before the first step.
+_STILL = 0.002
 # A change of this share of an input's range within one sample is a step.
 _STEP = 0.1
 # A trend, a zero or a resonance is rarer than a lag, can pose as one, and then falsifies the gain. So each counts as so
@@ -50,8 +52,11 @@ class Log:
         self.target = self.transformed(readings)
         self.angles = np.concatenate([np.pi * np.arange(1, length) / length for length in self.lengths])
         travels = (np.abs(np.diff([record[j] / (samples.scale[j] or 1) for j in inputs])) for record in self.records)
-        self.rested = [travel[:, :_FIRST_SAMPLES].sum() > _AT_ONCE * travel.sum() for travel in travels]
         self.steps = [_steps(record, self.records, inputs) for record in self.records]
+        self.rested = [
+            travel[:, :_FIRST_SAMPLES].sum() > _AT_ONCE * travel.sum() or _still(reading, steps)
+            for travel, reading, steps in zip(travels, readings, self.steps, strict=True)
+        ]
         floor = max((_LEAST_ERROR * samples.scale[sensor]) ** 2, resolution(readings) ** 2 / 12)
         self.spectrum = SpectrumFit(self.angles, floor)
 
@@ -78,6 +83,14 @@ def _steps(record: dict[int, Array], records: Sequence[dict[int, Array]], inputs
         np.any([np.abs(np.diff(record[j])) > _STEP * span for j, span in zip(inputs, spans, strict=True)], axis=0)
     )
     return steps[np.diff(steps, prepend=-np.inf) > _FIRST_SAMPLES]
+
+
+def _still(reading: Array, steps: Array) -> bool:
+    """Return whether the two halves of the readings before the first step agree, within three standard errors."""
+    if (half := int(steps[0]) // 2 if len(steps) else 0) < _FIRST_SAMPLES // 2:
+        return False
+    chance = 3 * roughness([reading]) * math.sqrt(2 / half)
+    return bool(abs(reading[:half].mean() - reading[half : 2 * half].mean()) < chance + _STILL * np.ptp(reading))
 
 
 @dataclass(frozen=True, eq=False)
