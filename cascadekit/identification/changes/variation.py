@@ -180,6 +180,7 @@ class Variation:
         """For each sensor that changes, the largest share by which a plant's response clearly differs from the mean.
 
         Slow frequencies, at which the sensor still follows its inputs, do not count: feedback makes up for them.
+        Nor do those at which the inputs' swing would be lost in the sensor's noise: no loop can act there.
         """
         if not self.models:
             return dict.fromkeys(self.parts, np.inf)
@@ -196,6 +197,7 @@ class Variation:
         mean = best.mean(axis=(0, 1))
         lags = np.linalg.norm(mean - mean[0], axis=-1) > _FOLLOWS * np.linalg.norm(mean[0], axis=-1)
         counts = np.maximum.accumulate(lags) | (angles >= _QUICK * angles[-1])[:, None]
+        counts &= sizes.max(axis=0) > [model.estimates[j].noise for j in self.parts]
         shares = np.nan_to_num(counts * apart / (sizes[:, None] + sizes)).max(axis=(0, 1, 2)).clip(0)
         return dict(zip(self.parts, shares.tolist(), strict=True))
 
