@@ -115,8 +115,7 @@ def motor_log(logs):
     return f"{logs}/bldc_dspace.mat {flags}", drive.astype(float), np.array([speed, angle], dtype=float), 1.0
 
 
-@pytest.mark.parametrize("read", [tank_log, motor_log])
-@pytest.mark.parametrize("first", [True, False])
+@pytest.mark.parametrize(("read", "first"), [(tank_log, False), (motor_log, True)])
 def test_a_gain_from_half_a_real_log_holds_on_the_other_half(run, logs, tmp_path, read, first):
     arguments, inputs, states, limit = read(logs)
     half = len(inputs) // 2

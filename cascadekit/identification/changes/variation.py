@@ -197,7 +197,7 @@ class Variation:
         mean = best.mean(axis=(0, 1))
         lags = np.linalg.norm(mean - mean[0], axis=-1) > _FOLLOWS * np.linalg.norm(mean[0], axis=-1)
         counts = np.maximum.accumulate(lags) | (angles >= _QUICK * angles[-1])[:, None]
-        counts &= sizes.max(axis=0) > [model.estimates[j].noise for j in self.parts]
+        counts &= sizes.max(axis=0) / _CHANCE > [model.estimates[j].noise for j in self.parts]
         shares = np.nan_to_num(counts * apart / (sizes[:, None] + sizes)).max(axis=(0, 1, 2)).clip(0)
         return dict(zip(self.parts, shares.tolist(), strict=True))
 
