@@ -1,4 +1,8 @@
-"""The H∞ gain from one signal to another, with the interval that a log leaves."""
+"""The H∞ gain from one signal to another, with the interval that a log leaves.
+
+Where another path leads around a sensor that is the source, the gain is the ratio of the target's and the source's
+responses to the input. With several such inputs there is no one ratio, and the call is refused.
+"""
 
 from __future__ import annotations
 

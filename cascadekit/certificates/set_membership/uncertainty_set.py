@@ -6,6 +6,8 @@ On the logged regressor d and successor y, a row f = centre + η Vᵀ has the re
 
 v is the measurement noise of the row's own state, and a is that state's entry of the centre. The slack s holds all
 else: b covers process noise, rounding and the other signals' noise through the centre, and τ the noise through η.
+
+For rounding, each sample is allowed 4 (p + 4) machine epsilons of |f|·|d(k)| + |y(k)| for p regressors, and underflow.
 """
 
 from __future__ import annotations
