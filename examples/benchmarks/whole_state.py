@@ -12,16 +12,18 @@ import cascadekit as ck
 KINDS = "refused", "unstable, warned", "unstable, missed", "stable, warned", "stable, silent"
 
 
-def outcome(rig, visitor, tracked, data):
-    """Return one of KINDS. A loop with a pole on the unit circle counts as unstable."""
+def declared(rig, tracked):
     parts = [ck.Subsystem(name, sensors) for name, sensors in rig.stages.items()]
     parts += [ck.InternalModel("track", list(rig.track))] * tracked
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ck.CascadeWarning)
-        try:
-            design = visitor.synthesise(ck.Interconnection.series(parts, rig.inputs, sampled=True), data)
-        except ck.CascadeError:
-            return "refused"
+    return ck.Interconnection.series(parts, rig.inputs, sampled=True)
+
+
+def outcome(rig, visitor, tracked, fit):
+    """Return one of KINDS. A loop with a pole on the unit circle counts as unstable."""
+    try:
+        design = visitor.synthesise(declared(rig, tracked), fit)
+    except ck.CascadeError:
+        return "refused"
     (a, b, c), law, width = rig.linear, design.law, len(rig.sensors)
     loop = np.block([[a + b @ law.D[:, :width] @ c, b @ law.C], [law.B[:, :width] @ c, law.A]])
     if np.abs(np.linalg.eigvals(loop)).max() < 1 - 1e-9:
@@ -35,7 +37,9 @@ def outcomes(rig, seed, share, decays):
     states = {name: sensors[[rig.sensors.index(s) for s in own]] for name, own in rig.stages.items()}
     data = ck.DataSet(inputs, states, dt=rig.dt, offset=True)
     visitors = [method(decay=decay) for method in (ck.Forwarding, ck.StructuredLQR) for decay in decays]
-    return [outcome(rig, visitor, tracked, data) for visitor in visitors for tracked in (False, True)]
+    with warnings.catch_warnings(action="ignore", category=ck.CascadeWarning):
+        fit = ck.identify(declared(rig, False), data)
+        return [outcome(rig, visitor, tracked, fit) for visitor in visitors for tracked in (False, True)]
 
 
 def main():
