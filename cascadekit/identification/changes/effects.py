@@ -6,7 +6,7 @@ straightening that signal. Dynamics that vary make the equation linear parameter
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +19,13 @@ from cascadekit.numerics.arrays import Array
 
 # The column that counts a log's samples, through all its records.
 TIME = -1
+# Signals that a fit adds to a log, such as further regressors or one for each move, are columns from this one on.
+EXTRA = 1_000_000
+
+
+def record_starts(lengths: Sequence[int]) -> Array:
+    """Return the `TIME` at which each record starts. `lengths` are in the log's order, and the result longest first."""
+    return (np.cumsum(lengths) - lengths)[np.argsort(np.negative(lengths), kind="stable")]
 
 
 def as_logged(variable: int) -> int:

@@ -10,14 +10,13 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from cascadekit.identification.changes.effects import EXTRA, record_starts
 from cascadekit.identification.changes.scan import LEVEL
 from cascadekit.identification.process.estimate import ProcessEstimate
 from cascadekit.identification.process.row import PosteriorRow
 
 # More moves than this are too small to fit each.
 _MOST_MOVES = 8
-# Each move's signal is a column from this one on.
-_EXTRA = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,20 +62,20 @@ def moves_of(found: ProcessEstimate, lengths: Sequence[int]) -> list[tuple[float
     model, (path,), sensor = found.model, found.model.paths, found.task.sensor
     records = [dict(record) for record in model.log.records]
     for (column, (own, start, stop)), (index, record) in itertools.product(
-        enumerate(listed, _EXTRA), enumerate(records)
+        enumerate(listed, EXTRA), enumerate(records)
     ):
         time = np.arange(len(record[sensor]))
         record[column] = record[path.source][np.clip(time, start, stop) if index == own else 0 * time]
-    paths = tuple(replace(path, source=_EXTRA + k) for k in range(len(listed)))
+    paths = tuple(replace(path, source=EXTRA + k) for k in range(len(listed)))
     apart = replace(model, log=model.log.with_records(records), paths=paths).refined().with_whole_noise()
     rise = replace(model, noise=apart.noise).descended().cost - apart.cost
     if special.chdtrc((len(listed) - 1) * (len(model.parameters) + 1), max(rise, 0.0)) >= LEVEL:
         return []
-    moves, firsts = [], (np.cumsum(lengths) - lengths)[np.argsort(np.negative(lengths), kind="stable")]
+    moves, firsts = [], record_starts(lengths)
     responses = apart.gains[: len(listed), None] * apart.regressors[: len(listed)]
     for k, (index, start, stop) in enumerate(listed):
         others = zip(records, model.log.restored(responses.sum(axis=0) - responses[k]), strict=True)
-        alone = [record | {sensor: record[sensor] - other, path.source: record[_EXTRA + k]} for record, other in others]
+        alone = [record | {sensor: record[sensor] - other, path.source: record[EXTRA + k]} for record, other in others]
         single = replace(apart, log=model.log.with_records(alone), paths=(replace(apart.paths[k], source=path.source),))
         ends = (float(firsts[index] + end * found.stride) for end in (start, stop - 1))
         moves.append((next(ends), next(ends), Move(replace(found, model=single))))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cascadekit.identification.changes.effects import TIME, as_logged
+from cascadekit.identification.changes.effects import TIME, as_logged, record_starts
 from cascadekit.identification.changes.moves import Move, moves_of, separable
 from cascadekit.identification.changes.scan import MOST_RECORDS, SPLITS, differ
 from cascadekit.identification.changes.varying import SAMPLES_EACH, Varying
@@ -76,7 +76,7 @@ def _clocked(logged: Samples, lengths: Sequence[int], stride: int) -> Samples:
     records = logged.records
     own = [len(next(iter(record.values()))) for record in records]
     lengths = lengths if sorted(lengths, reverse=True) == own else own
-    starts = (np.cumsum(lengths) - lengths)[np.argsort(np.negative(lengths), kind="stable")]
+    starts = record_starts(lengths)
     records = [
         record | {as_logged(j): signal for j, signal in record.items()} | {TIME: start + np.arange(float(length))}
         for record, start, length in zip(records, starts, own, strict=True)

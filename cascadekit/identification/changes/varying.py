@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from cascadekit.identification.changes.effects import (
+    EXTRA,
     TIME,
     Dynamics,
     Effect,
@@ -33,8 +34,6 @@ from cascadekit.identification.sensors.sensor import SensorEstimate
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.regression import triangle
 
-# The further regressors are columns from this one on.
-_EXTRA = 1_000_000
 # Effects are added or refined at most so often, and each time fitted by at most so many Gauss-Newton steps.
 _MOST_ROUNDS, _MOST_STEPS = 5, 4
 # A long log shows any flaw of form, so a further coefficient must also lower the variance by this share.
@@ -263,8 +262,8 @@ class Varying:
         batches = []
         for batch, parts in zip(base.samples.batches, self._extra, strict=False):
             rows = np.pad(np.concatenate(parts), [(0, 0), (0, 0), (base.first - 1, 0)], mode="edge")
-            batches.append(batch | dict(enumerate(rows, _EXTRA)))
-        terms = base.orders.terms + tuple(Term(_EXTRA + k, 0, 1) for k in range(sum(self._sizes)))
+            batches.append(batch | dict(enumerate(rows, EXTRA)))
+        terms = base.orders.terms + tuple(Term(EXTRA + k, 0, 1) for k in range(sum(self._sizes)))
         samples, orders = replace(base.samples, batches=tuple(batches)), replace(base.orders, terms=terms)
         return cautious(Estimate.of(samples, base.sensor, orders, base.first, base.noise).refined())
 
@@ -277,7 +276,7 @@ class Varying:
         if not self.effects:
             return self.base
         form, whole, own = self._form, self._whole.equation, len(self._form.coefficients) - 1
-        orders = replace(whole.orders, terms=tuple(term for term in whole.orders.terms if term.source < _EXTRA))
+        orders = replace(whole.orders, terms=tuple(term for term in whole.orders.terms if term.source < EXTRA))
         stack = np.vstack([whole.coefficients, whole.covariance_root])
         *parts, _ = np.split(stack[:, own:], np.cumsum(self._sizes), axis=1)
         local = np.delete(stack, np.arange(own, own + sum(self._sizes)), axis=1)
