@@ -160,6 +160,7 @@ def test_a_log_under_slow_feedback_is_not_biased_by_averaging(seed):
 @pytest.mark.filterwarnings("ignore::cascadekit.CascadeWarning")
 def test_the_real_drive_holds_though_its_misfit_is_brief_and_its_ramps_have_a_dead_band(logs):
     fit = ck.identify(PLANT, ck.DataSet.from_file(logs / "frc_sysid.json", [1], outputs={"process": [3]}, time=0))
+    assert fit.bands == {"u": np.pi}
     two_lags = Process((0.028, 0.027), 0.081, gain=8.08, sample=0.005)
     assert true_peak(two_lags, ck.tune(PLANT, fit)) < 8
     assert true_peak(two_lags, ck.tune(PLANT, fit, controller="pid")) < 2.5

@@ -13,7 +13,7 @@ from cascadekit.identification.process import posterior
 from cascadekit.identification.process.equations import stacked
 from cascadekit.identification.process.likelihood import ProcessModel
 from cascadekit.identification.sensors.equation import Equation, difference
-from cascadekit.identification.sensors.rows import with_allowances
+from cascadekit.identification.sensors.rows import WHITE, with_allowances
 from cascadekit.numerics.arrays import Array
 
 # So many of the draws give the certificate their scatter, which is then known to a tenth.
@@ -111,7 +111,7 @@ class PosteriorRow:
         """What the model takes for granted."""
         found = [
             Assumption("the plant is a few lags and a dead time, as so few moves can show no more", "not tested"),
-            Assumption.tested("the errors are white", bool(self.model.noise.drifts), "the region is wider"),
+            Assumption.tested(WHITE, bool(self.model.noise.drifts), "the region is wider"),
         ]
         rested = self.model.start == "at rest" or any(self.model.log.rested)
         return found + [Assumption("the plant was at rest before the first move", "not tested")] * rested
