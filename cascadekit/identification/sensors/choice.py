@@ -46,8 +46,9 @@ def estimate_sensor(logged: Samples, task: Task) -> BaseEstimate:
 
 
 def few_moves(logged: Samples, task: Task) -> bool:
-    """Return whether an input that reaches this sensor makes only a few moves."""
-    return any(_moves(logged, j) <= _FEW_MOVES for j in [j for j in task.direct if j in task.inputs] or task.inputs)
+    """Return whether an input that reaches this sensor makes only a few moves. Several inputs share the poles."""
+    inputs = [j for j in task.direct if j in task.inputs] or task.inputs
+    return any(len(inputs) * _moves(logged, j) <= _FEW_MOVES for j in inputs)
 
 
 def _moves(logged: Samples, column: int) -> float:
