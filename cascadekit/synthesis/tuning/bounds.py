@@ -55,7 +55,8 @@ class Bounds:
         headroom = np.maximum(np.minimum(held - lower, upper - held) / span, _LEAST_HEADROOM)
         if first(fit.findings, "few-moves"):
             given = np.zeros(len(span), bool) if limits is None else np.isfinite(limits).any(axis=1)
-            span[~given] *= _BUMPS
+            stepped = np.array([fit.bands.get(name) == np.pi for name in fit.plant.inputs])
+            span[stepped & ~given] *= _BUMPS
             headroom[~given] = _BUMPS
         return cls(peak, noise, limits, span, headroom)
 
