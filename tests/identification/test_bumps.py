@@ -133,6 +133,13 @@ def test_a_fit_that_cannot_simulate_its_log_is_warned_of_and_not_certified():
     assert "simulates its own log" in ck.certify(design, fit).reason
 
 
+def test_many_moves_in_a_long_log_are_not_taken_for_a_few():
+    rng = np.random.default_rng(0)
+    u = np.r_[2.0, levels(rng, 20_000, 2)]
+    fit = ck.identify(PLANT, log((u, sensed(ROD.run(u), rng))))
+    assert "few-moves" not in {finding.code for finding in fit.findings}
+
+
 def test_an_input_that_was_logged_late_is_named():
     p, rng = Process((9.5,), gain=2, sample=1.0), np.random.default_rng(0)
     u = np.sign(levels(rng, 300, 10))

@@ -18,6 +18,8 @@ from cascadekit.identification.sensors.tasks import Task
 # An input makes few moves if it travels no more than so many times its range. A bump makes 1, set-point changes under
 # a PI 2 to 6, and thirty random levels 10. The travel is that of the means of so many parts, which leaves out noise.
 _FEW_MOVES, _PARTS = 7.0, 100
+# Seven full steps scatter an input about those means by at most 0.13 of its range. Beyond this, the means hide moves.
+_WITHIN = 0.2
 # The free equation has found what the process model lacks only if it simulates the log this much better, and
 # the process model misses by more than a real plant's ordinary share.
 _BETTER, _ORDINARY = 0.7, 0.01
@@ -62,7 +64,10 @@ def _moves(logged: Samples, column: int) -> float:
         for x in records
     ]
     span = float(np.ptp(np.concatenate(means)))
-    return sum(float(np.abs(np.diff(mean)).sum()) for mean in means) / span if span else math.inf
+    within = np.concatenate([x - np.repeat(mean[1:], length)[: len(x)] for x, mean in zip(records, means, strict=True)])
+    if within.std() >= _WITHIN * span:
+        return math.inf
+    return sum(float(np.abs(np.diff(mean)).sum()) for mean in means) / span
 
 
 def _beyond_process(free: SensorEstimate, process: ProcessEstimate) -> bool:
