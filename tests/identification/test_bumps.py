@@ -15,6 +15,8 @@ from tuning import declared
 
 import cascadekit as ck
 from cascadekit.errors import DataError, DataWarning
+from cascadekit.identification.sensors.choice import _moves
+from cascadekit.identification.sensors.preparation import Samples
 
 ROD = Process((17, 4), 2.1, gain=3.8, sample=1.0)
 
@@ -134,10 +136,8 @@ def test_a_fit_that_cannot_simulate_its_log_is_warned_of_and_not_certified():
 
 
 def test_many_moves_in_a_long_log_are_not_taken_for_a_few():
-    rng = np.random.default_rng(0)
-    u = np.r_[2.0, levels(rng, 20_000, 2)]
-    fit = ck.identify(PLANT, log((u, sensed(ROD.run(u), rng))))
-    assert "few-moves" not in {finding.code for finding in fit.findings}
+    quick, slow = np.tile([1.0, 1, -1, -1], 5000), np.repeat([1.0, -1], 10_000)
+    assert [_moves(Samples.of([{0: u}], {0: 1.0}), 0) for u in (quick, slow)] == [np.inf, 1]
 
 
 def test_an_input_that_was_logged_late_is_named():
