@@ -1,9 +1,8 @@
 """Run every snippet of the manual and every example."""
 
-import os
 import re
+import runpy
 import shlex
-import subprocess
 import sys
 from pathlib import Path
 
@@ -58,10 +57,11 @@ def test_the_readme_leads_to_every_page():
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.name)
-def test_an_example_runs(script, tmp_path):
+@pytest.mark.filterwarnings("ignore")
+def test_an_example_runs(script, tmp_path, monkeypatch, capsys):
     quick = ["--quick"] if "quick" in script.read_text(encoding="utf-8") else []
-    environment = os.environ | {"PYTHONUTF8": "1"}
-    command = [sys.executable, script, *quick]
-    result = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, encoding="utf-8")
-    assert result.returncode == 0, result.stderr
-    assert result.stdout
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(script.parent)
+    monkeypatch.setattr(sys, "argv", [str(script), *quick])
+    runpy.run_path(str(script), run_name="__main__")
+    assert capsys.readouterr().out

@@ -87,11 +87,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a few seconds on small cases, to see that it runs")
     parser.add_argument("--seed", type=int, default=100, help="other seeds give other plants and logs")
+    parser.add_argument("--logs", type=int, default=30, help="of each kind")
     options = parser.parse_args()
     quick, seed = options.quick, options.seed
     with warnings.catch_warnings(action="ignore", category=ck.CascadeWarning):
-        calibration(1 if quick else 150, seed)
-        coverage(1 if quick else 75, seed, 200 if quick else 1000)
+        calibration(1 if quick else options.logs, seed)
+        coverage(1 if quick else options.logs // 2, seed, 200 if quick else 1000)
         tuned(["dead_time"] if quick else list(RIGS), range(seed, seed + (1 if quick else 3)))
 
 

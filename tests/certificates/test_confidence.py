@@ -276,4 +276,5 @@ def test_the_tuned_design_for_the_real_tanks_is_certified(logs):
         [ck.Subsystem(s, outputs=[f"{s} level"]) for s in ("upper", "lower")], sampled=True
     )
     data = ck.DataSet(content["u"].ravel(), outputs={"upper": content["y"][1], "lower": content["y"][0]}, dt=4)
-    assert certify(ck.tune(plant, data), data)
+    fit = ck.identify(plant, data)
+    assert certify(ck.tune(plant, fit), fit)

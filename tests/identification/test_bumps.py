@@ -136,7 +136,7 @@ def test_a_fit_that_cannot_simulate_its_log_is_warned_of_and_not_certified():
 
 
 def test_many_moves_in_a_long_log_are_not_taken_for_a_few():
-    quick, slow = np.tile([1.0, 1, -1, -1], 5000), np.repeat([1.0, -1], 10_000)
+    quick, slow = np.random.default_rng(0).choice([-1.0, 1], 20_000), np.repeat([1.0, -1], 10_000)
     assert [_moves(Samples.of([{0: u}], {0: 1.0}), 0) for u in (quick, slow)] == [np.inf, 1]
 
 
