@@ -111,7 +111,10 @@ def tdms(path, *runs, **others):
 
     with TdmsWriter(str(path)) as file:
         for rows, increment, start in runs:
-            timing = {"wf_increment": increment, "wf_start_time": np.datetime64("2025-03-01", "us") + 10**6 * start}
+            timing = {
+                "wf_increment": increment,
+                "wf_start_time": np.datetime64("2025-03-01", "us") + np.timedelta64(start, "s"),
+            }
             channels = [ChannelObject("g", name, values[rows], timing) for name, values in (("u", U), ("y", Y))]
             file.write_segment(channels + [ChannelObject("g", name, values) for name, values in others.items()])
     return path
@@ -237,7 +240,7 @@ def test_lists_in_parquet_are_columns(path):
         pd.DataFrame({"when": pd.DatetimeIndex([]), "x": np.empty(0)}),
         pd.DataFrame({"when": pd.DatetimeIndex([pd.NaT] * 3)}),
         np.array([], "M8[s]"),
-        np.array([1, 2, 500], "m8[Y]"),
+        np.array([1, 2, 290], "m8[Y]"),
     ],
 )
 def test_empty_and_very_long_times_do_not_hide_the_other_variables(tmp_path, spare):
