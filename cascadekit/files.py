@@ -8,12 +8,12 @@ import secrets
 import shutil
 from pathlib import Path
 
-from cascadekit.errors import FileError
+from cascadekit.errors import ArgumentError, FileError
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
     """Replace the file at `path` with `content`. If that fails, the old file is left as it was."""
-    target = Path(os.path.realpath(path))
+    target = Path(os.path.realpath(checked_path(path)))
     if target.exists() and not target.is_file():
         raise FileError(f"Cannot write {path}: it is not a regular file. Give a file name.")
     draft = target.with_name(f".cascadekit-{secrets.token_hex(6)}.tmp")
@@ -32,3 +32,10 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def checked_path(path: object) -> Path:
+    """Return `path`, which must be a file's name."""
+    if not isinstance(path, str | os.PathLike):
+        raise ArgumentError(f"The path is a {type(path).__name__}. Give a file name.")
+    return Path(path)

@@ -49,6 +49,7 @@ POLICY: dict[str, Rule] = {
     # The log.
     "reading": _NOTE,
     "irregular-log": Rule("warning", "warning"),
+    "guessed-option": Rule("warning", "warning"),
     "spikes": _NOTE,
     "averaged": _NOTE,
     "too-few-samples": Rule("refusal", "refusal"),
@@ -99,6 +100,9 @@ POLICY: dict[str, Rule] = {
     "large-input": _NOTE,
     "large-step": _NOTE,
     "saturation": Rule("note", "warning", SaturationWarning),
+    # Running it.
+    "failed-reading": Rule("warning", "warning", CascadeWarning),
+    "no-binary": Rule("warning", "warning", CascadeWarning),
     # What a design file holds as text alone.
     "saved": Rule("note", "warning", CascadeWarning),
 }

@@ -48,5 +48,34 @@ def duration(samples: float, dt: float | None, digits: int = 4) -> str:
     >>> duration(3, 0.5), duration(3, None), duration(1, None), duration(12345, 2.0)
     ('1.5 s', '3 samples', '1 sample', '24690 s')
     """
-    value, unit = (samples, "sample" if samples == 1 else "samples") if dt is None else (samples * dt, "s")
-    return f"{significant(value, digits):.10g} {unit}"
+    return f"{significant(samples * (dt or 1.0), digits):.10g} {unit_of_time(dt, samples != 1)}"
+
+
+def joined(words: Iterable[str], most: int) -> str:
+    """Return the words with commas between, cut short after `most`.
+
+    >>> joined("abc", 2)
+    'a, b and 1 more'
+    """
+    listed = list(words)
+    return ", ".join(listed[:most]) + f" and {len(listed) - most} more" * (len(listed) > most)
+
+
+def listing(names: Iterable[str], most: int = 12) -> str:
+    """Return the names quoted and joined for a message."""
+    return joined(map(repr, names), most)
+
+
+def percent(confidence: float) -> str:
+    """Return a confidence with all its digits, so that 0.9999 does not read as 100%."""
+    return f"{100 * confidence:.10g}%"
+
+
+def unit_of_time(dt: float | None, plural: bool = False) -> str:
+    """Return the unit in which times are shown: seconds, or samples where there is no sample time."""
+    return "sample" + "s" * plural if dt is None else "s"
+
+
+def frequency_text(angle: float, dt: float | None) -> str:
+    """Return a frequency in rad/s, or in rad/sample where there is no sample time."""
+    return f"{angle / (dt or 1.0):.2g} rad/{unit_of_time(dt)}"

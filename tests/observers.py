@@ -8,8 +8,9 @@ from scipy import linalg
 
 import cascadekit as ck
 from cascadekit.design.feedback import linear_law
-from cascadekit.design.parts import Observer, OperatingPoint, Robustness
+from cascadekit.design.parts import Observer, Robustness
 from cascadekit.design.pid import pid_law
+from cascadekit.identification.nominal import OperatingPoint
 from cascadekit.identification.sensor_summary import SensorFit
 
 REST = OperatingPoint(np.array([10.0, 7.5]), np.array([6.0]))

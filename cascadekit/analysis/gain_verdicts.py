@@ -6,7 +6,7 @@ import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 
-from cascadekit.text import paragraphs, table
+from cascadekit.text import paragraphs, percent, table
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class _SmallGainTest:
 
     def _text(self, rows: list[list[str]], notes: list[str]) -> str:
         if self.holds and self.confidence is not None:
-            verdict = f"holds with {100 * self.confidence:.6g}% confidence, for either sign of feedback."
+            verdict = f"holds with {percent(self.confidence)} confidence, for either sign of feedback."
         elif self.holds:
             verdict = "holds: the loop is stable, with either sign of feedback."
         elif self.loop_gain == math.inf:

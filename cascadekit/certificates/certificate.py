@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,18 +11,67 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cascadekit import markup
+from cascadekit.certificates.set_membership.bounded_log import alterations_text
 from cascadekit.certificates.set_membership.noise_bound import NoiseBound
 from cascadekit.certificates.set_membership.refutation import Contradiction
 from cascadekit.certificates.set_membership.scaled_gain import ScaledLoop
+from cascadekit.data.dataset import DataSet
+from cascadekit.design.design import Design
 from cascadekit.design.law import ControlLaw
 from cascadekit.errors import ArgumentError
 from cascadekit.identification.assumption import Assumption
 from cascadekit.numerics.arrays import Array, ReadOnlyArrays, StaysReadOnly, real_array
-from cascadekit.text import paragraphs
+from cascadekit.text import paragraphs, percent, table
+
+
+class _Verdict(ABC):
+    """How either kind of certificate is tested and shown."""
+
+    margin: float
+    reason: str
+    notes: tuple[str, ...]
+
+    @property
+    def holds(self) -> bool:
+        """Whether the loop is stable on every plant that the certificate covers."""
+        return self.margin > 0
+
+    def __bool__(self) -> bool:
+        return self.holds
+
+    @property
+    @abstractmethod
+    def _status(self) -> str: ...
+
+    @property
+    @abstractmethod
+    def _explanation(self) -> str: ...
+
+    @abstractmethod
+    def _facts(self) -> list[tuple[str, str]]: ...
+
+    def _assumed(self) -> tuple[Assumption, ...]:
+        return ()
+
+    def __str__(self) -> str:
+        lines = paragraphs([f"{self._status.capitalize()}. {self._explanation}"], "") + table(self._facts())
+        # The reason has the detail of an assumption that failed.
+        assumed = [
+            f"{one.statement}: failed" if one.detail in self.reason and one.status == "failed" else str(one)
+            for one in self._assumed()
+        ]
+        lines += ["It assumes that", *paragraphs(assumed, "  - ")] if assumed else []
+        return "\n".join(lines + paragraphs((f"Note: {note}" for note in self.notes), ""))
+
+    def _repr_html_(self) -> str:
+        title = markup.banner(f"{self._status.capitalize()}.", self._explanation, "good" if self.holds else "doubtful")
+        rows = [[one.statement, one.status, one.detail] for one in self._assumed()]
+        assumed = markup.table([["it assumes that", "check", "detail"], *rows]) if rows else ""
+        return markup.card(title, markup.table(self._facts(), "left"), assumed, markup.bullets(self.notes, "Notes"))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Certificate(StaysReadOnly):
+class Certificate(_Verdict, StaysReadOnly):
     """Whether a design is proved to stabilise every plant that could have produced the data.
 
     A certificate that does not hold is no evidence that the loop is unstable.
@@ -52,11 +102,6 @@ class Certificate(StaysReadOnly):
     dt: float | None
     notes: tuple[str, ...]
     _loop: ScaledLoop | None
-
-    @property
-    def holds(self) -> bool:
-        """Whether stability is proved."""
-        return self.margin > 0
 
     @property
     def contradicted(self) -> bool:
@@ -96,18 +141,6 @@ class Certificate(StaysReadOnly):
             return np.full(values.shape, math.inf)
         return self._loop.gains(values.ravel() * (self.dt or 1.0)).reshape(values.shape)
 
-    def __bool__(self) -> bool:
-        return self.holds
-
-    def __str__(self) -> str:
-        lines = paragraphs([f"{self._status.capitalize()}. {self._explanation}"], "")
-        lines += [f"  {name:<21}{value}" for name, value in self._facts()]
-        return "\n".join(lines + paragraphs((f"Note: {note}" for note in self.notes), ""))
-
-    def _repr_html_(self) -> str:
-        title = markup.banner(f"{self._status.capitalize()}.", self._explanation, "good" if self.holds else "doubtful")
-        return markup.card(title, markup.table(self._facts(), headings="left"), markup.bullets(self.notes, "Notes"))
-
     @property
     def _explanation(self) -> str:
         return self.reason + ("" if self.holds else " This does not show that the true loop is unstable.")
@@ -142,7 +175,7 @@ class Certificate(StaysReadOnly):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ConfidenceCertificate(ReadOnlyArrays):
+class ConfidenceCertificate(_Verdict, ReadOnlyArrays):
     """Whether a design stabilises every plant in a confidence region from the data. It is not a proof.
 
     If the `assumptions` are true, an unstable loop is certified with a probability of at most 1 − `confidence`. A
@@ -176,11 +209,6 @@ class ConfidenceCertificate(ReadOnlyArrays):
     notes: tuple[str, ...]
     _gains: Array
 
-    @property
-    def holds(self) -> bool:
-        """Whether the loop is stable throughout the region."""
-        return self.margin > 0
-
     def loop_gain(self, frequencies: ArrayLike | None = None) -> Array:
         """Return the scaled loop gain on the grid `frequencies`, or interpolated at others in the same unit.
 
@@ -192,31 +220,12 @@ class ConfidenceCertificate(ReadOnlyArrays):
         period = 2 * self.frequencies[-1]
         return np.interp(np.abs(values - period * np.round(values / period)), self.frequencies, self._gains)
 
-    def __bool__(self) -> bool:
-        return self.holds
+    def _facts(self) -> list[tuple[str, str]]:
+        facts = [("margin", f"{self.margin:.3g}")] * math.isfinite(self.margin)
+        return facts + ([] if self.limiting_stage is None else [("limiting stage", self.limiting_stage)])
 
-    def __str__(self) -> str:
-        lines = paragraphs([f"{self._status.capitalize()}. {self._explanation}"], "")
-        if math.isfinite(self.margin):
-            lines.append(f"  margin          {self.margin:.3g}")
-        if self.limiting_stage is not None:
-            lines.append(f"  limiting stage  {self.limiting_stage}")
-        if self.assumptions:
-            # The reason has the detail of an assumption that failed.
-            texts = (
-                f"{one.statement}: failed" if one.detail in self.reason and one.status == "failed" else str(one)
-                for one in self.assumptions
-            )
-            lines += ["It assumes that", *paragraphs(texts, "  - ")]
-        return "\n".join(lines + paragraphs((f"Note: {note}" for note in self.notes), ""))
-
-    def _repr_html_(self) -> str:
-        title = markup.banner(f"{self._status.capitalize()}.", self._explanation, "good" if self.holds else "doubtful")
-        facts = [["margin", f"{self.margin:.3g}"]] * math.isfinite(self.margin)
-        facts += [["limiting stage", self.limiting_stage]] if self.limiting_stage else []
-        rows = [[one.statement, one.status, one.detail] for one in self.assumptions]
-        assumptions = markup.table([["it assumes that", "check", "detail"], *rows]) if rows else ""
-        return markup.card(title, markup.table(facts, "left"), assumptions, markup.bullets(self.notes, "Notes"))
+    def _assumed(self) -> tuple[Assumption, ...]:
+        return self.assumptions
 
     @property
     def _explanation(self) -> str:
@@ -230,7 +239,22 @@ class ConfidenceCertificate(ReadOnlyArrays):
 
     @property
     def _status(self) -> str:
-        return f"{'certified' if self.holds else 'not certified'} at {100 * self.confidence:.10g}% confidence"
+        return f"{'certified' if self.holds else 'not certified'} at {percent(self.confidence)} confidence"
+
+
+def loop_notes(design: Design, data: DataSet) -> tuple[str, ...]:
+    """Return what limits any statement about the loop of `design` that rests on `data`."""
+    notes = []
+    if (design.dt is None) != (data.dt is None):
+        notes.append(
+            f"Only the {'log' if design.dt is None else 'design'} has a sample time, {design.dt or data.dt:g} s. The "
+            "result is for a controller that runs at the rate of the log."
+        )
+    if data.alterations:
+        notes.append(f"As {alterations_text(data)}, the result is for a controller that runs at the new rate.")
+    if design.limits is not None or design.inner_limits:
+        notes.append("The result is for the linear loop: it does not cover an input at its limit.")
+    return tuple(notes)
 
 
 def _finite(frequencies: ArrayLike) -> Array:

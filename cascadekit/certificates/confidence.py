@@ -7,21 +7,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from cascadekit.certificates.certificate import ConfidenceCertificate
-from cascadekit.certificates.set_membership.bounded_log import alterations_text
+from cascadekit.certificates.certificate import ConfidenceCertificate, loop_notes
 from cascadekit.certificates.statistical.network import closed_loop
 from cascadekit.certificates.statistical.region import Region, check_confidence
 from cascadekit.certificates.statistical.sweep import Sweep
-from cascadekit.data.dataset import DataSet
 from cascadekit.design.design import Design, check_design
 from cascadekit.design.reliance import beyond_band
 from cascadekit.errors import ArgumentError, DataError, ModelError
-from cascadekit.identification.band import frequency_text
 from cascadekit.identification.fit import Fit
 from cascadekit.identification.identify import Data, fit_of, logged
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.numerics.arrays import real_matrix
 from cascadekit.numerics.threads import single_threaded
+from cascadekit.text import frequency_text
 
 # Beyond this loop gain a longer log of the same kind is no practical remedy.
 _HOPELESS = 10.0
@@ -58,7 +56,7 @@ def certificate_on(region: Region, design: Design, confidence: float) -> Confide
         doubt = " The log leaves that plant too uncertain to be sure of it." * bool(sweep.loop_gain.max() >= 1)
         return replace(blank, reason=f"The loop is unstable on the plant that fits these data best{which}.{doubt}")
     frequencies, peak = sweep.angles / (design.dt or 1.0), float(sweep.loop_gain.max())
-    stage = next((stage.name for stage in region.plant.stages if sweep.limiting_sensor in stage.own), None)
+    stage = None if sweep.limiting_sensor is None else region.plant.stage_of(sweep.limiting_sensor)
     if sweep.holds:
         reason = "The loop is stable on every plant in the confidence region that the log gives."
         reason += " That is for each plant that it shows by itself, and not for fast moves between them." * bool(label)
@@ -81,21 +79,6 @@ def fit_for(design: Design, data: Data) -> Fit:
     except ModelError as unsound:
         raise ArgumentError(str(unsound)) from None
     return fit_of(design.plant.with_dt(logged(data).dt), data)
-
-
-def loop_notes(design: Design, data: DataSet) -> tuple[str, ...]:
-    """Return what limits any statement about the loop of `design` that rests on `data`."""
-    notes = []
-    if (design.dt is None) != (data.dt is None):
-        notes.append(
-            f"Only the {'log' if design.dt is None else 'design'} has a sample time, {design.dt or data.dt:g} s. The "
-            "result is for a controller that runs at the rate of the log."
-        )
-    if data.alterations:
-        notes.append(f"As {alterations_text(data)}, the result is for a controller that runs at the new rate.")
-    if design.law.bounds:
-        notes.append("The result is for the linear loop: it does not cover an input at its limit.")
-    return tuple(notes)
 
 
 def _withheld(design: Design, confidence: float, reason: str, notes: tuple[str, ...]) -> ConfidenceCertificate:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cascadekit.certificates.certificate import Certificate
+from cascadekit.certificates.certificate import Certificate, loop_notes
 from cascadekit.certificates.set_membership.bounded_log import (
     BoundedLog,
     alterations_text,
@@ -51,7 +51,10 @@ def prove(design: Design, data: DataSet, noise: NoiseBound) -> Certificate:
         largest_noise=None if largest == 0 else noise if math.isinf(largest) else noise.scaled(largest),
         contradiction=contradiction,
         dt=design.dt,
-        notes=_data_notes(design, data, proof.data.log) + (_caveats(design, data, proof.data) if margin > 0 else ()),
+        notes=data.notes
+        + proof.data.log.notes
+        + loop_notes(design, data)
+        + _caveats(design, proof.data) * (margin > 0),
         _loop=loop,
     )
 
@@ -74,24 +77,9 @@ def _first_proof(design: Design, data: DataSet, noise: NoiseBound) -> StabilityP
     return StabilityProof(BoundedLog(plant, log, offset, noise), gain)
 
 
-def _data_notes(design: Design, data: DataSet, log: PlantLog) -> tuple[str, ...]:
-    """Return what a user should know about the data, whatever the verdict."""
-    notes = data.notes + log.notes
-    if (design.dt is None) == (data.dt is None):
-        return notes
-    timed, untimed = ("design", "log") if data.dt is None else ("log", "design")
-    return (
-        *notes,
-        f"The {timed} has a sample time of {design.dt or data.dt:g} s and the {untimed} has none. They are taken to "
-        "be the same: the result is only for a controller that runs at the rate of the log.",
-    )
-
-
-def _caveats(design: Design, data: DataSet, bounded: BoundedLog) -> tuple[str, ...]:
+def _caveats(design: Design, bounded: BoundedLog) -> tuple[str, ...]:
     """Return what a user who is about to rely on the certificate should know."""
     notes = []
-    if data.alterations:
-        notes.append(f"As {alterations_text(data)}, the controller and any known stage are taken at the slower rate.")
     if any(bounded.log.samples < _SHORT_LOG * bounded.parameters(stage) for stage in bounded.plant.unknown_stages):
         notes.append("The log is so short that it would hardly reveal a noise bound that is too small.")
     if design.plant.disturbances:
@@ -99,6 +87,4 @@ def _caveats(design: Design, data: DataSet, bounded: BoundedLog) -> tuple[str, .
             "The logged disturbances are taken as exact, and as held over each sample. The process noise bound must "
             "cover the effect of any error in that."
         )
-    if design.limits is not None:
-        notes.append("The certificate is for the linear loop: it does not cover an input at its limit.")
     return tuple(notes)

@@ -12,7 +12,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from cascadekit.certificates.confidence import fit_for, loop_notes
+from cascadekit.certificates.certificate import loop_notes
+from cascadekit.certificates.confidence import fit_for
 from cascadekit.certificates.statistical.network import Network, closed_loop
 from cascadekit.certificates.statistical.paths import path_between, upstream_part
 from cascadekit.certificates.statistical.region import Region, check_confidence
@@ -24,8 +25,9 @@ from cascadekit.identification.gain_interval import SignalGain
 from cascadekit.identification.identify import Data, fit_of, logged
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.model.names import control_labels, listing
+from cascadekit.model.names import control_labels
 from cascadekit.numerics.threads import single_threaded
+from cascadekit.text import listing
 
 # The ends move out by this share, for what the grid misses of a peak and for lying just inside the unit circle.
 _SLACK = 2e-4

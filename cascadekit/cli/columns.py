@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import shlex
-import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from cascadekit.cli.options import reader_options
-from cascadekit.errors import ArgumentError, DataWarning
+from cascadekit.errors import ArgumentError
+from cascadekit.findings import Finding, announce
+from cascadekit.text import listing
 
 if TYPE_CHECKING:
     from cascadekit.data.inspection import Trace
@@ -21,7 +22,6 @@ _MOST_STAGES = 2
 def traces(options: Namespace, names: Sequence[str] | None = None) -> list[Trace]:
     """Return the signals of these `names`, or all that hold numbers."""
     from cascadekit.data.inspection import log_traces
-    from cascadekit.model.names import listing
 
     found = log_traces(options.logs, time=options.time, **reader_options(options))
     known = [trace.name for trace in found]
@@ -49,4 +49,4 @@ def complete(options: Namespace) -> None:
     if options.time is None and options.dt is None and found[0].time is not None:
         options.time = [found[0].time]
         taken += ["--time", found[0].time]
-    warnings.warn(DataWarning(f"No columns were named, so they are taken in order: {shlex.join(taken)}"), stacklevel=1)
+    announce([Finding.of("guessed-option", f"No columns were named, so they are taken in order: {shlex.join(taken)}")])

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import shlex
 import tempfile
-import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,8 +15,9 @@ import cascadekit as ck
 from cascadekit.cli import columns, tanks
 from cascadekit.cli.options import parser, reader_options
 from cascadekit.cli.outputs import check_outputs, write_outputs, write_plot
-from cascadekit.errors import ArgumentError, DataWarning, FileError
+from cascadekit.errors import ArgumentError, FileError
 from cascadekit.files import write_atomically
+from cascadekit.findings import Finding, announce
 from cascadekit.text import paragraphs
 
 if TYPE_CHECKING:
@@ -168,6 +168,6 @@ def _data(options: Namespace) -> ck.DataSet:
     data = ck.DataSet.from_file(options.logs, options.input, stages, **given, **reader_options(options))
     if data.dt is None and getattr(options, "pid", None):
         text = "The log has no sample time, so the times of --pid count samples. For seconds, add --time or --dt."
-        warnings.warn(DataWarning(text), stacklevel=1)
+        announce([Finding.of("guessed-option", text)])
     data = data if options.samples is None else data[options.samples]
     return data if options.decimate is None else data.decimate(options.decimate)

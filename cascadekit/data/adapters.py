@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cascadekit.data.columns import Column, Log, Values, array_column, array_values, numbered
+from cascadekit.data.columns import Column, Log, Values, array_column, array_values, told_apart
 from cascadekit.data.readers.cells import Notation, cell_values
 from cascadekit.errors import DataError
 from cascadekit.numerics.arrays import Array
@@ -29,7 +29,7 @@ def frame_columns(frame: Any, units: Sequence[str] = (), *, any_index: bool = Fa
     index = _column(index_name, frame.index)
     time = index if frame.index.dtype.kind in "mM" else None
     units = units if len(units) == len(names) else [""] * len(names)
-    columns = numbered([_column(name, frame.iloc[:, place], units[place], time) for place, name in enumerate(names)])
+    columns = told_apart([_column(name, frame.iloc[:, place], units[place], time) for place, name in enumerate(names)])
     return [*columns, index] if any_index or time or frame.index.name is not None else columns
 
 

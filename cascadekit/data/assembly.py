@@ -19,6 +19,7 @@ from cascadekit.data.stretch import stretch_of
 from cascadekit.data.timing import AGREEMENT, SHREDDED, Timing, UnevenTime, find_timing, resample_advice, usual_step
 from cascadekit.errors import DataError
 from cascadekit.numerics.arrays import Array, frozen
+from cascadekit.text import joined
 
 _MOST_ROWS = 5  # that a message lists
 
@@ -235,8 +236,7 @@ def _records(table: Array, usable: Array, selection: Selection, alarms: list[str
 
 def _rows(rows: Array) -> str:
     """Name rows of data, counted from 1."""
-    more = f" and {len(rows) - _MOST_ROWS} more" if len(rows) > _MOST_ROWS else ""
-    return f"data row{'s' * (len(rows) > 1)} {', '.join(str(row + 1) for row in rows[:_MOST_ROWS])}{more}"
+    return f"data row{'s' * (len(rows) > 1)} {joined(map(str, rows + 1), _MOST_ROWS)}"
 
 
 def _missing_notes(names: Sequence[str], remarks: Sequence[str], known: Array, rows: Array) -> list[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import itertools
 import re
 import unicodedata
 from collections import Counter
@@ -15,6 +16,7 @@ import numpy as np
 
 from cascadekit.errors import DataError
 from cascadekit.numerics.arrays import Array
+from cascadekit.text import joined, listing
 
 BRACKETED_UNIT = re.compile(r"[(\[{]\s*(?!\d+[)\]}])([^()\[\]{}]+?)\s*[)\]}]\s*$")
 
@@ -59,7 +61,7 @@ class Match(NamedTuple):
         if len(self.columns) > 1:
             sheet = ", or choose a sheet" if any(c.name.startswith(f"{c.group}!") for c in self.columns) else ""
             raise DataError(
-                f"The name {name!r} fits several columns: {_listed(self.columns)}. Give one of these{sheet}."
+                f"The name {name!r} fits several columns: {_names(self.columns)}. Give one of these{sheet}."
             )
         return self.columns[0]
 
@@ -101,7 +103,7 @@ class Log:
         """Return the error for a name that no column has."""
         close = difflib.get_close_matches(name, [column.name for column in self.columns], n=1)
         advice = f"Did you mean {close[0]!r}?" if close else "Use one of these."
-        columns = f"There is no column {name!r}. The columns are {_listed(self.columns)}. {advice}"
+        columns = f"There is no column {name!r}. The columns are {_names(self.columns)}. {advice}"
         return DataError(" ".join([columns, *self.notes]))
 
 
@@ -115,14 +117,25 @@ def grouped(columns: Sequence[Column], group: str, separator: str = ".") -> list
     return [renamed[column] for column in columns]
 
 
-def numbered(columns: Sequence[Column]) -> list[Column]:
-    """Return the columns, with those of one name told apart as x[0] and x[1]."""
-    counts, seen, distinct = Counter(column.name for column in columns), Counter[str](), []
-    for column in columns:
-        name, aliases = f"{column.name}[{seen[column.name]}]", (column.name, *column.aliases)
-        distinct.append(replace(column, name=name, aliases=aliases) if counts[column.name] > 1 else column)
-        seen[column.name] += 1
-    return distinct
+def indexed(names: Sequence[str]) -> list[str]:
+    """Return the names, with equal ones told apart.
+
+    >>> indexed(["x", "t", "x"])
+    ['x[0]', 't', 'x[1]']
+    """
+    counters = {name: itertools.count() for name, count in Counter(names).items() if count > 1}
+    return [f"{name}[{next(counters[name])}]" if name in counters else name for name in names]
+
+
+def told_apart(columns: Sequence[Column]) -> list[Column]:
+    """Return the columns under their `indexed` names. The shared one stays as an alias."""
+    pairs = zip(columns, indexed([column.name for column in columns]), strict=True)
+    return [c if name == c.name else replace(c, name=name, aliases=(c.name, *c.aliases)) for c, name in pairs]
+
+
+def not_read(names: Sequence[str], kind: str, remedy: str = "") -> list[str]:
+    """Return the note that a reader has left out these signals, if there are any."""
+    return [f"Not read, being {kind}: {joined(names, 10)}. {remedy}".strip()] if names else []
 
 
 def chosen_tables(titles: list[str], choice: str | int | None) -> list[str]:
@@ -158,9 +171,8 @@ def array_values(name: str, array: Array) -> Values:
         return Values(np.asarray(array, dtype=float))
 
 
-def _listed(columns: Sequence[Column], most: int = 100) -> str:
-    more = f" and {len(columns) - most} more" if len(columns) > most else ""
-    return ", ".join(repr(column.name) for column in columns[:most]) + more
+def _names(columns: Sequence[Column]) -> str:
+    return listing((column.name for column in columns), 100)
 
 
 def _short_names(column: Column) -> set[str]:

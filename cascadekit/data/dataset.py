@@ -172,9 +172,8 @@ class DataSet:
 
         The remaining options settle what a file leaves ambiguous, and an error says when one is needed:
         `time_unit` ("ms", "min", ...), a text file's `encoding` and `delimiter`, the `decimal` mark, the
-        `skip_rows` above the header, the `sheet` of a workbook or table of a JSON file,
-        and whether a matrix has its `channels` in "rows"
-        or in "columns".
+        `skip_rows` above the header, the `sheet` of a workbook or table of a JSON file, and whether a matrix has its
+        `channels` in "rows" or in "columns".
         """
         selection = select(inputs, states, outputs, time, dt, time_unit, resample, disturbances, constants, before)
         selection = selection._replace(start=start, stop=stop)

@@ -17,12 +17,13 @@ from cascadekit.design.law import ControlLaw
 from cascadekit.design.loop import Loop
 from cascadekit.design.margins import Margins
 from cascadekit.design.matching import aligned_plant
-from cascadekit.design.parts import Observer, OperatingPoint, Robustness, StageRecord, recorded_structure
+from cascadekit.design.parts import Observer, Robustness, StageRecord, recorded_structure
 from cascadekit.design.stepper import Stepper
 from cascadekit.design.systems import absolute_system, linear_system, loop_system
 from cascadekit.design.takeover import bumpless
 from cascadekit.errors import ArgumentError
 from cascadekit.findings import Finding, announce, texts
+from cascadekit.identification.nominal import OperatingPoint
 from cascadekit.identification.sensor_summary import SensorFit
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import Array, ReadOnlyArrays, frozen

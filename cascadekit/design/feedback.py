@@ -9,12 +9,14 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from cascadekit.design.law import ControlLaw, distinct_names
-from cascadekit.design.parts import Observer, OperatingPoint, check_model, check_shapes
+from cascadekit.design.parts import Observer, check_model, check_shapes
 from cascadekit.errors import ModelError
+from cascadekit.identification.nominal import OperatingPoint
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.internal_model import InternalModel
-from cascadekit.model.names import listing, numbered
+from cascadekit.model.names import numbered
 from cascadekit.numerics.arrays import Array, real_matrix
+from cascadekit.text import listing
 
 
 def bare_law(plant: Interconnection, point: OperatingPoint | None = None) -> ControlLaw:
@@ -141,7 +143,7 @@ def _internal_law(
     point: OperatingPoint,
 ) -> ControlLaw:
     """Return the law u = gain · η with η(k+1) = S η + G (y − r), for the internal models that are `running`."""
-    outputs = [output for model in plant.internal_models for output in model.outputs]
+    outputs = plant.tracked
     tracked = tuple(map(sensors.index, outputs))
     measured = len(plant.disturbances)
     errors = np.hstack([np.eye(len(sensors))[list(tracked)], -np.eye(len(tracked), len(tracked) + measured)])
@@ -151,7 +153,7 @@ def _internal_law(
     width, models = len(plant.inputs), [model for model in plant.internal_models for _ in model.outputs]
     return ControlLaw(
         sensors=sensors,
-        references=tuple(name for model in plant.internal_models for name in model.references),
+        references=plant.references,
         inputs=plant.inputs,
         states=tuple(state for model in running for state in model.states),
         tracked=tracked,

@@ -6,7 +6,6 @@ import json
 import math
 import os
 from dataclasses import asdict, fields, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,13 +15,13 @@ from cascadekit.design.feedback import check_law, law_shapes, linear_law
 from cascadekit.design.json_values import plain, plant_content, read_array, read_plant, row_count, signed
 from cascadekit.design.law import ControlLaw
 from cascadekit.design.margins import Margins
-from cascadekit.design.parts import Observer, OperatingPoint, Robustness, StageRecord, recorded_structure
+from cascadekit.design.parts import Observer, Robustness, StageRecord, recorded_structure
 from cascadekit.design.pid import pid_law
 from cascadekit.design.saturation import limit_fields
-from cascadekit.errors import ArgumentError, CascadeError, DataError, FileError
-from cascadekit.files import write_atomically
+from cascadekit.errors import CascadeError, DataError, FileError
+from cascadekit.files import checked_path, write_atomically
 from cascadekit.findings import POLICY, Finding
-from cascadekit.identification.nominal import Ranks
+from cascadekit.identification.nominal import OperatingPoint, Ranks
 from cascadekit.identification.sensor_summary import SensorFit
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.stage import Stage
@@ -39,7 +38,7 @@ def write(design: Any, path: str | os.PathLike[str]) -> None:
     Python prints each float with the digits that read back to the same bits.
     """
     lines = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in _content(design).items())
-    write_atomically(_checked_path(path), ("{\n" + ",\n".join(lines) + "\n}\n").encode())
+    write_atomically(path, ("{\n" + ",\n".join(lines) + "\n}\n").encode())
 
 
 def _content(design: Any) -> dict[str, Any]:
@@ -77,12 +76,6 @@ def _content(design: Any) -> dict[str, Any]:
     return plain(content, sparse=version > 1) | ({"present": _content(design.present)} if design.present else {})
 
 
-def _checked_path(path: object) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise ArgumentError(f"The path is a {type(path).__name__}. Give a file name.")
-    return Path(path)
-
-
 def _law_content(law: ControlLaw, inner_limits: Any) -> dict[str, Any]:
     """Return PID loops by their settings alone, so that the file cannot disagree with itself, or else the matrices."""
     if not law.chains:
@@ -106,7 +99,7 @@ def _fit_content(fit: SensorFit) -> dict[str, Any]:
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     """Return the arguments of the Design that is saved at `path`. Those of `present` are nested in them."""
     try:
-        with _checked_path(path).open("rb") as stream:
+        with checked_path(path).open("rb") as stream:
             text = stream.read(min(os.fstat(stream.fileno()).st_size, _MOST_BYTES))
     except OSError as cause:
         raise FileError(f"Cannot read {path}: {cause.strerror or cause}. Check the file's name.") from None

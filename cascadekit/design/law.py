@@ -161,6 +161,13 @@ class ControlLaw(ReadOnlyArrays):
         setpoints = zip(self.inner_sensors, inner.lower, inner.upper, strict=True)
         return inputs + [bound for bound in setpoints if np.isfinite(bound[1:]).any()]
 
+    @property
+    def room(self) -> Array:
+        """How far each sensor and then each input may fall and rise from the operating point, within `bounds`."""
+        limits = {name: ends for name, *ends in self.bounds}
+        ends = [limits.get(name, (-np.inf, np.inf)) for name in self.sensors + self.inputs]
+        return np.array(ends) - np.concatenate([self.sensor0, self.input0])[:, None]
+
     def without_feedforward(self) -> ControlLaw:
         """Return the same feedback, which ignores the measured disturbances."""
         heard = ~np.isin(range(len(self.signals)), self.disturbance_places)

@@ -19,6 +19,9 @@ from cascadekit.numerics.arrays import Array, StaysReadOnly, freeze_within, froz
 from cascadekit.numerics.stability import is_stable, loop_poles, spectral_radii
 from cascadekit.numerics.threads import single_threaded
 
+# Poles cost the cube of a loop's order, so a large loop is tried on fewer plants: this over that cube.
+_POLE_WORK = 2e7
+
 
 @dataclass(frozen=True, eq=False)
 class Loop(StaysReadOnly):
@@ -113,6 +116,22 @@ class Loop(StaysReadOnly):
         forward = law.D[:, count:] @ heard
         entry = np.vstack([direct + self._first.B[0] @ forward, law.B[:, count:] @ heard])
         return self.closed, entry, np.vstack([self.C, self.gain]), np.pad(forward, [(count, 0), (0, 0)])
+
+    @property
+    def steady_gain(self) -> Array:
+        """The closed loop of `matrices` at rest."""
+        closed, entry, outputs, through = self.matrices()
+        return outputs @ np.linalg.lstsq(np.eye(len(closed)) - closed, entry, rcond=0)[0] + through
+
+    def reach(self, source: int) -> tuple[float, float]:
+        """Return the least and the largest constant value of one of `sources` that keeps every limit at rest."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ends = np.sort(self.law.room / self.steady_gain[:, [source]], axis=1)
+        return float(np.nanmax(ends[:, 0])), float(np.nanmin(ends[:, 1]))
+
+    def affordable(self, least: int, most: int) -> int:
+        """Return on how many plants to find the poles of a loop like this."""
+        return int(np.clip(_POLE_WORK / len(self.A) ** 3, least, most))
 
     @property
     def scaled(self) -> tuple[Array, Array]:

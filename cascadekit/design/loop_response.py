@@ -12,7 +12,7 @@ import numpy as np
 from cascadekit.design.law import ControlLaw
 from cascadekit.model.plants import Plants, Responses
 from cascadekit.numerics.arrays import Array
-from cascadekit.numerics.frequency import FrequencyResponse
+from cascadekit.numerics.frequency import FrequencyResponse, larger_singular_value, phase_change
 
 # The peak that is reported, and that `tune` bounds, is the one that this share of the plants keep.
 PEAK_QUANTILE = 0.9
@@ -61,6 +61,11 @@ class ControllerResponse(NamedTuple):
         found = FrequencyResponse(law.A - law.E @ law.C, entry, law.C / unit[:, None])(np.exp(1j * angles))
         by_input, by_sensor = np.split(found, [len(unit)], axis=2)
         return cls(np.eye(len(unit)) - by_input, by_sensor + law.D[:, :count] / unit[:, None])
+
+    def around(self, gain: Array, forward: Array) -> tuple[Array, Array]:
+        """Return the sensors' responses to r, in V u = U y + `forward` · r, and to a load, on plants of this `gain`."""
+        through = gain @ np.linalg.inv(self.V - self.U @ gain)
+        return through @ forward, through @ self.V
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +158,7 @@ class PlantResponses:
         determinant, sensitivity = _sensitivity(closed, v)
         ratio = determinant * self.phase
         ratio *= ratio[0].conj()
-        turns = np.angle(ratio[:, 0]) + np.angle(ratio[:, 1:] * ratio[:, :-1].conj()).sum(axis=1)
+        turns = np.angle(ratio[:, 0]) + phase_change(ratio)
         wrong_sign = ~(ratio[:, 0].real > 0)
         power = (np.abs(np.linalg.solve(closed[0], u) * self.noise) ** 2).sum(axis=2)
         noise = float(np.sqrt(np.trapezoid(power, self.angles, axis=0).max() / np.pi))
@@ -169,9 +174,9 @@ def _sensitivity(closed: Array, v: Array) -> tuple[Array, Array]:
     (a, b), (c, d) = np.moveaxis(closed, (2, 3), (0, 1))
     determinant = a * d - b * c
     entries = [part for top, bottom in v.transpose(2, 1, 0) for part in (d * top - b * bottom, a * bottom - c * top)]
-    squares = sum(np.abs(entry / determinant) ** 2 for entry in entries)
-    product = np.abs(np.linalg.det(v) / determinant)
-    return determinant, np.sqrt((squares + np.sqrt(np.maximum(squares**2 - 4 * product**2, 0))) / 2)
+    return determinant, larger_singular_value(
+        (entry / determinant for entry in entries), np.linalg.det(v) / determinant
+    )
 
 
 def frequency_grid(poles: Array, delay: int, samples: int = 0, fineness: int = 1) -> Array:

@@ -10,9 +10,10 @@ from scipy import linalg
 
 from cascadekit.errors import ArgumentError, ModelError
 from cascadekit.model.interconnection import Interconnection, common_dt
-from cascadekit.model.names import control_labels, listing, numbered
+from cascadekit.model.names import control_labels, numbered
 from cascadekit.model.plants import StateSpacePlants
 from cascadekit.numerics.arrays import Array
+from cascadekit.text import listing
 
 if TYPE_CHECKING:
     import control

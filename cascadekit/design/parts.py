@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -26,7 +26,7 @@ def check_model(model: Interconnection, plant: Interconnection, what: str) -> No
     if not model.known or (model.sensors, model.exogenous) != (plant.sensors, plant.exogenous):
         raise ModelError(f"{what} must be known, with the plant's sensors, inputs and disturbances in their order.")
     model.with_dt(plant.dt, "the design")
-    declared, running = ({name for part in p.internal_models for name in part.outputs} for p in (plant, model))
+    declared, running = set(plant.tracked), set(model.tracked)
     if not running <= declared <= set(plant.sensors):
         raise ModelError("A tracked signal is not a sensor, or has no reference. Track only sensors of the plant.")
 
@@ -76,19 +76,6 @@ class StageRecord(ReadOnlyArrays):
         moved = f"{len(self.modes)} of {len(self.dynamics)} modes moved"
         fit = f"rank {self.ranks}, conditioning {self.conditioning:.3g}"
         return f"StageRecord({self.name!r}: {moved}, {'known' if self.estimator == 'known' else fit})"
-
-
-@dataclass(frozen=True, eq=False)
-class OperatingPoint(ReadOnlyArrays):
-    """The equilibrium that the controller holds: u = input + gain · (x − state).
-
-    `state` has one entry for each sensor. All other states are deviations, which rest at zero.
-    `disturbance` has one for each measured disturbance; without any entry they all rest at zero.
-    """
-
-    state: Array
-    input: Array
-    disturbance: Array = field(default_factory=lambda: np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -164,7 +151,7 @@ class Observer(ReadOnlyArrays):
             "load_entry": (size, loads),
             "gain": (size + loads, count),
             "load_feedback": (width, loads),
-            "feedforward": (width, sum(len(part.outputs) for part in plant.internal_models)),
+            "feedforward": (width, len(plant.tracked)),
             "noise": (count,),
         }
 

@@ -13,11 +13,11 @@ import numpy as np
 from cascadekit.design.blocks import PID, Feedforward
 from cascadekit.design.feedback import bare_law
 from cascadekit.design.law import Clamps, ControlLaw, distinct_names
-from cascadekit.design.parts import OperatingPoint
 from cascadekit.errors import ArgumentError
+from cascadekit.identification.nominal import OperatingPoint
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import Array
+from cascadekit.text import listing
 
 Chains: TypeAlias = PID | Sequence[PID] | Mapping[str, PID | Sequence[PID]]
 # Each sample of dead time is a state, and the law's matrices are dense.

@@ -7,8 +7,8 @@ import numpy as np
 from cascadekit.design.law import ControlLaw
 from cascadekit.design.loop_response import ControllerResponse
 from cascadekit.findings import Finding
-from cascadekit.identification.band import frequency_text
 from cascadekit.identification.fit import Fit
+from cascadekit.text import frequency_text
 
 # A fit is trusted up to this multiple of the excited band, as lags that begin there show within the band.
 _BEYOND = 1.5

@@ -10,18 +10,16 @@ import numpy as np
 
 from cascadekit.design.law import ControlLaw
 from cascadekit.design.loop import Loop
-from cascadekit.design.parts import OperatingPoint
 from cascadekit.errors import ArgumentError
+from cascadekit.identification.nominal import OperatingPoint
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import TINY, Array, real_array
 from cascadekit.numerics.riccati import small_riccati_gain
-from cascadekit.numerics.stability import spectral_radii
+from cascadekit.numerics.stability import ON_CIRCLE, spectral_radii
+from cascadekit.text import listing
 
 # The shares of the wanted input that clipping may let through.
 _SHARES = np.geomspace(1e-3, 1, 30)
-# A pole this near the unit circle is on it.
-_ROUNDING = 1e-9
 # A plant is unstable if it grows faster than this share of the rate at which its loop decays.
 _GROWTH = 1e-3
 
@@ -106,7 +104,7 @@ def saturation_risk(loop: Loop) -> tuple[str, bool] | None:
     windup = np.pad(_antiwindup(loop.law, loop.radius), [(len(loop.A) - len(loop.law.A), 0), (0, 0)])
     loops = np.array([loop.A + (share * loop.B + (share - 1) * windup) @ loop.gain for share in _SHARES])
     loops[:, len(loop.A) - len(loop.law.A) + np.flatnonzero(loop.law.inner.pushes.any(axis=1))] = 0.0  # These stop.
-    failing = _SHARES[spectral_radii(loops) > 1 + _ROUNDING]
+    failing = _SHARES[spectral_radii(loops) > 1 + ON_CIRCLE]
     if not len(failing):
         return None
     when = f"Under saturation this loop is unstable once only {failing.max():.1%} of the wanted input gets through"

@@ -8,7 +8,7 @@ import numpy as np
 
 from cascadekit.design.blocks import PID
 from cascadekit.design.law import ControlLaw
-from cascadekit.text import paragraphs, table
+from cascadekit.text import paragraphs, table, unit_of_time
 
 _FORM = (
     "With set-point r, sensor y and its operating point y0, each loop's output is "
@@ -25,7 +25,7 @@ _FEEDFORWARD = (
 
 def settings(law: ControlLaw) -> list[str]:
     """Return the lines that give every loop, inner first, and every feedforward."""
-    unit = "samples" if law.dt is None else "s"
+    unit = unit_of_time(law.dt, plural=True)
     lines = paragraphs(["Run every loop once each sample" + ("." if law.dt is None else f": dt = {law.dt:.9g} s.")])
     for name, chain in zip(law.inputs, law.chains, strict=True):
         if not chain:
@@ -66,7 +66,7 @@ def _loop_rows(law: ControlLaw, loop: PID, drives: str, unit: str) -> list[list[
     standard, parallel = [f"kp = {loop.kp:.6g} {per}"], [f"kp = {loop.kp:.6g} {per}"]
     if loop.ti < math.inf:
         standard.append(f"ti = {loop.ti:.6g} {unit}")
-        parallel.append(f"ki = {loop.kp / loop.ti:.6g} {per} per {'sample' if law.dt is None else unit}")
+        parallel.append(f"ki = {loop.kp / loop.ti:.6g} {per} per {unit_of_time(law.dt)}")
     if loop.td:
         standard.append(f"td = {loop.td:.6g} {unit}")
         parallel.append(f"kd = {loop.kp * loop.td:.6g} {drives} {unit} per {sensor}")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from enum import Enum
 from typing import TypeAlias
@@ -12,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from cascadekit.design.law import ControlLaw
 from cascadekit.design.takeover import takeover_of
-from cascadekit.errors import ArgumentError, CascadeWarning
-from cascadekit.model.names import listing
+from cascadekit.errors import ArgumentError
+from cascadekit.findings import Finding, announce
 from cascadekit.numerics.arrays import Array, real_array, real_matrix
+from cascadekit.text import listing
 
 Values: TypeAlias = ArrayLike | Mapping[str, float]
 
@@ -161,7 +161,7 @@ class Stepper:
         self.failed = tuple(failed)
         if fresh:
             text = f"The reading of {listing(fresh)} is not finite. The controller does without it; check the sensor."
-            warnings.warn(text, CascadeWarning, stacklevel=3)
+            announce([Finding.of("failed-reading", text)], stacklevel=3)
 
 
 def _check_finite(values: Array) -> None:

@@ -15,22 +15,17 @@ from cascadekit.design.parts import Observer, Robustness, StageRecord
 from cascadekit.design.settings import settings
 from cascadekit.identification.description import NEAREST, Description
 from cascadekit.identification.paths import Paths
-from cascadekit.identification.sensor_summary import SensorFit, table_rows
+from cascadekit.identification.sensor_summary import HELD_OUT, SensorFit, table_rows
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import Array
-from cascadekit.text import duration, paragraphs, pole_text, table
+from cascadekit.numerics.stability import ON_CIRCLE
+from cascadekit.text import duration, paragraphs, pole_text, table, unit_of_time
 
 _MOST_ROWS = 24
 _MOST_POLES = 4
-# A pole this near the unit circle is on it.
-_ROUNDING = 1e-9
 _NO_GAIN = (
     "The gain is zero, as the fitted model is stable enough without feedback. That does not show that the plant "
     "is. For a controller that acts, give a smaller decay, or use tune."
-)
-_HELD_OUT = (
-    "Gains are steady-state gains. The held-out fit is for data that the fit did not see: 100% is perfect, and "
-    "0% is no better than predicting no change."
 )
 
 
@@ -80,7 +75,7 @@ def dynamic_law(law: ControlLaw, plant: Interconnection, observer: Observer | No
 
 
 def _tracking_and_limits(law: ControlLaw, plant: Interconnection, whole_state: bool) -> list[str]:
-    lines, unit = [], "rad/sample" if law.dt is None else "rad/s"
+    lines, unit = [], f"rad/{unit_of_time(law.dt)}"
     for model in plant.internal_models:
         frequencies = ", ".join(f"{frequency:g}" for frequency in model.frequencies)
         where = f"The states of {model.name!r} run in the controller: " * whole_state
@@ -104,7 +99,7 @@ def sensor_fits(law: ControlLaw, fits: tuple[SensorFit, ...]) -> str:
     lines = table(table_rows(fits[:_MOST_ROWS], law.inputs, law.dt))
     lines += _more(len(fits), "sensors: see design.sensor_fits")
     held_out = any(fit.held_out_fit is not None for fit in fits)
-    return _section("Fitted model", lines + paragraphs([_HELD_OUT] * held_out))
+    return _section("Fitted model", lines + paragraphs([f"Gains are steady-state gains. {HELD_OUT}"] * held_out))
 
 
 def paths(loop: Loop, plant: Interconnection, samples: int, found: Robustness) -> str:
@@ -149,10 +144,10 @@ def poles(loop: Loop, decay: float | None) -> str:
 
 def _time_constant(poles: Array, dt: float | None) -> str:
     radius = abs(poles[0])
-    if radius > 1 - _ROUNDING:
+    if radius > 1 - ON_CIRCLE:
         return "not stable"
     samples = -1 / math.log(radius) if radius else 0.0
-    return f"{samples:.3g} samples" if dt is None else f"{samples * dt:.4g} s"
+    return duration(samples, dt, 4 if dt else 3)
 
 
 def stages(records: Sequence[StageRecord]) -> str:

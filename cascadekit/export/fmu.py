@@ -11,7 +11,6 @@ import subprocess
 import sys
 import tempfile
 import uuid
-import warnings
 import zipfile
 from pathlib import Path
 from string import Template
@@ -21,10 +20,10 @@ import numpy as np
 
 from cascadekit.design.design import Design, check_design
 from cascadekit.design.law import ControlLaw, distinct_names
-from cascadekit.errors import ArgumentError, CascadeWarning
 from cascadekit.export import fmu_template
 from cascadekit.export.c_source import c_source
-from cascadekit.files import write_atomically
+from cascadekit.files import checked_path, write_atomically
+from cascadekit.findings import Finding, announce
 from cascadekit.model.names import control_labels
 
 _COMPILERS = "cc", "gcc", "clang"
@@ -59,9 +58,7 @@ def to_fmu(design: Design, path: str | os.PathLike[str], *, name: str | None = N
         to_fmu(design, "controller.fmu")
     """
     check_design(design)
-    if not isinstance(path, str | os.PathLike):
-        raise ArgumentError(f"The path is a {type(path).__name__}. Give a file name.")
-    name = _identifier(Path(path).stem) if name is None else name
+    name = _identifier(checked_path(path).stem) if name is None else name
     law = c_source(design, name)
     guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, law + fmu_template.SOURCE)}}}"
     disturbance = ", now->given + disturbanceAt" if design.law.disturbances else ""
@@ -76,12 +73,11 @@ def to_fmu(design: Design, path: str | os.PathLike[str], *, name: str | None = N
         fault = str(cause).rstrip(".")
     write_atomically(path, _archive(members))
     if fault:
-        warnings.warn(
+        text = (
             f"The FMU has its sources but no binary: {fault}. Install gcc or clang and export again, or let the "
-            "importer compile it, as `fmpy compile` does.",
-            CascadeWarning,
-            stacklevel=2,
+            "importer compile it, as `fmpy compile` does."
         )
+        announce([Finding.of("no-binary", text)])
 
 
 def _identifier(stem: str) -> str:

@@ -33,8 +33,3 @@ def _tapered(changes: Array) -> Array:
     """Return these with a gentle taper, so that a smooth input's cut ends do not pass for steps. A step stays whole."""
     steps = np.abs(changes) > np.convolve(np.pad(np.abs(changes), 1, "reflect"), [_ALONE, 0, _ALONE], "valid")
     return changes * np.maximum(signal.windows.tukey(len(changes) + 2, 0.2)[1:-1], steps)
-
-
-def frequency_text(angle: float, dt: float | None) -> str:
-    """Return a frequency in rad/s, or in rad/sample where there is no sample time."""
-    return f"{angle / (dt or 1.0):.2g} rad/{'s' if dt else 'sample'}"

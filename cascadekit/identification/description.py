@@ -11,7 +11,7 @@ from cascadekit.findings import Finding, texts
 from cascadekit.identification.factoring import ORIGIN
 from cascadekit.identification.paths import TAIL, Path
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.text import duration, paragraphs, significant, table
+from cascadekit.text import duration, joined, paragraphs, significant, table, unit_of_time
 
 # A pair with more damping than this is as good as two equal time constants.
 _CRITICAL = 0.99
@@ -81,9 +81,8 @@ class Description:
             (True, "it cannot tell an integrator from a long lag."),
         ):
             kind = [path for path in self.paths if path.gain_is_open and bool(path.integrators) == integrates]
-            if names := ", ".join(f"from {path.input!r} to {path.sensor!r}" for path in kind[:_MOST_LISTED]):
-                more = f" and {len(kind) - _MOST_LISTED} more" * (len(kind) > _MOST_LISTED)
-                said.append(f"The log leaves the steady gain open {names}{more}: {why}")
+            if names := joined((f"from {path.input!r} to {path.sensor!r}" for path in kind), _MOST_LISTED):
+                said.append(f"The log leaves the steady gain open {names}: {why}")
         return said
 
     def text(self) -> str:
@@ -110,7 +109,7 @@ class Description:
 
 def _per(path: Path, dt: float | None) -> str:
     power = f"^{path.integrators}" * (path.integrators > 1)
-    return f" per {'sample' if dt is None else 's'}{power}" * bool(path.integrators)
+    return f" per {unit_of_time(dt)}{power}" * bool(path.integrators)
 
 
 def _figure(value: float, digits: int = 3) -> str:

@@ -15,12 +15,11 @@ from cascadekit.identification.plant_log import PlantLog
 from cascadekit.identification.sensor_summary import TRAINING_SHARE, SensorFit, table_rows
 from cascadekit.identification.states.least_squares import fit_states, residuals
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.model.names import listing
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import TINY, Array, ReadOnlyArrays
 from cascadekit.numerics.regression import Regression, column_norms
 from cascadekit.numerics.threads import single_threaded
-from cascadekit.text import paragraphs, table
+from cascadekit.text import listing, paragraphs, table
 
 _MOST_HELD_OUT = 100_000
 # A held-out fit below this is hardly better than predicting no change.

@@ -135,8 +135,6 @@ class Fit(ABC):
             return ()
         found = [*(Finding.of("reading", text) for text in self.data.notes + self.log.notes), *self._findings()]
         if all(one.severity != "refusal" for one in found) and (variation := self.variation) and variation.parts:
-            # One plant cannot simulate a log of several, and the change is the cause to name.
-            found = [one for one in found if not (variation.material and one.code == "poor-simulation")]
             found += filter(None, [finding(variation, self.changes if variation.material else ())])
         return tuple(found)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from cascadekit.numerics.arrays import Array, ReadOnlyArrays
-from cascadekit.text import paragraphs, table
+from cascadekit.text import paragraphs, percent, table, unit_of_time
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,8 +39,8 @@ class SignalGain(ReadOnlyArrays):
 
     def __str__(self) -> str:
         rows = [
-            ["estimate", f"{self.estimate:.4g}, at {self.frequency:.4g} rad/{'sample' if self.dt is None else 's'}"],
-            [f"{100 * self.confidence:g}% interval", f"{self.lower:.4g} to {self.upper:.4g}"],
+            ["estimate", f"{self.estimate:.4g}, at {self.frequency:.4g} rad/{unit_of_time(self.dt)}"],
+            [f"{percent(self.confidence)} interval", f"{self.lower:.4g} to {self.upper:.4g}"],
         ]
         title = f"Peak gain from {self.source} to {self.target}, estimated from data"
         return "\n".join([title, *table(rows), *paragraphs(self.notes, "- ")])

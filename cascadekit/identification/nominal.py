@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ import numpy as np
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.stage import Stage
-from cascadekit.numerics.arrays import TINY, Array
+from cascadekit.numerics.arrays import TINY, Array, ReadOnlyArrays
 from cascadekit.numerics.regression import Regression
 
 # How many draws stand for the rounding error of a fit.
@@ -33,6 +33,19 @@ class Ranks(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.found}/{self.required}"
+
+
+@dataclass(frozen=True, eq=False)
+class OperatingPoint(ReadOnlyArrays):
+    """The equilibrium that the controller holds: u = input + gain · (x − state).
+
+    `state` has one entry for each sensor. All other states are deviations, which rest at zero.
+    `disturbance` has one for each measured disturbance; without any entry they all rest at zero.
+    """
+
+    state: Array
+    input: Array
+    disturbance: Array = field(default_factory=lambda: np.zeros(0))
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from scipy.sparse import csgraph
 from cascadekit.identification.factoring import ORIGIN, factored, frequencies, roots
 from cascadekit.identification.low_order import LowOrder, StepFit, step_responses
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.model.plants import Plants
+from cascadekit.model.plants import AT_REST, Plants
 from cascadekit.numerics.arrays import Array
 
 # A range leaves out this share of the plants that fit, on either side.
@@ -31,7 +31,7 @@ _OPEN = 3.0
 _CLOSE = 0.01
 # A plant shares an inverse response if it goes at least this share as far the wrong way.
 _SHARED = 0.25
-_AT_REST, _RUNAWAY = np.array([1e-9]), 1e100
+_RUNAWAY = 1e100
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class Paths:
         a, b, c = system.A[0], system.entry[0], system.C
         reaches = np.isfinite(csgraph.shortest_path(a != 0, unweighted=True))
         angles = frequencies(memory := len(a) * max(self.strides.values(), default=1))
-        response, steady = _response(self.best, angles)[0], _response(self.best, _AT_REST)[0, 0].real
+        response, steady = _response(self.best, angles)[0], _response(self.best, np.array([AT_REST]))[0, 0].real
         for j, i in np.ndindex(b.shape[1], len(c)):
             on = reaches[c[i] != 0].any(axis=0) & reaches[:, b[:, j] != 0].any(axis=1)
             if not on.any() or not response[:, i, j].any():
@@ -121,7 +121,7 @@ class Paths:
 
     @cached_property
     def _gains(self) -> Array:
-        return _response(self._others or self.best, _AT_REST)[:, 0].real
+        return _response(self._others or self.best, np.array([AT_REST]))[:, 0].real
 
     def _step_responses(self, length: float) -> tuple[Array, Array]:
         """Return those of the best plant and then of the others, for at least this `length`. Paths share them."""

@@ -11,9 +11,9 @@ import numpy as np
 from cascadekit.data.dataset import DataSet, check_data
 from cascadekit.errors import DataError
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.model.names import listing
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array
+from cascadekit.text import listing
 
 # An excerpt is made of this many windows, so that it covers the whole log.
 _WINDOWS = 16

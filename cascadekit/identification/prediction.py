@@ -48,7 +48,7 @@ class Predictor:
         found: dict[str, tuple[Array, int]] = {}
         for stage in model.stages:
             if set(names := model.signals.named(stage.columns)) <= self.records[0].keys():
-                a, b = np.hsplit(stage.dynamics(model.dt), [stage.size])
+                a, b = stage.matrices(model.dt)
                 rate = math.log(max(spectral_radius(a), 1.0), _MOST_GROWTH)
                 run = max(int(1 / rate), 1) if rate * _LONGEST_RUN > 1 else _LONGEST_RUN
                 rows = self._runs(a, b, np.eye(len(a)), b[:, :0], names[: len(a)], names[len(a) :], 1, run)

@@ -11,6 +11,10 @@ from cascadekit.text import duration
 
 # A held-out test fits this share of a log, and predicts the rest.
 TRAINING_SHARE = 0.7
+HELD_OUT = (
+    "The held-out fit is for data that the fit did not see: 100% is perfect, and 0% is no better than predicting no "
+    "change."
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -67,6 +67,20 @@ class Cascade(Immutable):
         """The names of the states that a controller is given, in stage order."""
         return tuple(sensor for subsystem in self.subsystems for sensor in subsystem.sensors)
 
+    @cached_property
+    def tracked(self) -> tuple[str, ...]:
+        """The name of the sensor that follows each reference."""
+        return tuple(output for model in self.internal_models for output in model.outputs)
+
+    @cached_property
+    def references(self) -> tuple[str, ...]:
+        """The names of the references."""
+        return tuple(name for model in self.internal_models for name in model.references)
+
+    def stage_of(self, place: int) -> str:
+        """Return the name of the stage that has the state at this place."""
+        return next(stage.name for stage in self.stages if place in stage.own)
+
     @property
     def sensor_columns(self) -> list[int]:
         """The places of the sensors in x."""

@@ -11,10 +11,11 @@ import networkx as nx
 import numpy as np
 
 from cascadekit.errors import ModelError
-from cascadekit.model.names import Signals, listing, signal_names
+from cascadekit.model.names import Signals, signal_names
 from cascadekit.model.stage import Stage
 from cascadekit.model.subsystem import Subsystem
 from cascadekit.numerics.arrays import EPS, Array
+from cascadekit.text import listing
 
 # A matrix exponential leaves rounding errors where a cascade has zeros, up to this share of the largest entry.
 _ZERO = 100 * EPS

@@ -206,14 +206,13 @@ class Interconnection(Cascade):
         import control
 
         physical = StateSpacePlants.of(self)
-        references = [name for model in self.internal_models for name in model.references]
         return control.ss(
             *(physical.A[0], physical.entry[0], physical.C, np.zeros((len(self.sensors), len(self.exogenous)))),
             dt=True if self.dt is None else self.dt,
             inputs=control_labels(self.exogenous),
             states=control_labels(self.physical_states),
             outputs=control_labels(self.sensors),
-            name=system_label(self.name, [*self.sensors, *self.exogenous, *references, "controller"]),
+            name=system_label(self.name, [*self.sensors, *self.exogenous, *self.references, "controller"]),
             remove_useless_states=False,
         )
 

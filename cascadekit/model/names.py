@@ -70,10 +70,3 @@ def system_label(name: str, signals: Iterable[str]) -> str:
     while any(label in (signal, signal.partition("[")[0]) for signal in taken):
         label += "_"
     return label
-
-
-def listing(names: Iterable[str], most: int = 12) -> str:
-    """Return the names quoted and joined for a message, cut short after `most`."""
-    quoted = [repr(name) for name in names]
-    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
-    return ", ".join(quoted[:most]) + rest

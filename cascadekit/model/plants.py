@@ -14,6 +14,9 @@ from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.frequency import FrequencyResponse
 from cascadekit.numerics.stability import eigenvalues
 
+# This frequency, in rad/sample, stands for zero, at which an integrator has no response.
+AT_REST = 1e-9
+
 
 class Responses(NamedTuple):
     """Several plants at the same frequencies.

@@ -16,7 +16,7 @@ Matrices = tuple[Array, Array, Array, Array]
 
 
 @dataclass(frozen=True, eq=False)
-class Realisation(ReadOnlyArrays):
+class SystemMatrices(ReadOnlyArrays):
     """x′ = A x + B w and y = C x + D w, where x′ is the derivative of x if `continuous`, and else its next value."""
 
     A: Array
@@ -26,7 +26,7 @@ class Realisation(ReadOnlyArrays):
     continuous: bool
 
     @classmethod
-    def of(cls, sys: Any, name: str) -> Realisation:
+    def of(cls, sys: Any, name: str) -> SystemMatrices:
         """Return the realisation of a StateSpace or TransferFunction. A static gain counts as continuous."""
         import control
 

@@ -14,8 +14,8 @@ from fractions import Fraction
 import numpy as np
 
 from cascadekit.errors import ModelError
-from cascadekit.model.names import listing, numbered
-from cascadekit.model.realisation import Realisation
+from cascadekit.model.names import numbered
+from cascadekit.model.realisation import SystemMatrices
 from cascadekit.model.signal_sums import (
     Sum,
     ZeroOrderHold,
@@ -30,6 +30,7 @@ from cascadekit.model.signal_sums import (
 from cascadekit.model.stage import Stage
 from cascadekit.model.subsystem import Subsystem
 from cascadekit.model.wiring import resolve
+from cascadekit.text import listing
 
 # A dead time in samples is taken as a fraction with at most this denominator, so that 0.3 / 0.1 is 3.
 _FINEST = 10**6
@@ -92,7 +93,7 @@ class _Sampler:
     def _remaining(self, terms: Sum) -> Sum:
         return substituted(terms, lambda signal, _: self.replaced.get(signal))
 
-    def _add_system(self, stage: Stage, system: Realisation) -> tuple[list[str], list[Sum]]:
+    def _add_system(self, stage: Stage, system: SystemMatrices) -> tuple[list[str], list[Sum]]:
         """Record the system's dynamics and what it passes on. Return its states, and what its sensors read."""
         part, drive = stage.subsystem, present(stage.hears)
         own, lag = numbered(f"{part.name}_state", len(system.A)), self._lag(part, system)
@@ -114,7 +115,7 @@ class _Sampler:
             self.hold.define(output, samples)
         return [*own, *line], sums[-len(sensors) :]
 
-    def _lag(self, part: Subsystem, system: Realisation) -> Fraction:
+    def _lag(self, part: Subsystem, system: SystemMatrices) -> Fraction:
         """Return the dead time in samples."""
         samples = (part.delay or 0.0) / (part.dt or self.dt or 1.0)
         if samples > _LONGEST_DELAY:

@@ -60,7 +60,11 @@ class Stage(StaysReadOnly):
         """Whether the stage runs in the controller rather than in the plant."""
         return isinstance(self.subsystem, InternalModel)
 
+    def matrices(self, dt: float | None) -> tuple[Array, Array]:
+        """Return A of a known stage, and its coupling to the signals that it hears."""
+        a, b = self.subsystem.matrices(dt)
+        return a, b @ self.wiring
+
     def dynamics(self, dt: float | None) -> Array:
         """Return F = [A, coupling] of a known stage."""
-        a, b = self.subsystem.matrices(dt)
-        return frozen(np.hstack([a, b @ self.wiring]))
+        return frozen(np.hstack(self.matrices(dt)))

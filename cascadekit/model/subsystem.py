@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cascadekit.errors import ModelError
-from cascadekit.model.names import Signals, check_name, listing, signal_names
-from cascadekit.model.realisation import Realisation, chosen_labels
+from cascadekit.model.names import Signals, check_name, signal_names
+from cascadekit.model.realisation import SystemMatrices, chosen_labels
 from cascadekit.model.timing import check_delay, check_dt, common_dt
 from cascadekit.numerics.arrays import Array, StaysReadOnly, frozen, positive_count, real_matrix
+from cascadekit.text import listing
 
 if TYPE_CHECKING:
     import control
@@ -58,7 +59,7 @@ class Subsystem(Immutable):
     C: Array | None = None
     dt: float | None = None
     inputs: tuple[str, ...] | None = None
-    system: Realisation | None = None
+    system: SystemMatrices | None = None
 
     def __init__(
         self,
@@ -194,7 +195,7 @@ class Subsystem(Immutable):
         part = Subsystem(sys.name if name is None else name, outputs=outputs)
         if part.size != sys.noutputs:
             raise ModelError(f"{part.name!r} has {sys.noutputs} outputs but {part.size} names. Give one name each.")
-        system, own = Realisation.of(sys, part.name), None if sys.dt is True else sys.dt or None
+        system, own = SystemMatrices.of(sys, part.name), None if sys.dt is True else sys.dt or None
         dt = common_dt({f"the system {part.name!r}": own, "the argument dt": check_dt(dt)})
         part._set(system=system, order=len(system.A), delay=check_delay(delay, part.name) or None, dt=dt)
         part._set(inputs=chosen_labels(sys.input_labels, "u"))

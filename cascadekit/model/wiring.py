@@ -11,11 +11,12 @@ import numpy as np
 from cascadekit.errors import ModelError
 from cascadekit.model.cascade import Cascade
 from cascadekit.model.internal_model import InternalModel
-from cascadekit.model.names import check_distinct, control_labels, listing
+from cascadekit.model.names import check_distinct, control_labels
 from cascadekit.model.signal_sums import product
 from cascadekit.model.stage import Stage
 from cascadekit.model.subsystem import Subsystem
 from cascadekit.numerics.arrays import frozen
+from cascadekit.text import listing
 
 Part: TypeAlias = Subsystem | Cascade
 # One entry of a stage's w, as a weighted sum of named signals.

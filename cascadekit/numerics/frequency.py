@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from graphlib import TopologicalSorter
 
 import numpy as np
@@ -72,3 +73,14 @@ def _blocks(a: Array) -> list[Array]:
     hears[labels[rows], labels[columns]] = labels[rows] != labels[columns]
     order = TopologicalSorter({label: np.flatnonzero(row).tolist() for label, row in enumerate(hears)}).static_order()
     return [np.flatnonzero(labels == label) for label in order][::-1]
+
+
+def phase_change(response: Array) -> Array:
+    """Return by how many rad `response` turns along its last axis, as the argument principle counts them."""
+    return np.angle(response[..., 1:] * response[..., :-1].conj()).sum(axis=-1)
+
+
+def larger_singular_value(entries: Iterable[Array], determinant: Array) -> Array:
+    """Return that of 2 × 2 matrices with these four `entries`, by formula, which is far quicker than an SVD."""
+    squares = sum(np.abs(entry) ** 2 for entry in entries)
+    return np.sqrt((squares + np.sqrt(np.maximum(squares**2 - 4 * np.abs(determinant) ** 2, 0))) / 2)

@@ -10,6 +10,8 @@ from scipy.sparse import csgraph, csr_array
 from cascadekit.numerics.arrays import EPS, Array
 from cascadekit.progress import progress
 
+# A pole this near the unit circle is on it.
+ON_CIRCLE = 1e-9
 # In double precision, a matrix is squared at most so often, and only while its powers stay below this size.
 _QUICK_SQUARINGS, _MOST_GROWTH = 20, 1e30
 # Entries below this share of the norm would soon be subnormal, on which products are very slow.

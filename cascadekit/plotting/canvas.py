@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cascadekit.errors import ArgumentError
-from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import Array
+from cascadekit.text import listing, unit_of_time
 
 Target: TypeAlias = Axes | Figure | None
 Targets: TypeAlias = Target | Sequence[Axes] | Array
@@ -121,7 +121,7 @@ def beside(ax: Axes, values: Array, dt: float | None, **style: Any) -> None:
 
 def over_frequency(ax: Axes, lowest: float, highest: float, dt: float | None) -> None:
     """Give `ax` a logarithmic axis of frequency."""
-    ax.set(xscale="log", xlim=(lowest, highest), xlabel=f"frequency (rad/{'sample' if dt is None else 's'})")
+    ax.set(xscale="log", xlim=(lowest, highest), xlabel=f"frequency (rad/{unit_of_time(dt)})")
     ax.xaxis.set_major_formatter("{x:g}")
 
 

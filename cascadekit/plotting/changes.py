@@ -9,6 +9,7 @@ from cascadekit.errors import ArgumentError
 from cascadekit.identification.changes.course import Change
 from cascadekit.identification.fit import Fit
 from cascadekit.plotting import canvas
+from cascadekit.text import unit_of_time
 
 _MOST_CHANGES = 4
 
@@ -29,7 +30,7 @@ def plot_changes(fit: Fit, ax: canvas.Targets = None) -> list[Axes]:
     rows = max(len(changes), 1)
     axes = canvas.axes_for(ax, (8.0, 0.5 + 2.3 * rows), 2 * rows, columns=2)
     for change, gain, times in zip(changes, axes[::2], axes[1::2], strict=False):
-        _draw(change, gain, times, "samples" if fit.plant.dt is None else "s")
+        _draw(change, gain, times, unit_of_time(fit.plant.dt, plural=True))
     if not changes:
         axes[0].set_title("The fit found no change within the log.", loc="left", fontsize="medium")
         for panel in axes:

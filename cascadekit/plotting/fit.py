@@ -29,7 +29,7 @@ _MOST_MARKED_RECORDS = 40
 _USUAL_HORIZON = 16
 
 
-def fit_for(design: Design, data: Data) -> Fit:
+def design_fit(design: Design, data: Data) -> Fit:
     """Return `data` if it is a fit, and else the kind of fit that the design came from. Nothing is worked out yet."""
     return reused(check_design(design).plant, data, "prediction-error" if design.sensor_fits else "auto")
 
@@ -58,7 +58,7 @@ def plot_fit(
 
     Without `signals`, where there are too many to show, the states that fit worst are chosen.
     """
-    fit, law = fit_for(design, data), design.law
+    fit, law = design_fit(design, data), design.law
     dt, log = fit.plant.dt, PlantLog.of(design.plant, logged(data))
     predictor = Predictor.of(design.plant, log, np.concatenate([law.sensor0, law.input0, law.disturbance0]))
     found = predictor.logged()

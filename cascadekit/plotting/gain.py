@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from cascadekit.errors import ArgumentError
 from cascadekit.identification.gain_interval import SignalGain
 from cascadekit.plotting import canvas
+from cascadekit.text import percent
 
 # The view starts this factor below the frequency at which the estimate has first moved by this share.
 _LEAD_IN, _MOVED = 10.0, 0.02
@@ -35,7 +36,7 @@ def plot_gain(gain: SignalGain, ax: canvas.Target = None) -> Axes:
     peak = float(estimate.max()) or 1.0
     bottom, top = max(lower.min() / 1.2, _DEPTH * peak), 1.3 * min(max(upper.max(), peak), _HEIGHT * peak)
     band = np.clip([lower, upper], bottom / 2, 2 * top)
-    ax.fill_between(frequencies, *band, color=canvas.BLUE, alpha=0.2, lw=0, label=f"{100 * gain.confidence:.10g}% band")
+    ax.fill_between(frequencies, *band, color=canvas.BLUE, alpha=0.2, lw=0, label=f"{percent(gain.confidence)} band")
     ax.plot(frequencies, estimate, color=canvas.BLUE, label="estimate")
     start = max(first / _LEAD_IN, frequencies[0])
     if math.isfinite(gain.estimate):

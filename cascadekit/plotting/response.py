@@ -12,9 +12,9 @@ from cascadekit.design.design import Design, check_design
 from cascadekit.design.law import ControlLaw
 from cascadekit.errors import ArgumentError
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import Array, positive_count
 from cascadekit.plotting import canvas
+from cascadekit.text import listing
 
 
 def plot_response(

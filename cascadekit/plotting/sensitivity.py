@@ -13,10 +13,10 @@ from cascadekit.identification.fit import Fit
 from cascadekit.identification.identify import Data
 from cascadekit.numerics.threads import single_threaded
 from cascadekit.plotting import canvas
-from cascadekit.plotting.fit import compared, fit_for
+from cascadekit.plotting.fit import compared, design_fit
 
-# As many plants are tried as this much arithmetic allows, up to the 200 that can tell 1% of unstable loops from 4%.
-_WORK, _PLANTS = 2e7, (10, 200)
+# Up to 200 plants are tried, which can tell 1% of unstable loops from 4%.
+_PLANTS = (10, 200)
 # The band rests on so many of them, and at each frequency it leaves out this share on either side.
 _IN_BAND, _TAIL = 60, 0.05
 _POINTS = 400
@@ -29,7 +29,7 @@ def plausible_loop(loop: Loop, fit: Fit) -> Loop | None:
     """Return the loop around the plants that fit. An exact log leaves no others, and one that lacks rank too many."""
     if not fit.nominal.noisy or fit.nominal.undetermined:
         return None
-    return loop.around(fit.plants(int(np.clip(_WORK / len(loop.A) ** 3, *_PLANTS))))
+    return loop.around(fit.plants(loop.affordable(*_PLANTS)))
 
 
 @single_threaded()
@@ -47,7 +47,7 @@ def plot_sensitivity(design: Design, data: Data | None = None, ax: canvas.Target
         The axes.
     """
     loop = check_design(design).loop()
-    fit, peak = None if data is None else fit_for(design, data), design.margins.sensitivity_peak
+    fit, peak = None if data is None else design_fit(design, data), design.margins.sensitivity_peak
     others = fit and plausible_loop(loop, fit)
     lowest = np.clip(_BELOW_SLOWEST * abs(1 - loop.radius), 1e-8, _HIGHEST_START)
     angles = np.union1d(np.geomspace(lowest, np.pi, _POINTS), first_grid(loop.poles))

@@ -14,6 +14,7 @@ from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.stability import loop_poles
 from cascadekit.plotting import canvas
+from cascadekit.text import percent
 
 # A peak of the loop gain outside this range is drawn on a logarithmic axis.
 _LEAST_LINEAR = 0.05
@@ -66,7 +67,7 @@ def plot_margin(certificate: Certificate | ConfidenceCertificate, ax: canvas.Tar
     frequencies = np.geomspace(1e-4, math.pi, 400) / (certificate.dt or 1.0)
     level, stopped = "", "the proof stopped early"
     if isinstance(certificate, ConfidenceCertificate):
-        level, stopped = f" at {100 * certificate.confidence:.10g}% confidence", "the test stopped early"
+        level, stopped = f" at {percent(certificate.confidence)} confidence", "the test stopped early"
         frequencies = np.union1d(frequencies, certificate.frequencies[certificate.frequencies > frequencies[0]])
     elif certificate.contradicted:
         stopped = "the data contradict the noise bound"

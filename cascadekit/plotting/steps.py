@@ -8,11 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from cascadekit.design.design import Design, check_design
-from cascadekit.design.law import ControlLaw
 from cascadekit.design.loop import Loop
 from cascadekit.identification.identify import Data, logged
 from cascadekit.identification.plant_log import PlantLog
-from cascadekit.numerics.arrays import Array
 from cascadekit.plotting import canvas
 from cascadekit.plotting.fit import compared
 from cascadekit.plotting.response import by_name, held, loop_panels
@@ -86,7 +84,7 @@ def plot_steps(
 
 def _sizes(design: Design, loop: Loop, log: PlantLog | None) -> dict[int, float]:
     """Return the size of each step by its place among the loop's sources, the load last."""
-    law, signals, sizes, (closed, entries, outputs, through) = loop.law, design.plant.signals, {}, loop.matrices()
+    law, signals, sizes = loop.law, design.plant.signals, {}
     for index in law.setpoints[:_MOST_SET_POINTS]:
         column = signals.sensors[law.tracked[index]]
         sizes[index] = float(log.before([column]).std()) if log and log.holds([column]) else 1.0
@@ -94,10 +92,9 @@ def _sizes(design: Design, loop: Loop, log: PlantLog | None) -> dict[int, float]
     if not np.isfinite(span):
         span = np.ptp(log.before(signals.inputs[:1])) if log else 0.0
     sizes[len(law.references)] = _LOAD * span
-    at_rest = outputs @ np.linalg.lstsq(np.eye(len(closed)) - closed, entries)[0] + through
     for source, size in sizes.items():
         # Each step goes the way in which the limits leave more room.
-        up, down = (_reach(sign * at_rest[:, source], law) * _MOST_ROOM / len(sizes) for sign in (1, -1))
+        down, up = np.multiply(loop.reach(source), [-1, 1]) * _MOST_ROOM / len(sizes)
         size = size or 1.0
         size = min(size, up) if up >= min(size, down) else -min(size, down)
         sizes[source] = significant(size, 2)
@@ -123,10 +120,3 @@ def _length(loop: Loop, source: int, size: float) -> int:
     away = np.abs(sensors[watched] - sensors[watched, -1:])
     moving = np.flatnonzero((away > _SETTLED * away.max(axis=1, keepdims=True)).any(axis=0))
     return max(round(_AFTERWARDS * moving.max(initial=0)), _FEWEST_STEPS)
-
-
-def _reach(direction: Array, law: ControlLaw) -> float:
-    """Return the multiple of `direction` by which the sensors and inputs can move from rest within their limits."""
-    moves, rest = by_name(law, direction), by_name(law, np.concatenate([law.sensor0, law.input0]))
-    rooms = [((upper if moves[name] > 0 else lower) - rest[name], moves[name]) for name, lower, upper in law.bounds]
-    return float(min((room / move for room, move in rooms if move), default=np.inf))

@@ -8,11 +8,12 @@ from collections.abc import Iterator
 from cascadekit import markup
 from cascadekit.design.design import Design
 from cascadekit.design.settings import settings
+from cascadekit.text import unit_of_time
 
 
 def gains(design: Design) -> Iterator[str]:
     """Yield the gains of each loop and feedforward beside any that are there now, and then all the settings."""
-    unit = "samples" if design.dt is None else "s"
+    unit = unit_of_time(design.dt, plural=True)
     rows = [["loop on", "sets", "kp", *(f"{time} ({unit})" for time in ("ti", "td", "tf")), "b", "ki", "kd", "action"]]
     for one, remark in [(design, ""), *([(design.present, " (present)")] if design.present else [])]:
         for name, chain in one.chains.items():

@@ -22,8 +22,9 @@ from cascadekit.files import write_atomically
 from cascadekit.identification.diagnose import Diagnosis, diagnose
 from cascadekit.identification.fit import Fit
 from cascadekit.identification.identify import Data, logged
+from cascadekit.identification.sensor_summary import HELD_OUT
 from cascadekit.numerics.threads import single_threaded
-from cascadekit.plotting.fit import fit_for
+from cascadekit.plotting.fit import design_fit
 from cascadekit.plotting.sensitivity import plausible_loop
 from cascadekit.report.loops import gains
 from cascadekit.report.verdict import AnyCertificate, check_certificate, opening
@@ -67,7 +68,7 @@ def write_report(
         write_report("report.html", design, data, cascadekit.certify(design, data, confidence=0.99))
     """
     check_certificate(certificate, check_design(design))
-    fit, others = None if data is None else fit_for(design, data), None
+    fit, others = None if data is None else design_fit(design, data), None
     diagnosis = None if fit is None else diagnose(design.plant, fit)
     # A log that is too poor to fit has only its diagnosis.
     with contextlib.suppress(DataError):
@@ -125,10 +126,7 @@ def _data(design: Design, fit: Fit | None, diagnosis: Diagnosis | None) -> Itera
             "Errors are those of one-step predictions." if diagnosis.stages else "Dead times here are each stage's own."
         )
         if diagnosis.stages or any(one.held_out_fit is not None for one in diagnosis.sensor_fits):
-            said += (
-                " The held-out fit tests a fit to the start of the log on the rest: 100% is perfect, and 0% is no "
-                "better than predicting no change."
-            )
+            said += f" {HELD_OUT}"
         yield markup.paragraph(said)
     yield _picture("The log and what the fitted plant makes of it", plotting.plot_fit, design, fit)
     if "plant-changes" in diagnosis.codes:

@@ -16,6 +16,7 @@ from cascadekit.design.margins import side_by_side
 from cascadekit.design.overview import Banner
 from cascadekit.errors import ArgumentError
 from cascadekit.findings import unstable_share
+from cascadekit.text import percent
 
 AnyCertificate = Certificate | ConfidenceCertificate
 
@@ -80,7 +81,7 @@ def _verdict(doubts: list[str], certificate: AnyCertificate | None) -> Banner:
     if isinstance(certificate, Certificate):
         return Banner("Stability is proved for the stated noise bound.", "No check speaks against the design.", "good")
     detail = "That is a statistical result and not a proof. No check speaks against the design."
-    return Banner(f"Stability is certified at {100 * certificate.confidence:.10g}% confidence.", detail, "good")
+    return Banner(f"Stability is certified at {percent(certificate.confidence)} confidence.", detail, "good")
 
 
 def _standing(certificate: AnyCertificate | None) -> str:
@@ -90,7 +91,7 @@ def _standing(certificate: AnyCertificate | None) -> str:
     if isinstance(certificate, Certificate):
         verdict = "the linear loop is certified by a proof" if certificate.holds else "not proved"
         return f"{verdict}, for noise within {certificate.noise}"
-    level = f"{100 * certificate.confidence:.10g}%"
+    level = percent(certificate.confidence)
     if not certificate.holds:
         return f"not certified at {level}"
     return f"certified at {level} for the linear loop, under the certificate's assumptions; not a proof"

@@ -19,7 +19,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 
 from cascadekit.errors import DataError, SolveError
 from cascadekit.numerics.arrays import EPS, TINY, Array
-from cascadekit.sylvester.fit import RANK, WEAK, Fit, fit_data, measurement_bias
+from cascadekit.sylvester.fit import RANK, WEAK, DataFit, fit_data, measurement_bias
 from cascadekit.sylvester.schur import Schur, meeting_point, sketch, solve_known
 
 _SAMPLE = 48  # Eigenvalues of A₁ on which the rounding error of a large equation is estimated.
@@ -44,7 +44,7 @@ class SpectraMeet(SolveError):
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Answer:
     """Θ and G in the caller's units.
 
     `error` estimates the relative error of Θ. `noise_share` is near 1 where G rests on variation of X₋ that
@@ -55,10 +55,10 @@ class Solution:
     g: Array
     error: float
     noise_share: float
-    fit: Fit
+    fit: DataFit
 
 
-def _shared_eigenvalue(fit: Fit, a2: Schur, a1: Schur, bias: Array) -> complex | None:
+def _shared_eigenvalue(fit: DataFit, a2: Schur, a1: Schur, bias: Array) -> complex | None:
     """Return an eigenvalue that the error of the fit, or rounding in A₁, could make common to A₁ and A₂."""
     sensitivity = fit.inverse[np.linalg.norm(fit.inverse, axis=1) < 1 / WEAK, : len(fit.model)]
     sigmas = min(special.stdtrit(max(fit.spare, 1), _CONFIDENCE), _MOST_SIGMAS)
@@ -75,7 +75,7 @@ def _shared_eigenvalue(fit: Fit, a2: Schur, a1: Schur, bias: Array) -> complex |
     return point
 
 
-def _separated_model(fit: Fit, a1: Schur, bias: Array) -> tuple[Array, Schur]:
+def _separated_model(fit: DataFit, a1: Schur, bias: Array) -> tuple[Array, Schur]:
     """Return a model that fits the data and shares no eigenvalue with A₁, and the Schur form of its Â.
 
     Data of low rank fit many models. If they are informative all give the same Θ, so an eigenvalue is the
@@ -100,7 +100,7 @@ def _separated_model(fit: Fit, a1: Schur, bias: Array) -> tuple[Array, Schur]:
     raise error
 
 
-def _not_informative(fit: Fit) -> DataError:
+def _not_informative(fit: DataFit) -> DataError:
     rows, samples = len(fit.scale), len(fit.weights)
     remedy = (
         f"Record at least {rows} samples ({rows - samples} more), with every input varied."
@@ -124,7 +124,7 @@ def _relative(a1: Schur, part: Array, whole: Array, rows: Array | None = None) -
     return float((a1.block_sizes(part) / np.maximum(a1.block_sizes(whole), TINY)).max())
 
 
-def solve(fit: Fit, a1: Schur, c1: Array, *, least_norm: bool = False) -> Solution:
+def solve(fit: DataFit, a1: Schur, c1: Array, *, least_norm: bool = False) -> Answer:
     """Solve X₊G = X₋GA₁, U₋G = C₁, for the G in the row space of the data or for that of least norm.
 
     Raises DataError unless im [Θ; C₁] ⊂ im [X₋; U₋] (eq:dataInformativityCondition), and SolveError where
@@ -157,10 +157,10 @@ def solve(fit: Fit, a1: Schur, c1: Array, *, least_norm: bool = False) -> Soluti
         if least_norm:
             theta, g = _least_norm(fit, a2, a1, target, h)
             error += _relative(a1, theta - target[:n], target, fit.usual)
-    return Solution(theta * fit.scale[:n, None], g * fit.weights[:, None], error, noise_share, fit)
+    return Answer(theta * fit.scale[:n, None], g * fit.weights[:, None], error, noise_share, fit)
 
 
-def _relative_error(fit: Fit, a2: Schur, a1: Schur, bias: Array, h: Array, target: Array) -> float:
+def _relative_error(fit: DataFit, a2: Schur, a1: Schur, bias: Array, h: Array, target: Array) -> float:
     """Estimate ‖ΔΘ‖ / ‖[Θ; C₁]‖ from A₂ΔΘ − ΔΘA₁ = −RG (eq:errorSyl), for draws of R like the residual.
 
     On exact data, a large equation is sampled on part of the spectrum of A₁; all of it is known to be clear of A₂'s.
@@ -175,7 +175,7 @@ def _relative_error(fit: Fit, a2: Schur, a1: Schur, bias: Array, h: Array, targe
     return math.hypot(*errors) / math.sqrt(draws)
 
 
-def _least_norm(fit: Fit, a2: Schur, a1: Schur, target: Array, h: Array) -> tuple[Array, Array]:
+def _least_norm(fit: DataFit, a2: Schur, a1: Schur, target: Array, h: Array) -> tuple[Array, Array]:
     """Return Θ and the G = Vh + NK of least norm (eq:minNormOptimization), where N spans the residual's rows.
 
     Any other direction adds norm and changes nothing. Those that hold only rounding error are left out.
@@ -199,7 +199,7 @@ def _least_norm(fit: Fit, a2: Schur, a1: Schur, target: Array, h: Array) -> tupl
     return theta, fit.basis @ h + extra @ k
 
 
-def _least_norm_dense(fit: Fit, e: Array, a1: Array, c1: Array) -> list[Array]:
+def _least_norm_dense(fit: DataFit, e: Array, a1: Array, c1: Array) -> list[Array]:
     """Return h and K from the Kronecker form of the equations, which stays accurate far from normality."""
     n, identity = len(e), np.eye(len(a1))
     data, x_plus = np.pad(fit.factor, [(0, 0), (0, e.shape[1])]), np.hstack([fit.model @ fit.factor, e])
@@ -215,7 +215,7 @@ def _least_norm_dense(fit: Fit, e: Array, a1: Array, c1: Array) -> list[Array]:
     return np.split(g.reshape(-1, len(a1)), [fit.rank])
 
 
-def _least_norm_iterative(fit: Fit, e: Array, a2: Schur, a1: Schur, h: Array) -> Array:
+def _least_norm_iterative(fit: DataFit, e: Array, a2: Schur, a1: Schur, h: Array) -> Array:
     """Return the K that minimises ‖h − L(K)‖² + ‖K‖², where L(K) is what the term EK takes from h."""
     sensitivity, shape = fit.inverse[:, : len(e)], (e.shape[1], h.shape[1])
     operator = LinearOperator(

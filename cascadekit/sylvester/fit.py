@@ -25,7 +25,7 @@ _OFFSET_LEVEL = 1e-4  # The significance level of the test for an offset.
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class DataFit:
     """The least-squares fit of X₊ to D = [X₋; U₋], with columns times `weights` and rows over `scale`.
 
     Every other array is in those scaled units. With an offset, a constant is the last row of U₋.
@@ -56,8 +56,8 @@ class Fit:
 
 def fit_data(
     x_minus: Array, x_plus: Array, u_minus: Array, offset: bool | None = False, *, least_norm: bool = False
-) -> Fit:
-    """Fit the data, with a constant if `offset` is True, or if it is None and the data clearly show one.
+) -> DataFit:
+    """DataFit the data, with a constant if `offset` is True, or if it is None and the data clearly show one.
 
     The columns of a record that grows are capped in size, at the highest cap whose standard errors are near
     the best of any cap; so a bounded record keeps equal weights. Weights change which G has the least norm,
@@ -94,13 +94,13 @@ def _growth(x_minus: Array, x_plus: Array) -> Array:
     return growth
 
 
-def _log_standard_errors(fit: Fit, noise: Array) -> Array:
+def _log_standard_errors(fit: DataFit, noise: Array) -> Array:
     """Return log₁₀ of the standard error of each entry of [Â B̂], in the caller's units."""
     sensitivity, units = np.maximum(np.linalg.norm(fit.inverse, axis=0), WEAK), np.log10(fit.scale)
     return (np.log10(noise) + units[: len(noise)])[:, None] + np.log10(sensitivity) - units
 
 
-def _fit(regressor: Array, x_plus: Array, weights: Array, offset: bool) -> Fit:
+def _fit(regressor: Array, x_plus: Array, weights: Array, offset: bool) -> DataFit:
     """Return [Â B̂] = X₊D⁺ (eq:data-openloop-representation), from one QR factorisation."""
     n, (rows, samples) = len(x_plus), regressor.shape
     regressor, x_plus = regressor * weights, x_plus * weights
@@ -130,7 +130,7 @@ def _fit(regressor: Array, x_plus: Array, weights: Array, offset: bool) -> Fit:
     first = linalg.norm(weights) * np.array([_first_size(state) for state in x_plus])
     usual[:n, 0] = np.minimum(1, np.maximum(_FIRST_RATIO * first, np.abs(model[:, n : rows - offset]).max(axis=1)))
     usual[:n][~x_plus.any(axis=1)] = 1
-    return Fit(weights, scale, offset, basis, factor, inverse, null_space, model, residual, rounding, noise, usual)
+    return DataFit(weights, scale, offset, basis, factor, inverse, null_space, model, residual, rounding, noise, usual)
 
 
 def _deviation(residual: Array, weights: Array, spare: int) -> Array:
@@ -143,7 +143,7 @@ def _deviation(residual: Array, weights: Array, spare: int) -> Array:
     return np.sqrt(variance)
 
 
-def _shows_offset(fit: Fit) -> bool:
+def _shows_offset(fit: DataFit) -> bool:
     """Test whether a constant explains more of some state's residual than chance would."""
     constant = fit.weights - fit.basis @ (fit.weights @ fit.basis)
     if fit.spare < 2 or linalg.norm(constant) <= RANK * linalg.norm(fit.weights):
@@ -155,7 +155,7 @@ def _shows_offset(fit: Fit) -> bool:
     return bool((np.abs(explained) > np.maximum(threshold * rest, _CLEAR_OF_ROUNDING * fit.rounding)).any())
 
 
-def measurement_bias(fit: Fit) -> Array:
+def measurement_bias(fit: DataFit) -> Array:
     """Return the matrix that maps VᵀG to the bias that noise in the measured states puts in [Â B̂] D G.
 
     Such noise is in both X₋ and the residual. Their correlation is the residual's own at a lag of one

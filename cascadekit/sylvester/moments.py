@@ -19,16 +19,17 @@ from cascadekit.identification.sensors.realisation import Realisation
 from cascadekit.identification.states.fit import StateFit
 from cascadekit.identification.states.richer import MOST_STATES
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.model.names import control_labels, listing, numbered
+from cascadekit.model.names import control_labels, numbered
 from cascadekit.model.subsystem import Subsystem
 from cascadekit.numerics.arrays import TINY, Array, real_matrix
 from cascadekit.numerics.signal_generator import signal_generator
 from cascadekit.numerics.threads import single_threaded
 from cascadekit.sylvester.equation import SpectraMeet, solve
-from cascadekit.sylvester.fit import Fit, fit_data
+from cascadekit.sylvester.fit import DataFit, fit_data
 from cascadekit.sylvester.reduction import Moments, interpolating_model
 from cascadekit.sylvester.schur import Schur
 from cascadekit.sylvester.solver import require_undisturbed, warn_if_doubtful
+from cascadekit.text import listing, unit_of_time
 
 if TYPE_CHECKING:
     import control
@@ -100,7 +101,7 @@ def _pole_at(point: complex, dt: float | None) -> SolveError:
     )
 
 
-def _from_states(fit: Fit, rows: list[int], angles: Array, dt: float | None) -> Moments:
+def _from_states(fit: DataFit, rows: list[int], angles: Array, dt: float | None) -> Moments:
     """Return the moments of the logged states `rows`, from the Sylvester equation in its data-driven form."""
     n, width = len(fit.model), len(fit.scale) - len(fit.model) - fit.offset
     s, generator_output = signal_generator(angles, width)
@@ -159,7 +160,7 @@ def _angles(frequencies: Any, dt: float | None) -> Array:
     if len(angles) == 0 or angles.min() < 0 or angles.max() > math.pi:
         raise ArgumentError(
             f"frequencies is {given.tolist()}. Give at least one, each from 0 to the Nyquist frequency, "
-            f"{math.pi / (dt or 1):.6g} rad/{'s' if dt else 'sample'}."
+            f"{math.pi / (dt or 1):.6g} rad/{unit_of_time(dt)}."
         )
     if (np.diff(np.sort(angles)) <= _SAME_ANGLE * np.sort(angles)[1:]).any():
         raise ArgumentError(f"frequencies is {given.tolist()}, which has a duplicate. Give each only once.")

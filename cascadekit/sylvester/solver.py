@@ -15,8 +15,8 @@ from cascadekit.findings import Finding, announce
 from cascadekit.numerics.arrays import Array, StaysReadOnly, check_choice, frozen, positive_count, real_matrix
 from cascadekit.numerics.threads import single_threaded
 from cascadekit.progress import progress
-from cascadekit.sylvester.equation import Solution, solve
-from cascadekit.sylvester.fit import Fit, fit_data
+from cascadekit.sylvester.equation import Answer, solve
+from cascadekit.sylvester.fit import DataFit, fit_data
 from cascadekit.sylvester.schur import Schur
 
 # A solution gets a warning where this share of it rests on noise, or where its relative error is above this.
@@ -140,7 +140,7 @@ def is_informative(A1: Any, C1: Any, data: DataSet) -> bool:
     return True
 
 
-def warn_if_doubtful(found: Solution, stacklevel: int) -> None:
+def warn_if_doubtful(found: Answer, stacklevel: int) -> None:
     """Warn where noise may have moved the solution by a tenth or more. `stacklevel` counts from the caller."""
     if found.noise_share > _MOSTLY_NOISE:
         cause = "rests on variation of the states that is no larger than their noise, and may be far off"
@@ -176,14 +176,14 @@ def _checked(A1: Any, C1: Any, data: DataSet) -> tuple[Schur, Array, tuple[Array
 
 
 def _best_window(
-    signals: tuple[Array, Array, Array], whole: Fit, a1: Schur, c1: Array, length: int, least_norm: bool
-) -> tuple[int, Solution]:
+    signals: tuple[Array, Array, Array], whole: DataFit, a1: Schur, c1: Array, length: int, least_norm: bool
+) -> tuple[int, Answer]:
     """Return the start and the solution of the window with the smallest ‖G‖_F (remark:minmize-norm-G).
 
     A short window shows little of its noise, so each is judged by the noise of the whole record.
     """
     n = len(whole.noise)
-    best: tuple[float, int, Solution] | None = None
+    best: tuple[float, int, Answer] | None = None
     for start in progress(range(len(whole.weights) - length + 1), "windows"):
         x_minus, x_plus, u_minus = (signal[:, start : start + length] for signal in signals)
         fit = fit_data(x_minus, x_plus, u_minus, whole.offset, least_norm=least_norm)

@@ -11,24 +11,17 @@ from cascadekit.design.parts import Robustness
 from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.model.plants import Plants
 from cascadekit.numerics.arrays import Array
-from cascadekit.numerics.stability import eigenvalues
+from cascadekit.numerics.stability import ON_CIRCLE, eigenvalues
 
 # A pole this near the circle is stable in name only.
-MARGINAL = 1 - 1e-9
+MARGINAL = 1 - ON_CIRCLE
 # The last check takes enough plants to see 2% of them fail, and another seed than any search, which has seed 0.
 _PLANTS, _SEED = 200, 1
-# Poles cost the cube of a loop's order, so a large loop gets fewer plants: this over that cube.
-_POLE_WORK = 2e7
 
 
 def usual_radius(radii: Array) -> float:
     """Return the pole radius that `Robustness` reports: the one that 95% of the loops keep."""
     return float(np.quantile(radii, 0.95, method="higher"))
-
-
-def affordable(loop: Loop, least: int, most: int) -> int:
-    """Return on how many plants to find the poles of a loop like this."""
-    return int(np.clip(_POLE_WORK / len(loop.A) ** 3, least, most))
 
 
 def _grid(fit: SensorsFit, fineness: int) -> Array:
@@ -47,7 +40,7 @@ def assess(fit: SensorsFit, loop: Loop) -> Robustness:
     """Return how a `loop` around the fitted plant fares on a finer grid, and on plants that no search has seen."""
     others = fit.plants(_PLANTS - 1, _SEED)
     response = loop.response(others, _grid(fit, 2))
-    radii = loop.around(others).radii(affordable(loop, 2, _PLANTS))
+    radii = loop.around(others).radii(loop.affordable(2, _PLANTS))
     cause, trials = ("noise", len(response.stable)) if fit.nominal.noisy else ("rounding", 1)
     unstable = min(max(response.unstable, int((radii >= 1).sum())), trials)
     margins = [loop.around(variant.best).margins for variant in fit.variants.values()]

@@ -10,7 +10,6 @@ import numpy as np
 
 from cascadekit.design.design import Design
 from cascadekit.design.loop import Loop
-from cascadekit.design.parts import OperatingPoint
 from cascadekit.findings import Finding
 from cascadekit.identification.fit import Fit
 from cascadekit.identification.identify import Data, fit_of
@@ -102,7 +101,7 @@ class Assessor(Pipeline):
 
     def _choose(self, fit: Fit) -> Candidate:
         assert isinstance(fit, SensorsFit)
-        law, reading = given_law(fit.plant, self.controller, OperatingPoint(*fit.equilibrium()))
+        law, reading = given_law(fit.plant, self.controller, fit.equilibrium)
         limits = self._limits(fit.plant, law.inner_sensors)
         spans = (np.ptp(ranges, axis=1) for ranges in (limits["limits"], fit.input_ranges) if ranges is not None)
         unit = np.array([next((span for span in each if span < np.inf), 1.0) for each in zip(*spans, strict=True)])
@@ -133,12 +132,8 @@ class _Given(Candidate):
         peaks, found = {"at the input": self.robustness.peak or 0.0}, []
         if self.law.inner_sensors:
             loops = nested_loops(self.law, TrialPlants.of(self.fit, self.fit.plants(PLANTS), self.law.unit))
-            for sensor, peak, lost in loops.inner_figures():
-                name = self.law.sensors[sensor]
-                peaks[f"at the set-point of {name!r}"] = peak
-                if lost[0]:
-                    text = f"The loop on {name!r} is unstable by itself: never put the loop around it in manual."
-                    found.append(Finding.of("unstable", text))
+            peaks |= {f"at the set-point of {self.law.sensors[at]!r}": peak for at, peak in loops.inner_peaks()}
+            found = loops.on_manual(self.law.sensors)
         if high := [f"{peak:.3g} {where}" for where, peak in peaks.items() if peak > MISSED * self.peak]:
             text = f"On the plants that fit, the sensitivity peak reaches {' and '.join(high)}, above {self.peak:g}."
             found.append(Finding.of("high-peak", f"{text} The loop will ring, and has little margin. Retune it."))

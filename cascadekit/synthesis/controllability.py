@@ -8,11 +8,10 @@ from cascadekit.errors import ModelError
 from cascadekit.findings import Finding
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.internal_model import InternalModel
-from cascadekit.model.names import listing
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array
 from cascadekit.synthesis.problem import Problem, scaled
-from cascadekit.text import pole_text
+from cascadekit.text import listing, pole_text
 
 # Each test is a singular value decomposition of all that is upstream, so the search stops at this many states.
 _MOST_STATES = 240

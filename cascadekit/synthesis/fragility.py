@@ -8,9 +8,9 @@ import numpy as np
 
 from cascadekit.design.feedback import state_feedback
 from cascadekit.design.loop import Loop
-from cascadekit.design.parts import OperatingPoint, Robustness
+from cascadekit.design.parts import Robustness
 from cascadekit.errors import SolveError
-from cascadekit.identification.nominal import noise_trials
+from cascadekit.identification.nominal import OperatingPoint, noise_trials
 from cascadekit.model.plants import StateSpacePlants
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.stability import radius_bound

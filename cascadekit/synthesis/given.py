@@ -13,15 +13,16 @@ from cascadekit.design.blocks import PID
 from cascadekit.design.feedback import bare_law, linear_law
 from cascadekit.design.law import ControlLaw
 from cascadekit.design.matching import state_space
-from cascadekit.design.parts import OperatingPoint
 from cascadekit.design.pid import Chains, pid_law
 from cascadekit.design.saturation import limit_fields
 from cascadekit.errors import ArgumentError, ModelError
+from cascadekit.identification.nominal import OperatingPoint
 from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.model.interconnection import Interconnection, common_dt
 from cascadekit.model.internal_model import InternalModel
-from cascadekit.model.names import control_labels, listing, numbered
+from cascadekit.model.names import control_labels, numbered
 from cascadekit.numerics.arrays import Array, positive_number
+from cascadekit.text import listing
 
 if TYPE_CHECKING:
     import control
@@ -39,7 +40,7 @@ def checked_peak(peak: float) -> float:
 
 def given_limits(plant: Interconnection, limits: Limits, inner: Sequence[str]) -> dict[str, Any]:
     """Return the fields of a design that hold the limits, for a plant that tracks and has loops on `inner` sensors."""
-    if isinstance(limits, Mapping) and (tracked := [name for name in tracked_sensors(plant) if name in limits]):
+    if isinstance(limits, Mapping) and (tracked := [name for name in plant.tracked if name in limits]):
         raise ArgumentError(f"The limits name the tracked sensor {listing(tracked)}. Keep its set-point within them.")
     return limit_fields(plant, OperatingPoint(np.zeros(0), np.zeros(len(plant.inputs))), limits, inner)
 
@@ -63,22 +64,13 @@ def tracking(plant: Interconnection, sensors: Sequence[str] = ()) -> Interconnec
     return Interconnection.series(parts, sampled=plant.sampled, dt=plant.dt, name=plant.name)
 
 
-def tracked_sensors(plant: Interconnection) -> list[str]:
-    """Return the sensors that have a reference, each once."""
-    return list(dict.fromkeys(output for model in plant.internal_models for output in model.outputs))
-
-
-def stage_of(plant: Interconnection, sensor: str) -> str:
-    """Return the name of the stage that has this sensor."""
-    return next(stage.name for stage in plant.stages if sensor in stage.subsystem.sensors)
-
-
 def followed(plant: Interconnection, controller: Controller) -> list[str]:
     """Return the sensors for which `controller` shows that it has a set-point."""
     if isinstance(controller, PID | list | tuple | Mapping):
         chains = [[loop.sensor for loop in chain] for chain in pid_law(plant.physical, controller).chains if chain]
         for inner, outer in (pair for chain in chains for pair in itertools.pairwise(chain)):
-            if stage_of(plant, outer) in nx.ancestors(plant.graph, stage_of(plant, inner)):
+            within, around = map(plant.stage_of, plant.signals.places([inner, outer]))
+            if around in nx.ancestors(plant.graph, within):
                 raise ArgumentError(
                     f"The loop on {inner!r} is listed within that on {outer!r}, which lies upstream of it. "
                     "List the loops inner first."

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from cascadekit.design.feedback import output_feedback
 from cascadekit.design.loop import Loop
-from cascadekit.design.parts import Observer, OperatingPoint
+from cascadekit.design.parts import Observer
 from cascadekit.errors import SolveError
 from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.model.interconnection import Interconnection
@@ -23,6 +23,8 @@ from cascadekit.synthesis.problem import scaled
 
 # Every state is given this much weight and noise, so that no mode on the unit circle is left there.
 REGULARISATION = 1e-6
+# An equilibrium is found if its equations hold to within this.
+_BALANCED = 1e-6
 # A load at an input is the usual kind, so it is chosen unless one elsewhere is this many times easier to see.
 _INPUT_PREFERENCE = 1e6
 
@@ -83,7 +85,7 @@ class AugmentedPlant:
     def tracked(self) -> list[int]:
         """The places among the sensors of those that follow a reference."""
         plant = self.fit.nominal.plant
-        return [plant.sensors.index(output) for model in plant.internal_models for output in model.outputs]
+        return list(map(plant.sensors.index, plant.tracked))
 
     def kalman_gain(self, process: Array, radius: float = 1.0) -> Array:
         """Return the L of ξ̂ = ξ + L (y − C ξ), for process noise `process` · w. Its poles lie within `radius`."""
@@ -114,8 +116,20 @@ def certainty_equivalent(fit: SensorsFit, gain: Array, observer: Observer) -> Lo
         raise SolveError("No stable observer was found: the sensors do not show an unstable mode of the fitted model")
     if not abs(regulated[0]) < 1:
         raise SolveError("The controller fails its own check on the fitted model. Give each stage's `order`.")
-    law = output_feedback(fit.plant, gain, OperatingPoint(*fit.equilibrium()), observer)
+    law = output_feedback(fit.plant, gain, fit.equilibrium, observer)
     return Loop(law, fit.best, known_poles=np.concatenate([regulated, estimated]))
+
+
+def steady_targets(a: Array, b: Array, c: Array, entry: Array) -> tuple[Array, Array, bool]:
+    """Return the state and the least input at rest, for each unit load at `entry` and then each unit reference of C x.
+
+    The last is whether they hold exactly. Where they cannot, they are the nearest.
+    """
+    balance, wanted = np.block([[a - np.eye(len(a)), b], [c, 0 * c @ b]]), linalg.block_diag(-entry, np.eye(len(c)))
+    unit = np.maximum(np.abs(balance).max(axis=1, keepdims=True), TINY)
+    found = np.linalg.lstsq(balance / unit, wanted / unit)[0]
+    exact = np.abs(balance @ found - wanted).max() <= _BALANCED * np.abs(wanted).max()
+    return found[: len(a)], found[len(a) :], bool(exact)
 
 
 def _visible_loads(a: Array, b: Array, c: Array) -> Array:

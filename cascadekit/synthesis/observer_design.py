@@ -10,7 +10,7 @@ import numpy as np
 from cascadekit.design.feedback import output_feedback
 from cascadekit.design.loop import Loop
 from cascadekit.design.loop_response import ControllerResponse
-from cascadekit.design.parts import Observer, OperatingPoint
+from cascadekit.design.parts import Observer
 from cascadekit.errors import SolveError
 from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.numerics.arrays import Array
@@ -36,7 +36,7 @@ def observed_loop(problem: Problem, fit: SensorsFit, gain: Array) -> tuple[Loop,
     """Add the Kalman filter, with its poles within the problem's radius, that gives the lowest sensitivity peak."""
     plant, user_gain = AugmentedPlant.of(fit, problem.scale, loads=False), problem.in_user_units(gain)
     plants = responses(fit, fit.plants(_PLANTS), plant.noise * plant.sensor_unit).scaled(plant.input_unit)
-    point, feedforward = OperatingPoint(*fit.equilibrium()), _feedforward(problem, plant, gain)
+    point, feedforward = fit.equilibrium, _feedforward(problem, plant, gain)
 
     def faults(observer: Observer) -> tuple[int, float]:
         law = output_feedback(fit.plant, user_gain, point, observer)

@@ -9,12 +9,13 @@ from typing import Any
 
 from cascadekit.design.design import Design
 from cascadekit.design.law import ControlLaw
-from cascadekit.design.parts import OperatingPoint, Robustness
+from cascadekit.design.parts import Robustness
 from cascadekit.design.reliance import beyond_band
 from cascadekit.errors import SolveError
 from cascadekit.findings import Finding, announce
 from cascadekit.identification.fit import Fit
 from cascadekit.identification.identify import Data, log_of
+from cascadekit.identification.nominal import OperatingPoint
 from cascadekit.model.interconnection import Interconnection, check_plant
 
 # These doubt the fit only at speeds that the log did not try, so they count where the loop has little margin.

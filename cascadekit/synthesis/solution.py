@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from cascadekit.design.parts import Observer, OperatingPoint, StageRecord
+from cascadekit.design.parts import Observer, StageRecord
 from cascadekit.findings import Finding
-from cascadekit.identification.nominal import Ranks, StageFit
+from cascadekit.identification.nominal import OperatingPoint, Ranks, StageFit
 from cascadekit.identification.states.fit import StateFit
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import RANK_TOLERANCE, TINY, Array

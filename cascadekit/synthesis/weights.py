@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from cascadekit.errors import ArgumentError
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import Array, real_matrix
+from cascadekit.text import listing
 
 Weight: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | None
 

@@ -11,9 +11,8 @@ from cascadekit.identification.sensors.plants import EquationPlants
 from cascadekit.identification.states import structure
 from cascadekit.identification.states.fit import StateFit
 from cascadekit.identification.states.richer import REMEDY, RicherFit
-from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import Array
-from cascadekit.synthesis.assessment import affordable
+from cascadekit.text import listing
 
 # With fewer plants than the first, one unstable loop would count for too much; the second shows a share of 2%.
 _LEAST_PLANTS, _MOST_PLANTS = 6, 60
@@ -70,7 +69,7 @@ def _on_richer_fit(richer: RicherFit, law: ControlLaw, gain: Array) -> Finding:
         subject = "this gain leaves the loop" if acts else "the plant needs feedback: with this gain of zero it is"
         evidence = f"On a model that allows for that, {subject} unstable, with a pole of modulus {loop.radius:.5g}."
         return failure("The design is likely to fail on the real plant. ", evidence)
-    count = affordable(loop, _LEAST_PLANTS, _MOST_PLANTS)
+    count = loop.affordable(_LEAST_PLANTS, _MOST_PLANTS)
     unstable = int((loop.around(EquationPlants.fitting(richer.fit.model, count)).radii() >= 1).sum())
     # To leave a plant without feedback is to claim that it is stable, which takes the usual evidence.
     if unstable_share(unstable, count, RICHER_FIT_SHARE if acts else FRAGILE_SHARE) != "note":

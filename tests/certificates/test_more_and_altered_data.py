@@ -141,7 +141,7 @@ def test_an_exact_decimation_still_gives_a_proof():
     design = ck.StructuredLQR().synthesise(plant, slow)
     found = ck.certify(design, slow, ck.NoiseBound(1e-4))
     assert found.holds
-    assert "slower rate" in found.notes[-1]
+    assert "new rate" in found.notes[-1]
     assert "process noise of several" in ck.certify(design, slow, ck.NoiseBound(1e-4, 1e-6)).reason
 
 
@@ -169,8 +169,8 @@ def test_a_sample_time_on_one_side_only_gets_a_note(case):
     (record,) = data.records
     timed, noise = ck.DataSet(record.inputs, record.states, 2.0), ck.NoiseBound(0)
     slow = replace(design, plant=design.plant.with_dt(2.0))
-    assert "the design has none" in ck.certify(design, timed, noise).notes[0]
-    assert "the log has none" in ck.certify(slow, data, noise).notes[0]
+    assert "Only the log has" in ck.certify(design, timed, noise).notes[0]
+    assert "Only the design has" in ck.certify(slow, data, noise).notes[0]
     assert ck.certify(slow, timed, noise).notes == ()
 
 

@@ -226,6 +226,26 @@ def test_stamps_that_end_in_a_zone_are_joined_with_those_in_utc(tmp_path, zone, 
     assert_holds(read([csv(tmp_path / "u", t=DATES, u=U), csv(tmp_path / "y", t=local, y=Y)], time="t"), 60)
 
 
+@pytest.mark.parametrize("zone", ["%Z", "Europe/Berlin", "GMT+1"])
+def test_a_zone_belongs_to_its_stamp_where_spaces_part_the_columns(path, zone):
+    stamps = pd.date_range("2025-01-06 10:00", periods=60, freq="min", tz="Europe/Berlin").strftime(f"%F %T {zone}")
+    path.write_text("t state u y\n" + "".join(f"{stamps[k]} HOT {U[k]} {Y[k]}\n" for k in K))
+    assert_holds(read(path, time="t"), 60)
+    assert "from 2025-01-06 09:00:00" in describe_log(path)
+
+
+@pytest.mark.parametrize("row", ['"{},{},{}"', '"{},""{}"",""{}""";;', '"{};{};{}"'])
+def test_rows_that_a_spreadsheet_saved_as_one_cell(path, row):
+    path.write_text("\n".join([row.format("t", "u", "y"), *(row.format(k, U[k], Y[k]) for k in K)]))
+    assert_holds(read(path, time="t"), 1)
+
+
+def test_one_quoted_column_keeps_its_decimal_comma(path):
+    path.write_text('"y"\n' + "".join(f'"{y}"\n'.replace(".", ",") for y in Y))
+    (trace,) = log_traces(path)
+    assert_allclose(trace.values, Y)
+
+
 def test_lists_in_parquet_are_columns(path):
     ragged = [[1.0] * (k % 3) for k in K]
     pd.DataFrame({"action": list(np.c_[U, K]), "state": list(np.c_[K, Y]), "ragged": ragged}).to_parquet(path)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from observers import REST, lqg, run, tanks
 
 import cascadekit as ck
-from cascadekit.design.parts import OperatingPoint
+from cascadekit.identification.nominal import OperatingPoint
 
 WHOLE = ck.Interconnection.from_matrices(
     [[0.9, 0], [0.1, 0.93]], [[0.25], [0]], {"a": ["h1"], "b": ["h2"]}, inputs=["pump"], dt=2.0

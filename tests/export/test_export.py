@@ -12,8 +12,8 @@ import pytest
 from scipy.io import loadmat
 
 import cascadekit as ck
-from cascadekit.design.parts import OperatingPoint
 from cascadekit.export import to_c, to_fmu, to_mat
+from cascadekit.identification.nominal import OperatingPoint
 
 A = np.array([[0.9, 0.0, 0.0], [0.1, 0.8, 0.0], [0.0, 0.2, 0.85]])
 B = np.array([[0.2, 0.0], [0.0, 0.1], [0.0, 0.0]])

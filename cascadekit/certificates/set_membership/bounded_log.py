@@ -16,8 +16,8 @@ from cascadekit.data.dataset import DataSet
 from cascadekit.errors import ArgumentError
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.model.names import listing
 from cascadekit.model.stage import Stage
+from cascadekit.text import listing
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from cascadekit.errors import ArgumentError
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import Array, positive_number, real_array
+from cascadekit.text import listing
 
 Level: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 

@@ -10,10 +10,9 @@ import numpy as np
 from cascadekit.certificates.set_membership.bounded_log import alterations_text
 from cascadekit.data.dataset import DataSet
 from cascadekit.identification.assumption import Assumption
-from cascadekit.identification.band import frequency_text
 from cascadekit.identification.changes.variation import MATERIAL, Variation
 from cascadekit.identification.sensors.preparation import Samples
-from cascadekit.model.names import listing
+from cascadekit.text import frequency_text, listing
 
 # A log that was decimated or resampled may have its input early or late by this share of a sensor's own interval.
 _TIMING = 0.6

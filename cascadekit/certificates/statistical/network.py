@@ -12,7 +12,7 @@ from scipy import linalg
 
 from cascadekit.certificates.statistical.region import Region, stage_outputs
 from cascadekit.design.law import ControlLaw
-from cascadekit.identification.sensors.rows import Row
+from cascadekit.identification.sensors.base_row import BaseRow
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array
@@ -53,7 +53,7 @@ class ExactSystem:
         return c @ resolvent(a, b, angles) + self.d, polynomial
 
 
-class Solution(NamedTuple):
+class NetworkResponse(NamedTuple):
     """The network at some frequencies. Its causes are an error in each row, and then the source.
 
     Attributes:
@@ -71,7 +71,7 @@ class Solution(NamedTuple):
 class Network:
     """Each signal is set by a row or a block, or else stands still. Signals are places in [x; u], or beyond."""
 
-    rows: Sequence[Row]
+    rows: Sequence[BaseRow]
     blocks: Sequence[ExactSystem]
     source: int | None = None
     target: int | None = None
@@ -89,7 +89,7 @@ class Network:
         lags = [row.equation.orders.memory for row in self.rows]
         return sum(lags) + max((len(block.a) for block in self.blocks), default=0) + 1
 
-    def solve(self, frequencies: Array) -> Solution:
+    def solve(self, frequencies: Array) -> NetworkResponse:
         """Return the solution at these frequencies in rad/sample."""
         place, angles, count = self._place, frequencies + 1j * INSIDE, len(self.rows)
         unit = np.eye(len(place))
@@ -116,12 +116,12 @@ class Network:
             response[:, 1:] @ (picker @ signals) / deviation
             for response, picker, deviation in zip(responses, pickers, deviations, strict=True)
         ]
-        return Solution(characteristic, errors, signals[:, 0 if self.target is None else place[self.target]])
+        return NetworkResponse(characteristic, errors, signals[:, 0 if self.target is None else place[self.target]])
 
 
 def known_system(plant: Interconnection, stage: Stage) -> ExactSystem:
     """Return a known stage, from what it hears to its sensors and to those states that others hear."""
-    a, b = np.hsplit(stage.dynamics(plant.dt), [stage.size])
+    a, b = stage.matrices(plant.dt)
     outputs = stage_outputs(plant, stage)
     c = np.eye(stage.size)[[j - stage.rows.start for j in outputs]]
     return ExactSystem(a, b, c, np.zeros((len(c), b.shape[1])), stage.columns[stage.size :].tolist(), outputs)

@@ -15,7 +15,7 @@ from cascadekit.identification.sensors.model import SensorModel
 from cascadekit.identification.sensors.sensor import SensorEstimate
 from cascadekit.identification.sensors.tasks import Task
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.model.names import listing
+from cascadekit.text import listing
 
 
 def upstream_part(plant: Interconnection, *signals: str) -> Interconnection:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
@@ -24,15 +24,16 @@ from cascadekit.identification.fit import Fit
 from cascadekit.identification.identify import logged
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.identification.sensors import review
+from cascadekit.identification.sensors.base_row import WHITE, BaseRow
 from cascadekit.identification.sensors.fitting import fit_model
 from cascadekit.identification.sensors.known_stages import contradicted
 from cascadekit.identification.sensors.model import SensorModel
 from cascadekit.identification.sensors.preparation import Samples
-from cascadekit.identification.sensors.rows import WHITE, Row
+from cascadekit.identification.sensors.rows import Row
 from cascadekit.identification.states import rows as least_squares
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.model.names import listing
 from cascadekit.model.stage import Stage
+from cascadekit.text import listing
 
 # The lowest and the highest confidence that can be asked for.
 _LEAST_CONFIDENCE, _MOST_CONFIDENCE = 0.5, 1 - 1e-9
@@ -68,7 +69,7 @@ class Region:
     plant: Interconnection
     data: DataSet
     samples: Samples
-    rows: dict[int, Row]
+    rows: Mapping[int, BaseRow]
     notes: tuple[str, ...]
     variation: Variation
     model: SensorModel | None = None
@@ -104,8 +105,9 @@ class Region:
         untested = Variation(SensorModel.empty(plant), {})
         if least_squares.is_short(plant, log):
             samples = least_squares.centred(plant, log)
-            rows = least_squares.least_squares_rows(plant, samples)
-            return cls(plant, data, samples, rows, notes, untested, short=True)
+            return cls(
+                plant, data, samples, least_squares.least_squares_rows(plant, samples), notes, untested, short=True
+            )
         stand_ins, verdicts = _known_stages(plant, log, fitted)
         if plant.whole_state and any(stage.size > 1 and not stage.subsystem.known for stage in plant.stages):
             samples = least_squares.centred(plant, log.excerpt(_MOST_SAMPLES))
@@ -119,7 +121,7 @@ class Region:
         # The fit keeps wild readings wherever an equation explains them, so those that it replaced have passed a test.
         if any(model.spikes[sensor] for sensor in rows):
             verdicts += (Assumption("the readings that were replaced as wild were noise", "passed"),)
-        if poor := review.poorly_simulated(model):
+        if poor := review.poorly_simulated(model, variation):
             detail = f"it misses by {max(poor.values()):.0%}; repeat the test from rest, while nothing else moves"
             verdicts += (Assumption("the fit simulates its own log", "failed", detail),)
         notes += tuple(map(str, review.notes(model)))
@@ -145,7 +147,7 @@ class Region:
         return timing_error(self.data, self.samples, {self.name(j): j for j in self.rows})
 
     @cached_property
-    def allowed_rows(self) -> list[Row]:
+    def allowed_rows(self) -> list[BaseRow]:
         """The rows, with the allowance for an altered log."""
         return [replace(row, timing=self._timing[0]) if self._timing[0] else row for row in self.rows.values()]
 
@@ -160,7 +162,8 @@ class Region:
         verdicts = [(self.name(j), verdict) for j, row in rows for verdict in row.verdicts]
         if self.short:
             coloured = Assumption(WHITE, "failed", "a noise model needs more samples; record a longer log")
-            verdicts += [(self.name(j), coloured) for j, row in self.rows.items() if least_squares.looks_coloured(row)]
+            fitted = ((j, row) for j, row in self.rows.items() if isinstance(row, Row))
+            verdicts += [(self.name(j), coloured) for j, row in fitted if least_squares.looks_coloured(row)]
         return (*found, *merged_verdicts(verdicts))
 
     @property
@@ -193,7 +196,7 @@ def stage_outputs(plant: Interconnection, stage: Stage) -> list[int]:
 
 def _known_stages(
     plant: Interconnection, log: PlantLog, fitted: Callable[[], SensorModel]
-) -> tuple[dict[int, Row], tuple[Assumption, ...]]:
+) -> tuple[dict[int, BaseRow], tuple[Assumption, ...]]:
     """Return rows to stand in for each known stage that its log contradicts, and the verdict on them all."""
     statement = "the known stages are exactly as declared"
     known = [stage for stage in plant.stages if stage.subsystem.known]

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from cascadekit.certificates.statistical.network import Solution
+from cascadekit.certificates.statistical.network import NetworkResponse
 from cascadekit.numerics.arrays import Array
 
 # The scaling is one step of inverse iteration, at this multiple of the Perron root.
@@ -27,7 +27,7 @@ _TINY = 1e-100
 class ScaledErrors:
     """A solution in the diagonal scaling of the rows that makes Δ small. All sizes are for ‖ζ‖ = 1."""
 
-    solution: Solution
+    solution: NetworkResponse
 
     @cached_property
     def _powers(self) -> Array:

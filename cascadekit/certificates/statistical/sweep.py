@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cascadekit.certificates.statistical.network import INSIDE, Network, Solution
+from cascadekit.certificates.statistical.network import INSIDE, Network, NetworkResponse
 from cascadekit.certificates.statistical.scaled_errors import ScaledErrors, region_radius
-from cascadekit.identification.sensors.rows import Row
+from cascadekit.identification.sensors.base_row import BaseRow
 from cascadekit.numerics.arrays import Array
 
 # The first grid has 0, so many points in each decade from this frequency on, and so many for each sample of memory.
@@ -111,7 +111,7 @@ def _resolved(network: Network) -> tuple[Array, bool | None]:
     return angles, None
 
 
-def _solutions(network: Network, angles: Array, draws: int = 0) -> Iterator[Solution]:
+def _solutions(network: Network, angles: Array, draws: int = 0) -> Iterator[NetworkResponse]:
     count = len(network.rows) + 1
     each = count * (sum(row.directions for row in network.rows) + draws * count)
     each += sum(block.b.size for block in network.blocks)
@@ -127,12 +127,12 @@ def _radius(network: Network, angles: Array, confidence: float) -> float:
     return radius * math.sqrt(_largest_correlation(rows))
 
 
-def _largest_correlation(rows: Sequence[Row]) -> float:
+def _largest_correlation(rows: Sequence[BaseRow]) -> float:
     """Return the largest eigenvalue of the correlation between the rows' errors at the same sample.
 
     Their coefficients' joint covariance is at most this many times what it would be for independent errors.
     """
-    groups: dict[tuple[int, ...], list[Row]] = {}
+    groups: dict[tuple[int, ...], list[BaseRow]] = {}
     for row in rows:
         groups.setdefault((row.stride, *map(len, row.innovations)), []).append(row)
     largest = 1.0

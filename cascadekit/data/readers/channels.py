@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from cascadekit.data.columns import Column, Log, array_column, grouped
+from cascadekit.data.columns import Column, Log, array_column, grouped, not_read
 from cascadekit.data.readers.cells import Notation, parts_column
 from cascadekit.data.readers.limits import Budget
 from cascadekit.errors import DataError
@@ -39,11 +39,8 @@ def tree_log(kind: str, tree: dict[str, Any], channels: str | None) -> Log:
         elif leaf.size and leaf.dtype.kind in "biufcmM":
             budget.spend(values=leaf.size)
             columns += _channels(name, np.atleast_1d(leaf.squeeze()), unit, channels, budget)
-    note = (
-        f"Not read, being objects or arrays of more than two dimensions: {', '.join(skipped[:10])}. "
-        "Save them as plain vectors or matrices to use them."
-    )
-    return Log(kind, columns, [note] if skipped else [])
+    remedy = "Save them as plain vectors or matrices to use them."
+    return Log(kind, columns, not_read(skipped, "objects or arrays of more than two dimensions", remedy))
 
 
 def _leaves(name: str, node: Any, unit: str) -> Iterator[tuple[str, Array | Table | None, str]]:

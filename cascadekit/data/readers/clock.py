@@ -22,10 +22,13 @@ ISO_BYTES = np.dtype("S36")  # one more than the longest stamp
 _WHOLE_SECONDS = len("2024-01-01 00:00:00")
 _YEARS = (b"1700", b"2260")  # which nanoseconds can count
 _DATE = r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?[- ][a-z]{3,9}[- ]\d{2,4}|[a-z]{3,9} \d\d?,? \d{4}"
-_ZONE = r"(?-i:[A-Z]{1,4}T|UTC|MES?Z|MSK|[A-Z][a-z]+(?:/[A-Z][\w+-]+){1,2}|(?:[A-Z][a-z.]+ ){1,4}Time)"
+_PLACE = r"[A-Z][a-z]+(?:/[A-Z][\w+-]+){1,2}"
+_ZONE = rf"(?-i:[A-Z]{{1,4}}T|UTC|MES?Z|MSK|{_PLACE}|(?:[A-Z][a-z.]+ ){{1,4}}Time)"
 # Hours from UTC. An abbreviation that several zones share, such as CST, IST or BST, is not among them.
 _ZONES = {"WEST": 1, "CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2, "EET": 2, "EEST": 3, "MSK": 3, "JST": 9, "KST": 9}
 _ZONES |= {"EDT": -4, "EST": -5, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8, "AEST": 10, "AEDT": 11}
+# Where spaces also part the columns, only these are sure to belong to the stamp before them.
+KNOWN_ZONE = "|".join([*_ZONES, "CST|CDT|IST|BST", r"(?:UTC|GMT)(?:[+-][\d:]+)?", _PLACE])
 CLOCK = re.compile(
     rf"(?=.)(?:({_DATE})(?:T|,? +|_|$))?"
     r"(?:(\d{1,6}):([0-5]?\d)(?::([0-6]?\d))?([.,]\d+)? ?([ap]m)?"

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from cascadekit.data.columns import Column, numbered
+from cascadekit.data.columns import Column, told_apart
 from cascadekit.data.readers.cells import Notation, kind_of, parts_column, proven_marks
 from cascadekit.data.readers.header import Comment, Header, filled_width, find_header, is_unit
 from cascadekit.data.readers.limits import MAX_COLUMNS, require_within
@@ -76,7 +76,7 @@ def grid_columns(
         parts_column(name, parts[index], notation, _cell(header.units, index), aliases)
         for index, (name, aliases) in enumerate(_names(header))
     ]
-    return numbered(columns), notes
+    return told_apart(columns), notes
 
 
 def _data_rows(

@@ -12,7 +12,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from cascadekit.data.columns import Column, Log, chosen_tables, grouped
+from cascadekit.data.columns import Column, Log, chosen_tables, grouped, indexed
 from cascadekit.data.readers import Options
 from cascadekit.data.readers.cells import Notation, kind_of, parts_column
 from cascadekit.data.readers.decoding import lines_of
@@ -179,9 +179,7 @@ def _rows(items: Iterable[Any], header: list[str], notes: list[str]) -> Iterator
     names = header if len(header) == width else [str(index) for index in range(width)]
     if width and header and names is not header:
         raise DataError(f"Its header {header[:8]} has {len(header)} names, but its rows have {width} cells. Name each.")
-    counts = Counter(names)
-    names = [f"{name}[{names[:i].count(name)}]" if counts[name] > 1 else name for i, name in enumerate(names)]
-    faulty = 0
+    names, faulty = indexed(names), 0
     for item in chain(top, items):
         if isinstance(item, list) and len(item) == width:
             item = dict(zip(names, item, strict=True))

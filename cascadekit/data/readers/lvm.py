@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
-from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import NoReturn, TextIO
 
-from cascadekit.data.columns import Column, Log
+from cascadekit.data.columns import Column, Log, indexed
 from cascadekit.data.readers import Options
 from cascadekit.data.readers.cells import Notation, kind_of, parts_column
 from cascadekit.data.readers.decoding import count_lines, decoded, lines_of
@@ -44,12 +43,11 @@ def _parse(options: Options, line_count: int, stream: TextIO) -> Log:
     comma = separator != "," and options.decimal != "."  # old files do not state their mark, and none groups digits
     parts = column_parts(_data_rows(rows, dict(header), comma), commas=False)
     timed = _entry(header, "X_Dimension", 1) in ("", "Time")
-    counts, columns, time = Counter(names), list[Column](), None
-    for index, (name, part) in enumerate(zip(names, parts, strict=False)):
-        label = name if counts[name] == 1 else f"{name}[{names[:index].count(name)}]"
+    one_time, columns, time = names.count(_X) == 1, list[Column](), None
+    for index, (name, label, part) in enumerate(zip(names, indexed(names), parts, strict=False)):
         unit = "s" * timed if name == _X else _entry(header, "Y_Unit_Label", index)
         column = parts_column(label, part, Notation("."), unit)
-        if name != _X and counts[_X] == 1 and _entry(header, "Delta_X", index) != _entry(header, "Delta_X", 1):
+        if name != _X and one_time and _entry(header, "Delta_X", index) != _entry(header, "Delta_X", 1):
             column = dataclasses.replace(column, read=partial(_refuse_rate, label))
         time = column if name == _X and timed else time
         columns.append(column if name == _X else dataclasses.replace(column, time=time))

@@ -55,7 +55,7 @@ def _check_file(content: memoryview) -> tuple[list[str] | None, list[str]]:
             budget.spend(size=unpacked_size)
             _require(len(body) == 8 + size)
             body = memoryview(zlib.decompressobj().decompress(body[8:], unpacked_size + 16))
-        walker = _Walker(body, order, budget)
+        walker = _TagWalker(body, order, budget)
         if name := walker.matrix(0):
             names.append(name)
             with_objects += [name] * walker.has_objects
@@ -69,12 +69,12 @@ def _is_sound_store(store: memoryview, order: str) -> bool:
     """The objects' properties are a MAT file of their own, with a short header."""
     with contextlib.suppress(struct.error, ValueError):
         _require(store[2:4] == (b"IM" if order == "<" else b"MI"))
-        _Walker(store[8:], order, Budget()).matrix(1)
+        _TagWalker(store[8:], order, Budget()).matrix(1)
         return True
     return False
 
 
-class _Walker:
+class _TagWalker:
     """Steps through one variable. The size that a matrix declares is not used: Octave overstates some."""
 
     def __init__(self, content: memoryview, order: str, budget: Budget) -> None:

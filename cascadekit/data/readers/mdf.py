@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from asammdf import MDF
 
-from cascadekit.data.columns import Column, Log, Values, grouped, numbered
+from cascadekit.data.columns import Column, Log, Values, grouped, not_read, told_apart
 from cascadekit.data.readers import Options
 from cascadekit.data.readers.channels import timed_channels
 from cascadekit.data.readers.limits import Budget
@@ -32,8 +32,7 @@ def read(path: Path, options: Options) -> Log:
         for index in range(len(file.groups)):
             found = _group(file, index, skipped)
             columns += grouped(found, f"group{index}") if len(file.groups) > 1 else found
-        notes = [f"Not read, being text or structures: {', '.join(skipped[:10])}."] if skipped else []
-        return Log(f"MDF {file.version}", columns, notes)
+        return Log(f"MDF {file.version}", columns, not_read(skipped, "text or structures"))
 
 
 def _group(file: Any, index: int, skipped: list[str]) -> list[Column]:
@@ -55,7 +54,7 @@ def _group(file: Any, index: int, skipped: list[str]) -> list[Column]:
         if signal.invalidation_bits is not None:
             samples[np.asarray(signal.invalidation_bits, bool)] = np.nan
         columns += timed_channels(signal.name, samples, time, signal.unit)
-    return [time, *numbered(columns)] if time else numbered(columns)
+    return [time, *told_apart(columns)] if time else told_apart(columns)
 
 
 def _physical(raw: Array, conversion: Any) -> Array:

@@ -13,7 +13,7 @@ import pyarrow
 import pyarrow.compute
 import pyarrow.parquet
 
-from cascadekit.data.columns import Column, Log, array_column, numbered
+from cascadekit.data.columns import Column, Log, array_column, not_read, told_apart
 from cascadekit.data.readers import Options
 from cascadekit.data.readers.cells import Notation, cell_values
 from cascadekit.data.readers.limits import Budget
@@ -38,16 +38,12 @@ def read(path: Path, options: Options) -> Log:
     index = (table.schema.pandas_metadata or {}).get("index_columns", [])
     named, budget = zip(table.column_names, table.columns, strict=True), Budget()
     arrays = [leaf for name, array in named for leaf in _leaves(name, array, budget, 0)]
-    columns = numbered([_column(name, array) for name, array in arrays if not pyarrow.types.is_nested(array.type)])
+    columns = told_apart([_column(name, array) for name, array in arrays if not pyarrow.types.is_nested(array.type)])
     dated = [name for name, array in arrays if name in index and pyarrow.types.is_temporal(array.type)]
     time = next((column for column in columns if column.name in dated), None)
     columns = [column if column is time else dataclasses.replace(column, time=time) for column in columns]
     lists = [name for name, array in arrays if pyarrow.types.is_nested(array.type)]
-    return Log(
-        "Parquet",
-        columns,
-        [f"Not read, being maps or lists of several lengths: {', '.join(lists[:10])}."] if lists else [],
-    )
+    return Log("Parquet", columns, not_read(lists, "maps or lists of several lengths"))
 
 
 def _leaves(name: str, array: Any, budget: Budget, depth: int) -> Iterator[tuple[str, Any]]:

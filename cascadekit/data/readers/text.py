@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import re
 import statistics
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -15,6 +15,7 @@ from cascadekit.data.columns import Log
 from cascadekit.data.readers import Options, json_tables, terminal
 from cascadekit.data.readers.blocks import parsed_blocks
 from cascadekit.data.readers.cells import kind_of
+from cascadekit.data.readers.clock import KNOWN_ZONE
 from cascadekit.data.readers.decoding import blocks_of, count_lines, decoded, lines_of
 from cascadekit.data.readers.grid import Layout, ParsedRows, grid_columns, top_of
 from cascadekit.data.readers.header import Comment
@@ -24,8 +25,9 @@ from cascadekit.data.readers.pairs import are_pairs, pairs_log
 _DELIMITERS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas", " ": "white space"}
 _ARROW = "->"
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?])|%(?![,;\t])|//)[#%]* *")
+_ONE_CELL = re.compile(r'\s*"((?:[^"]|"")*+)"[;,\s]*')
 _SPACED_CELL = re.compile(
-    r'"[^"]*"|(?:\d+[-/.]\d+[-/.]\d+ )?\d+:\d\S*(?: [AP]M\b)?'
+    rf'"[^"]*"|(?:\d+[-/.]\d+[-/.]\d+[ T])?\d+:\d\S*(?: [AP]M\b)?(?: (?:{KNOWN_ZONE})(?!\S))?'
     r"|[^\s(\[]\S*(?: [(\[][^\d)\]][^)\]]{0,30}[)\]])?|\S+"
 )
 
@@ -36,7 +38,7 @@ class _Dialect(NamedTuple):
     delimiter: str
     width: int
     stamped: bool  # by a serial monitor
-    bracketed: bool
+    unwrap: Callable[[str], str] | None  # takes a row out of its brackets or its quotes
     trailing: bool  # rows end with the delimiter
 
 
@@ -71,18 +73,25 @@ def _dialect(sample: list[str], given: str | None) -> _Dialect:
     stamps, bare = zip(*map(terminal.split_stamp, sample), strict=True)
     stamped = 2 * sum(map(bool, stamps)) > len(sample)
     sample = list(bare) if stamped else sample
-    if bracketed := given != ";" and terminal.are_bracketed(sample):
-        sample = [terminal.unbracketed(line) for line in sample]
+    unwrap = terminal.unbracketed if given != ";" and terminal.are_bracketed(sample) else None
+    if 2 * sum(_unquoted(line) != line and kind_of(_unquoted(line)) == "text" for line in sample) > len(sample):
+        unwrap = _unquoted
+    sample = list(map(unwrap, sample)) if unwrap else sample
     delimiter = given or max(_DELIMITERS, key=lambda mark: _fit(sample, mark))
     width = statistics.median_low(len(_split(line, delimiter)) for line in sample)
     trailing = 2 * sum(line.rstrip(" ").endswith(delimiter) for line in sample) > len(sample)
-    return _Dialect(delimiter, width, stamped, bracketed, trailing)
+    return _Dialect(delimiter, width, stamped, unwrap, trailing)
+
+
+def _unquoted(line: str) -> str:
+    """Return a row that a spreadsheet has saved as one cell, as it does if it expects another delimiter."""
+    return found[1].replace('""', '"') if (found := _ONE_CELL.fullmatch(line)) else line
 
 
 def _rest(stream: TextIO, dialect: _Dialect, layout: Layout) -> Iterator[list[str] | ParsedRows]:
     """Yield what follows the top rows: whole blocks where they are plain, and single rows elsewhere."""
     texts = blocks_of(stream)
-    for block in texts if dialect.stamped or dialect.bracketed else parsed_blocks(texts, dialect.delimiter, layout):
+    for block in texts if dialect.stamped or dialect.unwrap else parsed_blocks(texts, dialect.delimiter, layout):
         if isinstance(block, str):
             yield from _rows(terminal.content(block.split("\n")), dialect)
         else:
@@ -92,7 +101,7 @@ def _rest(stream: TextIO, dialect: _Dialect, layout: Layout) -> Iterator[list[st
 def _rows(lines: Iterable[str], dialect: _Dialect) -> Iterator[list[str]]:
     for line in lines:
         stamp, line = terminal.split_stamp(line) if dialect.stamped else ("", line)
-        line = terminal.unbracketed(line) if dialect.bracketed else line
+        line = dialect.unwrap(line) if dialect.unwrap else line
         if line.strip():
             cells = _row(line, dialect.delimiter, dialect.width)
             yield _with_stamp(cells, stamp, dialect) if dialect.stamped else cells

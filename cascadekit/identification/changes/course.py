@@ -15,9 +15,8 @@ from cascadekit.identification.changes.variation import MATERIAL, Point, Variati
 from cascadekit.identification.paths import Path, Paths
 from cascadekit.identification.sensors.model import SensorModel
 from cascadekit.identification.sensors.plants import EquationPlants
-from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import Array
-from cascadekit.text import duration
+from cascadekit.text import duration, listing, unit_of_time
 
 # A clean log shows the least change. One below this share is not worth a note.
 _NOTED = 0.02
@@ -25,6 +24,8 @@ _NOTED = 0.02
 _WARNED = 0.3
 # A figure is named if its extremes differ by this share, and a time also by a sample.
 _NAMED = 0.15
+# A figure that travels this many times its range has no trend, which its extremes alone would suggest.
+_TURNS = 1.5
 # A path's range is from so many plants, and spans so many standard errors.
 _DRAWS, _RANGE = 20, 3.29
 # A model with less damping than this oscillates, and is not described by one lag.
@@ -59,7 +60,7 @@ class Change:
 
     def text(self, dt: float | None) -> str:
         """Say which figures change, from their least to their largest."""
-        runs, unit = [], f" per {'s' if dt else 'sample'}" * self.integrates
+        runs, unit = [], f" per {unit_of_time(dt)}" * self.integrates
         for name, values in ("gain", self.gain), ("apparent lag", self.lag), ("apparent dead time", self.dead_time):
             ends = sorted([int(values.argmin()), int(values.argmax())])
             least = _NAMED * np.abs(values).max() if name == "gain" else max(_NAMED * values.max(), dt or 1.0)
@@ -67,7 +68,9 @@ class Change:
                 shown = (f"{v:.3g}{unit}" if name == "gain" else duration(v / (dt or 1.0), dt, 3) for v in values[ends])
                 place = "in" if self.variable == "record" else "at"
                 first, last = (f"{value} {place} {self.labels[k]}" for value, k in zip(shown, ends, strict=True))
-                runs.append(f"the {name} runs from {first} to {last}")
+                trend = self.variable == "record" or np.abs(np.diff(values)).sum() < _TURNS * np.ptp(values)
+                course = f"runs from {first} to {last}" if trend else f"goes up and down, between {first} and {last}"
+                runs.append(f"the {name} {course}")
         how = {"time": "over time", "record": "between records"}.get(self.variable, f"with {self.variable!r}")
         return f"From {self.source!r} to {self.sensor!r}, {', and '.join(runs) or f'the response changes {how}'}."
 
@@ -97,7 +100,7 @@ def _along(
     found = [_paths(variation.at(point)) for point in points]
     for j, parts in variation.parts.items():
         own = {effect.schedule.variable for part in parts for effect in part.varying.effects}
-        stage = next(stage.name for stage in model.unknown if j in stage.own)
+        stage = model.plant.stage_of(j)
         options = []
         for source in model.inputs if variables & (own | {TIME} if len(parts) > 1 else own) else ():
             ends = model.name(source), model.name(j)
@@ -115,8 +118,7 @@ def _along(
 
 def _paths(model: SensorModel) -> dict[tuple[str, str], Path]:
     best, draw = EquationPlants.best(model, realised=True), partial(EquationPlants.drawn, model)
-    strides = {model.name(j): equation.stride for j, equation in model.equations.items()}
-    paths = Paths(model.plant, best, model.samples.count(), lambda _: draw(_DRAWS), strides)
+    paths = Paths(model.plant, best, model.samples.count(), lambda _: draw(_DRAWS), model.strides)
     return {(path.input, path.sensor): path for path in paths}
 
 
@@ -138,7 +140,7 @@ def _figures(paths: list[Path], integrates: bool) -> Array:
 def finding(variation: Variation, courses: tuple[Change, ...]) -> Finding | None:
     """Return the finding for a plant that changes. `courses` may be empty where that is immaterial."""
     model, worst = variation.model, max(variation.spread, key=variation.spread.__getitem__)
-    stage = next(stage.name for stage in model.unknown if worst in stage.own)
+    stage = model.plant.stage_of(worst)
     if not variation.material and variation.spread[worst] < _NOTED:
         return None
     if not variation.material:

@@ -138,8 +138,8 @@ class Form:
 
     def moving(self, signal: int) -> Array:
         """Return the places of the coefficients that multiply differences of `signal`."""
-        sizes = [self.orders.order, *(term.size for term in self.orders.terms), 1]
-        return np.flatnonzero(np.concatenate([np.arange(size) for size in sizes]) * (self.signals == signal))
+        powers = np.concatenate([places - places[:1] for places in self.orders.places])
+        return np.flatnonzero(powers * (self.signals == signal))
 
     def regressors(self, effect: Effect, logged: Signals) -> Array:
         """Return what the coefficients of `effect` multiply, knot after knot, given one batch of signals."""
@@ -165,12 +165,10 @@ class Form:
 
     def _delay(self, variable: int) -> Array:
         """Return a filter that makes a variable as late as its signal is when it acts."""
-        taps, start = np.zeros(self.orders.memory + 1), self.orders.order
-        for term in self.orders.terms:
+        taps = np.zeros(self.orders.memory + 1)
+        for term, numerator in zip(self.orders.terms, self.orders.split(self.coefficients)[1:-1], strict=True):
             if term.source == variable:
-                own = self.coefficients[start : start + term.size] @ difference_powers(term.size)
-                taps[term.lag : term.lag + term.size] += own**2
-            start += term.size
+                taps[term.lag : term.lag + term.size] += (numerator @ difference_powers(term.size)) ** 2
         return taps / taps.sum() if taps.any() else np.array([0.0, 1.0])
 
     def offsets(self, effects: Iterable[Effect], logged: Signals) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from cascadekit.identification.changes.effects import EXTRA, record_starts
-from cascadekit.identification.changes.scan import LEVEL
+from cascadekit.identification.changes.scan import CHANGE_LEVEL
 from cascadekit.identification.process.estimate import ProcessEstimate
 from cascadekit.identification.process.row import PosteriorRow
 
@@ -69,7 +69,7 @@ def moves_of(found: ProcessEstimate, lengths: Sequence[int]) -> list[tuple[float
     paths = tuple(replace(path, source=EXTRA + k) for k in range(len(listed)))
     apart = replace(model, log=model.log.with_records(records), paths=paths).refined().with_whole_noise()
     rise = replace(model, noise=apart.noise).descended().cost - apart.cost
-    if special.chdtrc((len(listed) - 1) * (len(model.parameters) + 1), max(rise, 0.0)) >= LEVEL:
+    if special.chdtrc((len(listed) - 1) * (len(model.parameters) + 1), max(rise, 0.0)) >= CHANGE_LEVEL:
         return []
     moves, firsts = [], record_starts(lengths)
     responses = apart.gains[: len(listed), None] * apart.regressors[: len(listed)]

@@ -14,6 +14,7 @@ from cascadekit.identification.changes.scan import MOST_RECORDS, SPLITS, differ
 from cascadekit.identification.changes.varying import SAMPLES_EACH, Varying
 from cascadekit.identification.process.estimate import ProcessEstimate
 from cascadekit.identification.sensors.base import MOST_MISFIT, BaseEstimate
+from cascadekit.identification.sensors.base_row import BaseRow
 from cascadekit.identification.sensors.preparation import Samples
 from cascadekit.identification.sensors.residuals import LEVEL
 from cascadekit.identification.sensors.rows import Row
@@ -58,7 +59,7 @@ def constant(found: SensorEstimate, lengths: Sequence[int], like: Row | None = N
     return Varying.of(found.on(_clocked(found.logged, lengths, found.stride)), like)
 
 
-def parts_of(found: BaseEstimate, row: Row, lengths: Sequence[int]) -> list[Part]:
+def parts_of(found: BaseEstimate, row: BaseRow, lengths: Sequence[int]) -> list[Part]:
     """Return the fits that the log asks for, in order of time; none where one linear plant explains it."""
     if isinstance(found, ProcessEstimate):
         # A drifting load lets the moves fit better apart, so their own models must differ too, or one plainly fail.
@@ -66,6 +67,7 @@ def parts_of(found: BaseEstimate, row: Row, lengths: Sequence[int]) -> list[Part
         rows = [part.varying.row({}) for part in moves]
         return moves if moves and (found.misfit > MOST_MISFIT or differ(rows, found.task.direct)) else []
     assert isinstance(found, SensorEstimate)
+    assert isinstance(row, Row)
     whole = constant(found, lengths, row)
     parts = _parts(whole, _DEPTH)
     return parts if len(parts) > 1 or parts[0].varying.effects else []

@@ -12,15 +12,14 @@ import numpy as np
 from scipy import special
 
 from cascadekit.identification.changes.effects import TIME, Schedule
-from cascadekit.identification.process.row import PosteriorRow
-from cascadekit.identification.sensors.estimation import BLOCKS, COLLINEAR, LEAST_SHARE, Estimate
+from cascadekit.identification.sensors.base_row import BaseRow
+from cascadekit.identification.sensors.estimation import COLLINEAR, Estimate, jackknife
 from cascadekit.identification.sensors.preparation import Signals
 from cascadekit.identification.sensors.residuals import orthonormal
-from cascadekit.identification.sensors.rows import Row
 from cascadekit.numerics.arrays import TINY, Array
 
 # The chance that the test of one sensor's equation, or a comparison of its parts, finds a change where there is none.
-LEVEL = 0.005
+CHANGE_LEVEL = 0.005
 # The numbers of knots that are tried. Each set holds the one before, and the last only refines a course over time:
 # by level, so many knots ring about any sharp bend in a curve.
 _KNOTS = (2, 3, 5, 9)
@@ -81,8 +80,8 @@ class Scan:
     def test(self, rows: Array) -> tuple[float, float]:
         """Return the p-value of these whitened regressors, and how far they would lower −2 log likelihood.
 
-        It is an F test, but in each direction the variance is at least a block jackknife's (Künsch, 1989). So one
-        event, such as an unlogged step in the load, shows no change.
+        It is an F test, but in each direction the variance is at least the `jackknife`'s. So one event, such as an
+        unlogged step in the load, shows no change.
         """
         estimate, rest = self.estimate, self._rest(rows / (np.linalg.norm(rows, axis=1, keepdims=True) + TINY))
         values, vectors = np.linalg.eigh(rest @ rest.T)
@@ -90,18 +89,16 @@ class Scan:
         if not len(basis):
             return 1.0, 0.0
         pull = basis @ (errors := self._rest(estimate.flat_errors))
-        errors, spare, shifts = errors - pull @ basis, max(estimate.spare - len(basis), 1), []
+        errors, spare = errors - pull @ basis, max(estimate.spare - len(basis), 1)
         variance = float(errors @ errors) / spare + estimate.floor
-        for block, left in zip(np.array_split(basis, BLOCKS, axis=1), np.array_split(errors, BLOCKS), strict=True):
-            shifts.append(np.linalg.solve((1 + LEAST_SHARE) * np.eye(len(basis)) - block @ block.T, block @ left))
-        spread, directions = np.linalg.eigh(np.transpose(shifts) @ shifts)
+        spread, directions = jackknife(basis, errors)
         statistic = float(((pull @ directions) ** 2 / np.maximum(spread, variance)).mean())
         gain = estimate.count * math.log1p(float(pull @ pull) / variance / spare)
         return float(special.fdtrc(len(basis), spare, statistic)), gain
 
 
-def differ(rows: Sequence[Row | PosteriorRow], sources: Sequence[int]) -> bool:
-    """Return whether the responses of separate fits to these sources differ, at the level `LEVEL` for all frequencies.
+def differ(rows: Sequence[BaseRow], sources: Sequence[int]) -> bool:
+    """Return whether the responses of separate fits to these sources differ at any frequency, by `CHANGE_LEVEL`.
 
     Each fit has chosen its own form, for which its variance counts twice.
     """
@@ -114,7 +111,7 @@ def differ(rows: Sequence[Row | PosteriorRow], sources: Sequence[int]) -> bool:
         variances.append(2 * (np.abs((driven - gain * own)[:, 1:] / own[:, :1]) ** 2).sum(axis=1, keepdims=True))
     pairs = itertools.combinations(zip(gains, variances, strict=True), 2)
     scores = np.array([np.abs(a - b) / np.sqrt(v + w + TINY) for (a, v), (b, w) in pairs])
-    return bool(2 * special.ndtr(-np.nan_to_num(scores).max()) * scores.size < LEVEL)
+    return bool(2 * special.ndtr(-np.nan_to_num(scores).max()) * scores.size < CHANGE_LEVEL)
 
 
 def sudden_change(estimate: Estimate) -> float:

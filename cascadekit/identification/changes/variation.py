@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -118,7 +118,7 @@ class Variation:
 
     def at(self, point: Point) -> SensorModel:
         """Return the model of the linear plant at `point`."""
-        rows: dict[int, Any] = {j: part.varying.row(values) for j, (part, values) in self.values(point).items()}
+        rows = {j: part.varying.row(values) for j, (part, values) in self.values(point).items()}
         return replace(self.model, shown=self.model.rows | rows)
 
     def level(self, point: Point, group: dict[int, bool]) -> tuple[int, float] | None:

@@ -24,7 +24,7 @@ from cascadekit.identification.changes.effects import (
     same_kind,
     straightened,
 )
-from cascadekit.identification.changes.scan import LEVEL, Scan, schedules, sudden_change
+from cascadekit.identification.changes.scan import CHANGE_LEVEL, Scan, schedules, sudden_change
 from cascadekit.identification.sensors.equation import Term
 from cascadekit.identification.sensors.estimation import Estimate, flat
 from cascadekit.identification.sensors.preparation import Samples, Signals
@@ -113,7 +113,7 @@ class Varying:
 
     @cached_property
     def shown(self) -> list[Effect]:
-        """The further effects that pass the test, which has the level `LEVEL` for all together. The best is first."""
+        """The further effects that pass the test, at `CHANGE_LEVEL` for all together. The best is first."""
         estimate, tried = self.estimate, []
         scans: dict[Schedule | None, Scan] = {}
         for effect in self._candidates():
@@ -126,7 +126,7 @@ class Varying:
             kept = sum(size for one, size in zip(self.effects, self._sizes, strict=False) if same_kind(one, effect))
             p_value, gain = scans[clock].test(self._whitened(rows))
             tried.append((gain - (len(rows[0]) - kept) * self._price, p_value, effect))
-        passed = [one for one in tried if one[1] * len(tried) < LEVEL]
+        passed = [one for one in tried if one[1] * len(tried) < CHANGE_LEVEL]
         return [effect for *_, effect in sorted(passed, key=lambda one: -one[0])]
 
     def _scan(self, effect: Effect) -> Scan:

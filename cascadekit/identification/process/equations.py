@@ -7,12 +7,12 @@ from functools import reduce
 
 import numpy as np
 
-from cascadekit.identification.process.path import Path
+from cascadekit.identification.process.path import ProcessPath
 from cascadekit.identification.sensors.equation import Orders, Term
 from cascadekit.numerics.arrays import Array
 
 
-def polynomials(paths: Sequence[Path], gains: Array, lags: Sequence[int]) -> tuple[Array, list[Array]]:
+def polynomials(paths: Sequence[ProcessPath], gains: Array, lags: Sequence[int]) -> tuple[Array, list[Array]]:
     """Return the equation's aᵢ and each path's bᵢ, where the paths' dead times start from these whole `lags`."""
     factors = [path.factors()[path.held :] for path in paths]
     shared = [np.array([0.0, 1.0])] * paths[0].integrates
@@ -24,21 +24,20 @@ def polynomials(paths: Sequence[Path], gains: Array, lags: Sequence[int]) -> tup
     return np.cumsum(_product([*shared, *(factor for own in factors for factor in own)]))[:-1], numerators
 
 
-def stacked(models: Sequence[tuple[Sequence[Path], Array]]) -> tuple[Orders, Array]:
+def stacked(models: Sequence[tuple[Sequence[ProcessPath], Array]]) -> tuple[Orders, Array]:
     """Return one form that holds all these paths and gains, with a term for each dead time, and their coefficients."""
     lags = [[int(path.delay) for path in paths] for paths, _ in models]
     found = [polynomials(*model, own) for model, own in zip(models, lags, strict=True)]
     sources, sizes = [path.source for path in models[0][0]], list(map(len, found[0][1]))
     terms = sorted({Term(*term) for own in lags for term in zip(sources, own, sizes, strict=True)})
-    order = len(found[0][0])
-    starts = dict(zip(terms, np.cumsum([order, *(term.size for term in terms)]), strict=False))
-    coefficients = np.zeros((len(models), order + sum(term.size for term in terms) + 1))
+    orders = Orders(len(found[0][0]), tuple(terms), drifts=False)
+    places = dict(zip(terms, orders.places[1:-1], strict=True))
+    coefficients = np.zeros((len(models), sum(map(len, orders.places))))
     for row, (own, numerators), whole in zip(coefficients, found, lags, strict=True):
-        row[:order] = own
+        row[: orders.order] = own
         for source, lag, numerator in zip(sources, whole, numerators, strict=True):
-            start = starts[Term(source, lag, len(numerator))]
-            row[start : start + len(numerator)] = numerator
-    return Orders(order, tuple(terms), drifts=False), coefficients
+            row[places[Term(source, lag, len(numerator))]] = numerator
+    return orders, coefficients
 
 
 def _product(factors: Sequence[Array]) -> Array:

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from cascadekit.identification.process.equations import polynomials
-from cascadekit.identification.process.likelihood import Log, ProcessModel
+from cascadekit.identification.process.likelihood import CosineLog, ProcessModel
 from cascadekit.identification.process.row import PosteriorRow
 from cascadekit.identification.process.search import best_model
 from cascadekit.identification.sensors.base import LEAST_NOISE, BaseEstimate
@@ -37,14 +37,14 @@ class ProcessEstimate(BaseEstimate):
         """Return the best model for `task`, on averages where the log or its dead time is too long otherwise."""
         stride = math.ceil(logged.count() / _MOST_SAMPLES)
         while True:
-            model = best_model(Log(logged, task, stride), task.at_stride(stride))
+            model = best_model(CosineLog(logged, task, stride), task.at_stride(stride))
             if task.delay is not None or max(path.delay for path in model.paths) < 0.9 * MOST_LAG:
                 return cls(logged, task, model.with_whole_noise())
             stride *= 2
 
     def on(self, logged: Samples) -> Self:
         """Return the same form of model, fitted to other samples."""
-        log = Log(logged, self.task, self.stride)
+        log = CosineLog(logged, self.task, self.stride)
         model = replace(self.model, log=log, noise=log.spectrum(log.target)).refined()
         return replace(self, logged=logged, model=model.with_whole_noise())
 

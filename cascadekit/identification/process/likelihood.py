@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 from scipy import fft, optimize
 
-from cascadekit.identification.process.path import Path
+from cascadekit.identification.process.path import ProcessPath
 from cascadekit.identification.process.spectrum import Spectrum, SpectrumFit
 from cascadekit.identification.sensors.estimation import regress
 from cascadekit.identification.sensors.preparation import Samples, resolution, roughness
@@ -38,7 +38,7 @@ _RARE, _RESONATES = 1.5, 0.4
 _MOST_STEPS, _SETTLED = 25, 0.05
 
 
-class Log:
+class CosineLog:
     """One sensor's records and those of its sources, with the cosine transform in which noise is independent."""
 
     def __init__(self, logged: Samples, task: Task, stride: int) -> None:
@@ -60,7 +60,7 @@ class Log:
         floor = max((_LEAST_ERROR * samples.scale[sensor]) ** 2, resolution(readings) ** 2 / 12)
         self.spectrum = SpectrumFit(self.angles, floor)
 
-    def with_records(self, records: list[dict[int, Array]]) -> Log:
+    def with_records(self, records: list[dict[int, Array]]) -> CosineLog:
         """Return this log with other signals in records of the same lengths."""
         other = copy.copy(self)
         other.records, other.target = records, self.transformed([record[self.sensor] for record in records])
@@ -97,8 +97,8 @@ def _still(reading: Array, steps: Array) -> bool:
 class ProcessModel:
     """The `paths` to the sensor of a `log`, under a `noise` spectrum. With a `trend`, each record has its own slope."""
 
-    log: Log
-    paths: tuple[Path, ...]
+    log: CosineLog
+    paths: tuple[ProcessPath, ...]
     noise: Spectrum
     start: Start = "at rest"
     trend: bool = False

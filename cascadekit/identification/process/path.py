@@ -17,7 +17,7 @@ _LEAST_DAMPING, _QUICKEST_PAIR = 0.005, 1.0
 
 
 @dataclass(frozen=True)
-class Path:
+class ProcessPath:
     """q^(−delay) (1 + zero ∇) / (∇ + rate q⁻¹), times unit-gain lags and perhaps a damped pair, for ∇ = 1 − q⁻¹.
 
     The slowest lag is written by its `rate`, so that an integrator is the limit 0 and an unfinished response leaves a
@@ -68,7 +68,7 @@ class Path:
         rate, zero = [(0.0, 1.0)] * (not self.held), [(-longest, longest)] * len(self.zero)
         return [self.delays, *rate, *[(0.0, longest)] * len(self.lags), *pair, *zero]
 
-    def moved(self, values: list[float]) -> Path:
+    def moved(self, values: list[float]) -> ProcessPath:
         """Return this form with other parameters."""
         first = 1 + (not self.held)
         last = first + len(self.lags)
@@ -77,9 +77,9 @@ class Path:
             tuple(values[last : last + len(self.pair)]),
             tuple(values[last + len(self.pair) :]),
         )
-        return Path(self.source, values[0], self.delays, self.rate if self.held else values[1], self.held, *rest)
+        return ProcessPath(self.source, values[0], self.delays, self.rate if self.held else values[1], self.held, *rest)
 
-    def ordered(self) -> Path:
+    def ordered(self) -> ProcessPath:
         """Return the same path, up to its gain, with the slowest lag as the one that has a rate."""
         if self.held or not self.lags or not self.rate:
             return replace(self, lags=tuple(sorted(self.lags, reverse=True)))

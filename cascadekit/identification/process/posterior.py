@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from cascadekit.identification.process.likelihood import ProcessModel
-from cascadekit.identification.process.path import Path
+from cascadekit.identification.process.path import ProcessPath
 from cascadekit.numerics.arrays import Array
 
 # So many chains take so many steps, of which every few of the second half are kept.
@@ -23,7 +23,7 @@ _PLAUSIBLE = 4.0
 _TEMPERING = 2.0
 
 
-def sample(best: ProcessModel) -> list[tuple[tuple[Path, ...], Array]]:
+def sample(best: ProcessModel) -> list[tuple[tuple[ProcessPath, ...], Array]]:
     """Return paths and their gains from the posterior. Each has a lag more than `best`, and an integrator may leak."""
     rng = np.random.default_rng(0)
     # Several paths share one integrator, which could not leak at a rate for each.

@@ -12,8 +12,8 @@ from cascadekit.identification.assumption import Assumption
 from cascadekit.identification.process import posterior
 from cascadekit.identification.process.equations import stacked
 from cascadekit.identification.process.likelihood import ProcessModel
+from cascadekit.identification.sensors.base_row import WHITE, BaseRow
 from cascadekit.identification.sensors.equation import Equation, difference
-from cascadekit.identification.sensors.rows import WHITE, with_allowances
 from cascadekit.numerics.arrays import Array
 
 # So many of the draws give the certificate their scatter, which is then known to a tenth.
@@ -23,20 +23,20 @@ _OPEN = 0.2
 
 
 @dataclass(frozen=True, eq=False)
-class PosteriorRow:
-    """It stands in for a `Row`. `equation` is the best `model` in a form that holds all the draws in `pool` too.
+class PosteriorRow(BaseRow):
+    """The row of a process `model`, whose draws are a `pool` from its posterior.
 
     Attributes:
         best: the equation of that model in its own form.
+        wide: the same, in a form that holds all the draws.
         rates: draws × paths; of each slow lag.
     """
 
     model: ProcessModel
     best: Equation
-    equation: Equation
+    wide: Equation
     pool: Array
     rates: Array
-    timing: float = 0.0
 
     @classmethod
     def of(cls, model: ProcessModel, best: Equation) -> Self:
@@ -54,29 +54,25 @@ class PosteriorRow:
         return cls(model, best, equation, stack[1:], rates)
 
     def draws(self, rng: np.random.Generator, count: int) -> Array:
-        """Return `count` sets of coefficients of `equation` that fit the log about as well as the best."""
         return self.pool[np.resize(rng.permutation(len(self.pool)), count)]
 
     @property
-    def stride(self) -> int:
-        """The number of logged samples in one of the equation's."""
-        return self.best.stride
+    def equation(self) -> Equation:
+        return self.wide
 
     @property
-    def directions(self) -> int:
-        """The number of independent ways in which the row may be wrong."""
-        return _DIRECTIONS + bool(self.timing) + (self.stride > 1)
+    def _own_directions(self) -> int:
+        return _DIRECTIONS
 
     @property
     def signals(self) -> list[int]:
         """The sensor, and then the source of each path."""
         return [self.best.sensor, *(path.source for path in self.model.paths)]
 
-    def response(self, angles: Array) -> Array:
-        """Return the row and then its error in each direction, as frequencies × (1 + directions) × `signals`.
+    def _entries(self, angles: Array) -> Array:
+        """Each draw is written over the best model's denominator, so that lags which trade places are no error.
 
-        Each draw is written over the best model's denominator, so that lags which trade against each other are no
-        error. Only a slow lag that the log leaves open is its own, as its steady gain has no bound.
+        Only a slow lag that the log leaves open is its own, as its steady gain has no bound.
         """
         chosen = np.linspace(0, len(self.pool) - 1, _DIRECTIONS).astype(int)
         own, numerators = self.best.response(angles, self.best.coefficients)
@@ -94,11 +90,10 @@ class PosteriorRow:
             np.array([common, *(-b / wide * common for b in paths)]),
         )
         errors = (drawn - row[:, None]) / math.sqrt(_DIRECTIONS)
-        return with_allowances(np.hstack([row[:, None], errors]).T, angles, self.timing, self.stride)
+        return np.hstack([row[:, None], errors]).T
 
     @property
     def spare(self) -> int:
-        """The degrees of freedom with which the noise was estimated."""
         return max(len(self.model.errors) - self.model.size, 1)
 
     @property

@@ -9,13 +9,13 @@ from typing import get_args
 
 import numpy as np
 
-from cascadekit.identification.process.likelihood import Log, ProcessModel, Start
-from cascadekit.identification.process.path import Path
+from cascadekit.identification.process.likelihood import CosineLog, ProcessModel, Start
+from cascadekit.identification.process.path import ProcessPath
 from cascadekit.identification.process.spectrum import Spectrum
 from cascadekit.identification.sensors.tasks import MOST_LAG, Task
 
 # A few moves show no more poles than this. Further lags count as dead time.
-MOST_ORDER = 4
+MOST_POLES = 4
 # The first guess is the best of so many dead times and so many time constants.
 _DELAYS, _RATES = 14, 8
 # The lags of the model lead those of a sampled plant by half a sample each, so a given dead time may grow by this.
@@ -25,7 +25,7 @@ _MOST_ROUNDS = 8
 _CLEARLY = 0.25
 
 
-def best_model(log: Log, task: Task) -> ProcessModel:
+def best_model(log: CosineLog, task: Task) -> ProcessModel:
     """Return the best of a greedy search that starts from one lag and a dead time for each direct source."""
     model = ProcessModel(log, (), Spectrum(np.ones(len(log.target)), 1.0, 0))
     for source in task.direct:
@@ -63,7 +63,7 @@ def _with_source(model: ProcessModel, task: Task, source: int) -> ProcessModel:
     grid = itertools.product(
         np.geomspace(1, delays[1] - delays[0] + 1, _DELAYS) + delays[0] - 1, np.geomspace(0.3 / longest, 0.7, _RATES)
     )
-    guesses = (replace(model, paths=(*model.paths, Path(source, delay, delays, rate))) for delay, rate in grid)
+    guesses = (replace(model, paths=(*model.paths, ProcessPath(source, delay, delays, rate))) for delay, rate in grid)
     ranked = sorted(guesses, key=lambda guess: guess.cost)
     # A dead time as long as the steps are apart credits each response to the step before. That is mostly an error.
     apart = min(np.diff(steps).min(initial=longest) for steps in model.log.steps)
@@ -102,11 +102,11 @@ def _ringing(model: ProcessModel) -> float:
     return length / np.pi / (1 + int(np.abs(model.innovations[: length - 1]).argmax()))
 
 
-def _other_paths(path: Path, longest: int, ringing: float) -> Iterator[Path]:
+def _other_paths(path: ProcessPath, longest: int, ringing: float) -> Iterator[ProcessPath]:
     """Yield paths with a lag, a pair or a zero more or less, and about the same mean delay."""
     slow = [] if path.held else [min(1 / max(path.rate, 1 / longest) - 1, longest)]
     spare, times = path.delay - path.delays[0], [*slow, *path.lags, *path.pair[:1]]
-    if path.order < MOST_ORDER:
+    if path.order < MOST_POLES:
         # Behind an integrator, a lag may be of any length.
         for lag in {
             max(0.6 * spare, 0.5),
@@ -124,13 +124,13 @@ def _other_paths(path: Path, longest: int, ringing: float) -> Iterator[Path]:
         if slow and len(path.lags) < 2:
             pair = (slow[0] + sum(path.lags) + spare / 2) / 1.2, 0.6
             yield replace(path, delay=path.delay - spare / 2, rate=1.0, held=True, lags=(), pair=pair)
-        if path.order + 2 - bool(path.lags) <= MOST_ORDER:
+        if path.order + 2 - bool(path.lags) <= MOST_POLES:
             quick = sum(path.lags[-1:]) + spare / 2
             yield replace(path, delay=path.delay - spare / 2, lags=path.lags[:-1], pair=(quick / 1.4 + 0.5, 0.7))
             yield replace(path, lags=path.lags[:-1], pair=(ringing, 0.2))
     if path.zero:
         yield replace(path, zero=())
-    elif path.order < MOST_ORDER:
+    elif path.order < MOST_POLES:
         # An inverse response poses as dead time, and a lead as a quicker lag, so each comes with a lag.
         lag, tail = max(spare / 3, 1.0), min(3 * max(times, default=1.0), longest / 2)
         yield replace(path, delay=path.delay - 2 * spare / 3, lags=(*path.lags, lag), zero=(-lag,))

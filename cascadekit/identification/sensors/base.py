@@ -6,11 +6,12 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import special
 
+from cascadekit.identification.sensors.base_row import BaseRow
 from cascadekit.identification.sensors.equation import Equation
 from cascadekit.identification.sensors.estimation import Estimate
 from cascadekit.identification.sensors.preparation import Samples
@@ -75,8 +76,8 @@ class BaseEstimate(ABC):
         """Return the same form of model, fitted to other samples."""
 
     @abstractmethod
-    def row(self, log: Samples, inputs: list[int]) -> Any:
-        """Return the `Row` of all equations that fit, which may take any of `inputs` from the whole `log`."""
+    def row(self, log: Samples, inputs: list[int]) -> BaseRow:
+        """Return the row of all equations that fit, which may take any of `inputs` from the whole `log`."""
 
     @abstractmethod
     def filtered(self) -> list[Array] | None:
@@ -100,7 +101,7 @@ class BaseEstimate(ABC):
     def horizon(self) -> int:
         """How many logged samples ahead to predict: as many as the sensor takes to move by its standard deviation."""
         logged, sensor, horizon = self.logged, self.task.sensor, self.stride
-        radius = float(np.abs(np.roots(self.equation.denominator)).max(initial=0.0))
+        radius = float(np.abs(self.equation.poles).max(initial=0.0))
         most = min(logged.longest / _HORIZONS, self.stride * math.log(_MOST_GROWTH) / math.log(max(radius, 1 + 1e-9)))
         noise = logged.variogram(sensor, 1) * (self.stride > 1)
         while 2 * horizon <= most and logged.variogram(sensor, horizon) - noise < logged.scale[sensor] ** 2:

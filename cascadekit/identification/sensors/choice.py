@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from cascadekit.identification.process.estimate import ProcessEstimate
-from cascadekit.identification.process.search import MOST_ORDER
+from cascadekit.identification.process.search import MOST_POLES
 from cascadekit.identification.sensors.base import MOST_MISFIT, BaseEstimate
 from cascadekit.identification.sensors.preparation import Samples, one_frequency
 from cascadekit.identification.sensors.residuals import LEVEL
@@ -31,7 +31,7 @@ def estimate_sensor(logged: Samples, task: Task) -> BaseEstimate:
     Many moves pin down a free equation, which suits any plant. A few do not, so there it must show that the plant is
     more than lags and dead time. The process model is also the second try where the equation finds no effect.
     """
-    if task.whole_state or task.siblings or (task.order or 1) > MOST_ORDER:
+    if task.whole_state or task.siblings or (task.order or 1) > MOST_POLES:
         return SensorEstimate.search(logged, task)
     process = ProcessEstimate.search(logged, task) if (few := few_moves(logged, task)) else None
     free = SensorEstimate.search(replace(logged, at_rest=few), task)
@@ -78,7 +78,7 @@ def _beyond_process(free: SensorEstimate, process: ProcessEstimate) -> bool:
     count, equation = free.estimate.count, free.equation
     gain = count * math.log(process.variance * process.stride / (free.variance * free.stride))
     further = len(equation.coefficients) + 1 + 2 * equation.orders.drifts - process.model.size
-    rates = (np.roots(equation.denominator).real - 1) * count
+    rates = (equation.poles.real - 1) * count
     if rates.max() > 1 or (rates > -1).sum() > 1:
         return gain > max(further, 0) * math.log(count)
     noise = min(found.noise**2 for found in (free, process))

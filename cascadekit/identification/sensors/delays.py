@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from cascadekit.identification.sensors.equation import Term
-from cascadekit.identification.sensors.estimation import Estimate, differences, flat
+from cascadekit.identification.sensors.estimation import Estimate
 from cascadekit.numerics.arrays import TINY, Array
 
 # A numerator that the other regressors explain to within this share has nothing of its own to add.
@@ -19,14 +18,12 @@ def lag_gains(estimate: Estimate, source: int, count: int, lags: range) -> Array
     It is one Gauss-Newton step from `estimate`, for all lags at once.
     """
     orders, rows, target = estimate.orders, estimate.jacobian, estimate.flat_errors
-    edges = np.cumsum([orders.order, *(term.size for term in orders.terms)])
-    for term, start in zip(orders.terms, edges, strict=False):
+    for term, own in zip(orders.terms, orders.places[1:-1], strict=True):
         if term.source == source:
-            own = np.arange(start, start + term.size)
             target, rows = target + estimate.coefficients[own] @ rows[own], np.delete(rows, own, axis=0)
     basis = np.linalg.qr(rows.T)[0]
     target = target - basis @ (basis.T @ target)
-    shifted = [_shifted(estimate, source, power, count, lags) for power in range(count)]
+    shifted = [estimate.lagged(source, lags, power) for power in range(count)]
     explained = [candidates @ basis for candidates in shifted]
     gram = np.empty((len(lags), count, count))
     for i in range(count):
@@ -37,16 +34,6 @@ def lag_gains(estimate: Estimate, source: int, count: int, lags: range) -> Array
     total = float(target @ target) + TINY
     share = np.einsum("li,li->l", cross, np.linalg.solve(gram, cross[..., None])[..., 0]) / total
     return -estimate.count * np.log(np.clip(1 - share, 1e-16, 1))
-
-
-def _shifted(estimate: Estimate, source: int, power: int, count: int, lags: range) -> Array:
-    """Return the whitened ∇^power of `source` at each lag, in rows that line up with the Jacobian's."""
-    batches = []
-    for batch, whiten in zip(estimate.samples.longer_than(estimate.first), estimate.whiteners, strict=True):
-        signal = differences(batch[source], estimate.first - 1 - lags[-1], 0, count)[power]
-        windows = sliding_window_view(signal, batch[source].shape[1] - estimate.first + 1, axis=1)
-        batches.append(whiten(windows[:, len(lags) - 1 :: -1].transpose(1, 0, 2)))
-    return flat(batches)
 
 
 def best_term(estimate: Estimate, source: int, count: int, lags: range) -> tuple[Term, float]:

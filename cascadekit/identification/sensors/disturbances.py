@@ -14,8 +14,8 @@ from cascadekit.identification.sensors.base import BaseEstimate
 from cascadekit.identification.sensors.model import SensorModel
 from cascadekit.identification.sensors.preparation import Samples, roughness, under_feedback
 from cascadekit.identification.sensors.tasks import MOST_LAG, REACH_PART
-from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import TINY, Array
+from cascadekit.text import listing
 
 # An input is collinear with the disturbances if they explain this share of its variance: an inflation factor of 10.
 _COLLINEAR = 0.9

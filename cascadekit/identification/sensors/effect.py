@@ -19,8 +19,7 @@ from cascadekit.identification.sensors.noise import NoiseModel
 from cascadekit.identification.sensors.preparation import Samples, under_feedback
 from cascadekit.identification.sensors.residuals import LEVEL
 from cascadekit.identification.sensors.sensor import SensorEstimate
-from cascadekit.model.names import listing
-from cascadekit.text import duration
+from cascadekit.text import duration, listing
 
 # An effect can be beyond chance and still be a trace, such as a vibration, beside what really moves the sensor. That
 # is so where it explains less than this share of the movement. Under feedback any effect looks small.
@@ -38,7 +37,7 @@ def unmoved(model: SensorModel) -> dict[int, Finding]:
     lost: dict[int, Finding] = {}
     for column, equation in model.equations.items():
         estimate, sources = model.estimates[column], {term.source for term in equation.orders.terms}
-        stage = next(stage.name for stage in model.unknown if column in stage.own)
+        stage = model.plant.stage_of(column)
         # What drives the stage decides. A trace of an input that goes round it is no basis for a controller.
         sources = sources & {*estimate.task.direct} or sources - {*estimate.task.disturbances}
         if sources and sources <= lost.keys():

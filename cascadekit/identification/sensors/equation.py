@@ -12,7 +12,7 @@ Each source sₖ is an input or another sensor, and e is white. A and Bₖ are w
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -63,6 +63,15 @@ class Orders:
         """The oldest lag of any signal."""
         return max([self.order, *(term.last_lag for term in self.terms)])
 
+    def split(self, coefficients: Array) -> list[Array]:
+        """Return the aᵢ, each term's bᵢ and the constant, of one set of coefficients or of a stack."""
+        return np.split(coefficients, np.cumsum([self.order, *(term.size for term in self.terms)]), axis=-1)
+
+    @cached_property
+    def places(self) -> list[Array]:
+        """Where each of those parts lies among the coefficients."""
+        return self.split(np.arange(self.order + sum(term.size for term in self.terms) + 1))
+
     def with_term(self, source: int, term: Term | None) -> Orders:
         """Return these orders with the numerator of `source` replaced, added, or for None removed."""
         terms = [other for other in self.terms if other.source != source] + ([term] if term else [])
@@ -112,11 +121,6 @@ class Equation:
     deviation: float
     samples: int
 
-    def split(self, coefficients: Array) -> list[Array]:
-        """Return the aᵢ, each term's bᵢ and the constant, of one set of coefficients or of a stack."""
-        counts = [self.orders.order, *(term.size for term in self.orders.terms)]
-        return np.split(coefficients, np.cumsum(counts), axis=-1)
-
     def draws(self, rng: np.random.Generator, count: int) -> Array:
         """Return `count` sets of coefficients that fit the data about as well as the best, in opposite pairs."""
         half = rng.standard_normal((-(-count // 2), len(self.covariance_root))) @ self.covariance_root
@@ -126,6 +130,11 @@ class Equation:
     def denominator(self) -> Array:
         """A in powers of q⁻¹."""
         return denominator(self.coefficients[: self.orders.order])
+
+    @property
+    def poles(self) -> Array:
+        """The roots of A, over one of the equation's samples."""
+        return np.roots(self.denominator)
 
     def basis(self, angles: Array, realised: bool = False) -> tuple[Array, list[Array]]:
         """Return, at these frequencies in rad/sample, ∇ⁿ and the responses that the aᵢ and each term's bᵢ multiply.
@@ -151,5 +160,5 @@ class Equation:
     def response(self, angles: Array, coefficients: Array, realised: bool = False) -> tuple[Array, list[Array]]:
         """Return A and each Bₖ at these frequencies, for one set of coefficients or a stack."""
         leading, bases = self.basis(angles, realised)
-        own, *numerators = (part @ basis for part, basis in zip(self.split(coefficients), bases, strict=False))
+        own, *numerators = (part @ basis for part, basis in zip(self.orders.split(coefficients), bases, strict=False))
         return leading + own, numerators

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import lapack
 
 from cascadekit.identification.sensors.equation import Equation, Orders, difference_powers
@@ -38,7 +39,7 @@ _RIDGE = 1e-13
 # The jackknife cuts the log into at most so many blocks, each of at least so many samples.
 BLOCKS, _LEAST_BLOCK = 32, 12
 # Leaving out a part that alone determines a coefficient would shift it infinitely, so the rest counts for this share.
-LEAST_SHARE = 0.1
+_LEAST_SHARE = 0.1
 # A regressor that others explain to within this share of its power adds nothing.
 COLLINEAR = 1e-10
 # No error is taken to be smaller than this share of the sensor's standard deviation.
@@ -179,6 +180,15 @@ class Estimate:
         """The errors in the order of the Jacobian's columns."""
         return flat([errors[None] for errors in self.errors])[0]
 
+    def lagged(self, source: int, lags: range, power: int = 0) -> Array:
+        """Return the whitened ∇^power of `source` at each lag, in rows that line up with the Jacobian's."""
+        batches = []
+        for batch, whiten in zip(self.samples.longer_than(self.first), self.whiteners, strict=True):
+            signal = differences(batch[source], self.first - 1 - lags[-1], 0, power + 1)[power]
+            windows = sliding_window_view(signal, batch[source].shape[1] - self.first + 1, axis=1)
+            batches.append(whiten(windows[:, len(lags) - 1 :: -1].transpose(1, 0, 2)))
+        return flat(batches)
+
     def refined(self, rival: float = math.inf) -> Estimate:
         """Return the estimate of least prediction error nearby. Give up early where its score cannot beat `rival`."""
         best, halved, to_beat = self, 0, rival - (self.score - self.cost)
@@ -229,24 +239,32 @@ class Estimate:
     def equation(self) -> Equation:
         """Return the result with its uncertainty.
 
-        In each direction that is the larger of the textbook covariance and a block jackknife's (Künsch, 1989), which
-        sees errors that are not white or not even, and a fit that rests on one event. Chance then errs on the wide
-        side, and a direction that the log leaves open is huge however small the noise is.
+        In each direction that is the larger of the textbook covariance and the `jackknife`'s, which sees errors that
+        are not white or not even, and a fit that rests on one event. Chance then errs on the wide side, and a
+        direction that the log leaves open is huge however small the noise is.
         """
         size, count = np.linalg.norm(self.jacobian, axis=1) + 1e-150, len(self.coefficients)
         unit, deviation = self.jacobian / size[:, None], math.sqrt(self.error_variance)
         left, values, basis = np.linalg.svd(unit, full_matrices=False)
-        errors, shifts = self.flat_errors / deviation, []
-        for block in np.array_split(np.arange(len(errors)), np.clip(len(errors) // _LEAST_BLOCK, 2, BLOCKS)):
-            rest = (1 + LEAST_SHARE) * np.eye(len(basis)) - basis[:, block] @ basis[:, block].T
-            shifts.append(np.linalg.solve(rest, basis[:, block] @ errors[block]))
-        ratios, directions = np.linalg.eigh(np.transpose(shifts) @ shifts)
+        blocks = int(np.clip(basis.shape[1] // _LEAST_BLOCK, 2, BLOCKS))
+        ratios, directions = jackknife(basis, self.flat_errors / deviation, blocks)
         root = deviation * np.sqrt(np.maximum(ratios, 1))[:, None] * directions.T / np.maximum(values, COLLINEAR)
         # In nearly exact data, the ridge of the normal equations can leave more error than the noise does.
         unsolved = np.linalg.lstsq(unit[:count].T, self.flat_errors)[0]
         root = triangle(np.vstack([(root @ left.T)[:, :count], unsolved]) / size[:count])
         noise = self.noise.moving_average, self.noise.drift, deviation
         return Equation(self.sensor, self.orders, self.samples.stride, self.coefficients, root, *noise, self.count)
+
+
+def jackknife(basis: Array, errors: Array, blocks: int = BLOCKS) -> tuple[Array, Array]:
+    """Return the variances and the principal directions of the coefficients of an orthonormal `basis`.
+
+    They are from how those move as each block of the `errors` is left out (Künsch, 1989).
+    """
+    pieces = zip(np.array_split(basis, blocks, axis=1), np.array_split(errors, blocks), strict=True)
+    whole = (1 + _LEAST_SHARE) * np.eye(len(basis))
+    shifts = np.array([np.linalg.solve(whole - block @ block.T, block @ left) for block, left in pieces])
+    return np.linalg.eigh(shifts.T @ shifts)
 
 
 def _residuals(batches: list[Array], coefficients: Array) -> list[Array]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from cascadekit.findings import Finding
 from cascadekit.identification.fit import Fit
-from cascadekit.identification.nominal import ROUNDING_DRAWS, NominalPlant, StageFit, noise_trials
+from cascadekit.identification.nominal import ROUNDING_DRAWS, NominalPlant, OperatingPoint, StageFit, noise_trials
 from cascadekit.identification.sensor_summary import SensorFit
 from cascadekit.identification.sensors import disturbances, effect, review
 from cascadekit.identification.sensors.model import SensorModel
@@ -18,7 +19,7 @@ from cascadekit.identification.sensors.realisation import Realisation
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.plants import Plants
 from cascadekit.model.subsystem import Subsystem
-from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.arrays import Array, frozen
 
 # A log is in absolute units if zero misses being an equilibrium by so many standard deviations.
 _CLEARLY = 4
@@ -85,7 +86,7 @@ class SensorsFit(Fit):
     @property
     def strides(self) -> dict[str, int]:
         """For each sensor, how many samples were averaged into one of its equation's."""
-        return {self.model.name(j): equation.stride for j, equation in self.model.equations.items()}
+        return self.model.strides
 
     @property
     def early(self) -> Plants | None:
@@ -111,14 +112,20 @@ class SensorsFit(Fit):
         """Whether the user gave some stage's order or dead time, which may then be to blame for a poor fit."""
         return self.model.form_given
 
-    @property
-    def input_ranges(self) -> Array:
-        """Each input's lowest and highest value in the log; unbounded where no log shows it move."""
+    def ranges(self, names: Iterable[str]) -> Array:
+        """Return each signal's lowest and highest value in the log; unbounded where no log shows it move."""
         model, ranges = self.model, []
-        for column in model.inputs:
-            values = np.concatenate([np.zeros(0), *(batch[column].ravel() for batch in model.samples.batches)])
-            ranges.append(model.centre[column] + ([values.min(), values.max()] if values.any() else [-np.inf, np.inf]))
+        for column in model.plant.signals.places(names):
+            ends = [
+                end(batch[column]) for batch in model.samples.batches if column in batch for end in (np.min, np.max)
+            ]
+            ranges.append(model.centre[column] + ([min(ends), max(ends)] if any(ends) else [-np.inf, np.inf]))
         return np.array(ranges)
+
+    @cached_property
+    def input_ranges(self) -> Array:
+        """Those of the inputs."""
+        return frozen(self.ranges(self.plant.inputs))
 
     @cached_property
     def sensor_fits(self) -> tuple[SensorFit, ...]:
@@ -131,7 +138,7 @@ class SensorsFit(Fit):
         return {self.model.name(j): cause for j, cause in effect.unmoved(self.model).items()}
 
     def _findings(self) -> list[Finding]:
-        found = review.findings(self.model, self.nominal, self.sensor_fits)
+        found = review.findings(self.model, self.nominal, self.sensor_fits, lambda: self.model_variation)
         return [*disturbances.findings(self.model), *dict.fromkeys(self.unmoved.values()), *found]
 
     def noise(self, sizes: Array) -> Array:
@@ -146,11 +153,12 @@ class SensorsFit(Fit):
         chosen = np.eye(len(plant.states))[plant.signals.places(self.plant.states)]
         return chosen.T @ weight @ chosen
 
-    def equilibrium(self) -> tuple[Array, Array, Array]:
-        """Return the sensors, inputs and disturbances at the equilibrium that lies nearest the centre of the log."""
+    @cached_property
+    def equilibrium(self) -> OperatingPoint:
+        """The sensors, inputs and disturbances at the equilibrium that lies nearest the centre of the log."""
         model = self.model
         if not self.nominal.offset:
-            return np.zeros(len(model.sensors)), np.zeros(len(model.inputs)), self.disturbance0
+            return OperatingPoint(np.zeros(len(model.sensors)), np.zeros(len(model.inputs)), self.disturbance0)
         rows, constants = _balances(model)[:2]
         # Each balance counts by how well its constant is known, so that a vague one cannot pull the point far away.
         errors = np.array([np.linalg.norm(found.equation.covariance_root[:, -1]) for found in model.estimates.values()])
@@ -164,9 +172,9 @@ class SensorsFit(Fit):
         # A known stage that was not logged rests where its own matrices put it.
         for stage in model.plant.stages:
             if stage.subsystem.known and stage.sensor_columns[0] not in model.estimates:
-                a, b = np.hsplit(stage.dynamics(model.plant.dt), [stage.size])
+                a, b = stage.matrices(model.plant.dt)
                 point[stage.rows] = np.linalg.lstsq(np.eye(len(a)) - a, b @ point[stage.columns[stage.size :]])[0]
-        return point[model.sensors], point[model.inputs], self.disturbance0
+        return OperatingPoint(point[model.sensors], point[model.inputs], self.disturbance0)
 
 
 def _balances(model: SensorModel) -> tuple[Array, Array, Array]:
@@ -175,7 +183,7 @@ def _balances(model: SensorModel) -> tuple[Array, Array, Array]:
     constants, errors = np.zeros((2, len(rows)))
     for index, (column, estimate) in enumerate(model.estimates.items()):
         equation = estimate.equation
-        own, *numerators, constant = equation.split(np.vstack([equation.coefficients, equation.covariance_root]))
+        own, *numerators, constant = equation.orders.split(np.vstack([equation.coefficients, equation.covariance_root]))
         balance = np.zeros((len(own), len(model.centre)))
         balance[:, column] = own[:, 0]
         for term, numerator in zip(equation.orders.terms, numerators, strict=True):

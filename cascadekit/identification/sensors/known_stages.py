@@ -5,18 +5,18 @@ from __future__ import annotations
 import numpy as np
 
 from cascadekit.findings import Finding
+from cascadekit.identification.sensors.base_row import BaseRow
 from cascadekit.identification.sensors.model import SensorModel
 from cascadekit.identification.sensors.plants import EquationPlants
-from cascadekit.identification.sensors.rows import Row
-from cascadekit.model.names import listing
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import TINY
+from cascadekit.text import listing
 
 # A stage is wrong if it misses its fitted equation by so many standard errors at one of so many frequencies. That
 # happens by chance at most once in 500 logs.
 _STANDARD_ERRORS, _FREQUENCIES = 4.0, 30
 # A long log shows any error. One below this share of the response takes little of a margin, and is only noted.
-MATERIAL = 0.05
+MATERIAL_ERROR = 0.05
 
 
 def contradicted(model: SensorModel) -> dict[Stage, float]:
@@ -26,7 +26,7 @@ def contradicted(model: SensorModel) -> dict[Stage, float]:
     return {stage: error for stage, error in errors.items() if error > 0}
 
 
-def _error(row: Row, model: SensorModel) -> float:
+def _error(row: BaseRow, model: SensorModel) -> float:
     """Return by what share, beyond chance, the plant's response to some input fails this row."""
     angles = np.geomspace(1 / model.samples.count(), np.pi / row.stride, _FREQUENCIES, endpoint=False)
     found = EquationPlants.best(model).response(angles)
@@ -51,4 +51,4 @@ def wrong_model(errors: dict[Stage, float]) -> Finding | None:
         f"The log of the known stage {listing(names, 4)} does not follow the matrices that were given: they are off by "
         f"{errors[worst]:.1%} or more. Check them and their sample time, or declare the stage unknown."
     )
-    return Finding.of("wrong-model", text, worst.name, critical=errors[worst] > MATERIAL)
+    return Finding.of("wrong-model", text, worst.name, critical=errors[worst] > MATERIAL_ERROR)

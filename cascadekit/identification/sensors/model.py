@@ -7,10 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
+from cascadekit.identification.process.estimate import ProcessEstimate
 from cascadekit.identification.sensors.base import BaseEstimate
+from cascadekit.identification.sensors.base_row import BaseRow
 from cascadekit.identification.sensors.equation import Equation
 from cascadekit.identification.sensors.preparation import Samples
-from cascadekit.identification.sensors.rows import Row
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array
@@ -39,7 +40,7 @@ class SensorModel:
     samples: Samples
     spikes: dict[int, int]
     lengths: tuple[int, ...] = ()
-    shown: dict[int, Row] = field(default_factory=dict)
+    shown: dict[int, BaseRow] = field(default_factory=dict)
 
     @classmethod
     def empty(cls, plant: Interconnection) -> SensorModel:
@@ -58,7 +59,7 @@ class SensorModel:
         return {j: self.shown.get(j, estimate).equation for j, estimate in self.estimates.items() if j in unknown}
 
     @cached_property
-    def rows(self) -> dict[int, Row]:
+    def rows(self) -> dict[int, BaseRow]:
         """Each logged sensor's wider equation. Its uncertainty is that of the plants that fit, and of a certificate."""
         return {
             j: self.shown.get(j) or estimate.row(self.samples, self.inputs) for j, estimate in self.estimates.items()
@@ -88,6 +89,16 @@ class SensorModel:
     def form_given(self) -> bool:
         """Whether the user gave some stage's order or dead time, which may then be to blame for a poor fit."""
         return any(part.order is not None or part.delay is not None for part in self.plant.subsystems)
+
+    @property
+    def strides(self) -> dict[str, int]:
+        """For each sensor of an unknown stage, how many samples were averaged into one of its equation's."""
+        return {self.name(j): equation.stride for j, equation in self.equations.items()}
+
+    @property
+    def bumped(self) -> list[str]:
+        """The sensors that have a process model, as their inputs move only a few times."""
+        return [self.name(j) for j in self.equations if isinstance(self.estimates[j], ProcessEstimate)]
 
     def prompt(self, equation: Equation) -> list[int]:
         """Return the terms by which a sensor answers to a disturbance within the sample, which no state can do."""

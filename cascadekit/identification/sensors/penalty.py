@@ -33,6 +33,6 @@ def penalty(orders: Orders, coefficients: Array, samples: int, records: int) -> 
 
 def _cancels_at_rest(orders: Orders, coefficients: Array, samples: int) -> bool:
     """Return whether A and every numerator have a root at 1. Near it, each is about its first two coefficients."""
-    own, *numerators, _ = np.split(coefficients, np.cumsum([orders.order, *(term.size for term in orders.terms)]))
+    own, *numerators, _ = orders.split(coefficients)
     polynomials = [np.append(own, 1), *(np.append(numerator, 0) for numerator in numerators)]
     return bool(numerators) and all(abs(p[0]) * samples < TIME_CONSTANTS * abs(p[1]) for p in polynomials)

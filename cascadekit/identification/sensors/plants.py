@@ -86,7 +86,7 @@ class EquationPlants(Plants):
         phase = np.ones(shape[:2], complex)
         for stage in model.plant.stages:
             if stage.subsystem.known:
-                a, b = np.hsplit(stage.dynamics(model.plant.dt), [stage.size])
+                a, b = stage.matrices(model.plant.dt)
                 driving = np.stack([signals[column] for column in stage.columns[stage.size :].tolist()], axis=2)
                 states = resolvent(a, b, angles) @ driving
                 phase *= characteristic_phase(a[None], angles)
@@ -99,7 +99,7 @@ class EquationPlants(Plants):
                         angles, self.coefficients[column], self.realised
                     )
                     for k in model.prompt(equation):
-                        first = equation.split(self.coefficients[column])[k + 1].sum(axis=1, keepdims=True)
+                        first = equation.orders.split(self.coefficients[column])[k + 1].sum(axis=1, keepdims=True)
                         numerators[k] = numerators[k] + first * np.expm1(-1j * angles) * left[:, :, row, row]
                     for term, numerator in zip(equation.orders.terms, numerators, strict=True):
                         if term.source in stage.own:

@@ -146,7 +146,7 @@ def _observer_form(
     comes a sample late, as B − b₀ ∇A: of the step response, that changes only the first sample.
     """
     order, size = equation.orders.order, _size(equation, prompt) - (equation.stride > 1)
-    own, *numerators, _ = equation.split(coefficients)
+    own, *numerators, _ = equation.orders.split(coefficients)
     index = np.arange(order + 1)
     # Row m holds zⁿ⁻ᵐ in falling powers of δ, and row i of `mixed` holds δⁱ zⁿ⁻¹⁻ⁱ without the leading δⁿ.
     powers = special.comb(order - index[:, None], order - index)

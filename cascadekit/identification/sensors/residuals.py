@@ -7,11 +7,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 
 from cascadekit.identification.sensors.equation import Term
-from cascadekit.identification.sensors.estimation import BLOCKS, COLLINEAR, Estimate, flat
+from cascadekit.identification.sensors.estimation import BLOCKS, COLLINEAR, Estimate
 from cascadekit.numerics.arrays import Array
 
 # A test fails where its p-value is below this.
@@ -71,7 +70,7 @@ class Residuals:
         starts = np.linspace(0, len(errors), min(BLOCKS, len(errors)), endpoint=False).astype(int)
         largest, term, tried = 0.0, None, 0
         for source, first in earliest.items():
-            rows = self._lagged(source, first, max(most, first))
+            rows = estimate.lagged(source, range(first, max(most, first) + 1))
             whole = np.einsum("lt,lt->l", rows, rows)
             rows -= rows @ basis.T @ basis
             power = np.einsum("lt,lt->l", rows, rows)
@@ -85,15 +84,6 @@ class Residuals:
             if scores.max(initial=0.0) > largest:
                 largest, term = float(scores.max()), Term(source, first + int(fresh[scores.argmax()]), 1)
         return min(2 * max(tried, 1) * float(special.stdtr(self.estimate.spare, -largest)), 1.0), term
-
-    def _lagged(self, source: int, first: int, last: int) -> Array:
-        """Return `source` at these lags, whitened and lined up with the errors. Before a record it stands still."""
-        estimate, batches = self.estimate, []
-        for batch, whiten in zip(estimate.samples.longer_than(estimate.first), estimate.whiteners, strict=True):
-            signal = np.pad(batch[source], [(0, 0), (last, 0)], mode="edge")[:, estimate.first - 1 :]
-            windows = sliding_window_view(signal, signal.shape[1] - last, axis=1)
-            batches.append(whiten(windows[:, last - first :: -1].transpose(1, 0, 2)))
-        return flat(batches)
 
 
 def _whitening(rows: Array) -> Array:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from cascadekit.findings import Finding
+from cascadekit.identification.changes.variation import Variation
 from cascadekit.identification.nominal import NominalPlant
-from cascadekit.identification.process.estimate import ProcessEstimate
 from cascadekit.identification.sensor_summary import SensorFit
 from cascadekit.identification.sensors.base import MOST_MISFIT, BaseEstimate
 from cascadekit.identification.sensors.choice import few_moves
@@ -18,13 +19,12 @@ from cascadekit.identification.sensors.penalty import TIME_CONSTANTS
 from cascadekit.identification.sensors.plants import EquationPlants
 from cascadekit.identification.sensors.sensor import SensorEstimate
 from cascadekit.identification.states import caveats
-from cascadekit.model.names import listing
+from cascadekit.model.plants import AT_REST
+from cascadekit.text import listing
 
 # A held-out fit below this is little better than predicting no change.
 _POOR_FIT = 0.15
 _DRAWS = 200
-# This frequency, in rad/sample, stands for zero.
-_AT_REST = 1e-9
 # A sensor integrates where its steady gain is so many times its gain over half the log, and of either sign
 # among plants drawn with errors so many times too large.
 _STILL_RISING, _WIDER = 2, 1.5
@@ -36,9 +36,9 @@ def sensor_fits(model: SensorModel) -> tuple[SensorFit, ...]:
     if not equations:
         return ()
     wide = {j: fitted + _WIDER * (drawn.coefficients[j] - fitted) for j, fitted in best.coefficients.items()}
-    others = EquationPlants(model, equations, wide).response(np.array([_AT_REST])).gain[:, 0].real
+    others = EquationPlants(model, equations, wide).response(np.array([AT_REST])).gain[:, 0].real
     # An imaginary frequency is a slowly growing exponential, to which an integrator answers with its own sign.
-    rates = [_AT_REST, -2j / model.samples.count(), -1j / model.horizon]
+    rates = [AT_REST, -2j / model.samples.count(), -1j / model.horizon]
     at_rest, *growing = best.response(np.array(rates)).gain[0]
     steady, early, quick = np.real([at_rest, *growing])
     integrates = (others * steady < 0).any(axis=0) & (np.abs(steady - early) > (_STILL_RISING - 1) * np.abs(early))
@@ -53,13 +53,15 @@ def sensor_fits(model: SensorModel) -> tuple[SensorFit, ...]:
     return tuple(fits)
 
 
-def findings(model: SensorModel, nominal: NominalPlant, fits: tuple[SensorFit, ...]) -> list[Finding]:
+def findings(
+    model: SensorModel, nominal: NominalPlant, fits: tuple[SensorFit, ...], variation: Callable[[], Variation]
+) -> list[Finding]:
     """Run the checks on a fit from sensors, other than that of the inputs' effect."""
     if not model.estimates:
         return []
     events = any(isinstance(found, SensorEstimate) for found in model.estimates.values())
     found = wrong_model(contradicted(model)), caveats.narrow_excitation(nominal, events), _poor_prediction(model, fits)
-    return [*notes(model), *_on_few_moves(model), *filter(None, found)]
+    return [*notes(model), *_on_few_moves(model, variation), *filter(None, found)]
 
 
 def notes(model: SensorModel) -> list[Finding]:
@@ -96,35 +98,41 @@ def notes(model: SensorModel) -> list[Finding]:
     return found
 
 
-def poorly_simulated(model: SensorModel) -> dict[int, float]:
-    """Return the misfit of each sensor whose fit misses a log of few moves, in which no part can confirm another."""
-    few = {j: model.estimates[j] for j in model.equations if few_moves(model.samples, model.estimates[j].task)}
-    # Under feedback, an unstable plant's simulation runs away however good the fit is.
-    return {j: one.misfit for j, one in few.items() if one.misfit > MOST_MISFIT and not _runs_away(one)}
+def poorly_simulated(model: SensorModel, variation: Callable[[], Variation]) -> dict[int, float]:
+    """Return the misfit of each sensor whose fit misses a log of few moves, in which no part can confirm another.
+
+    One plant cannot simulate a log of several, so where the `variation` shows several, their own fits count.
+    """
+    few = (j for j in model.equations if few_moves(model.samples, model.estimates[j].task))
+    poor = {j: misfit for j in few if (misfit := _misfit(model.estimates[j])) > MOST_MISFIT}
+    for j in poor.keys() & variation().parts.keys() if poor else ():
+        poor[j] = max(_misfit(part.varying.found) for part in variation().parts[j])
+    return {j: misfit for j, misfit in poor.items() if misfit > MOST_MISFIT}
 
 
-def _on_few_moves(model: SensorModel) -> list[Finding]:
+def _misfit(estimate: BaseEstimate) -> float:
+    """Return 0 for an unstable plant under feedback, whose simulation runs away however good the fit is."""
+    growth = np.log(max(np.abs(estimate.equation.poles).max(), 1.0)) * estimate.equation.samples
+    return 0.0 if growth > TIME_CONSTANTS else estimate.misfit
+
+
+def _on_few_moves(model: SensorModel, variation: Callable[[], Variation]) -> list[Finding]:
     found = []
-    if poor := poorly_simulated(model):
+    if poor := poorly_simulated(model, variation):
         text = (
             f"Driven by the log, the fit misses {listing(map(model.name, poor), 4)} by {max(poor.values()):.0%} of its "
             "movement. Something else moved the sensor, or the plant is far from linear. Repeat the test from rest, "
             "while nothing else moves."
         )
         found.append(Finding.of("poor-simulation", text))
-    if simple := [model.name(j) for j in model.equations if isinstance(model.estimates[j], ProcessEstimate)]:
+    if model.bumped:
         text = (
-            f"The input moves only a few times, so the fit of {listing(simple, 4)} is lags and a dead time, and allows "
-            "for any short lag that the log cannot rule out. More steps, each way and of varied length, would check "
-            "that, and would show a resonance or a gain that changes."
+            f"The input moves only a few times, so the fit of {listing(model.bumped, 4)} is lags and a dead time, and "
+            "allows for any short lag that the log cannot rule out. More steps, each way and of varied length, would "
+            "check that, and would show a resonance or a gain that changes."
         )
         found.append(Finding.of("few-moves", text))
     return found
-
-
-def _runs_away(estimate: BaseEstimate) -> bool:
-    radius = np.abs(np.roots(estimate.equation.denominator)).max()
-    return bool(np.log(max(radius, 1.0)) * estimate.equation.samples > TIME_CONSTANTS)
 
 
 def _poor_prediction(model: SensorModel, fits: tuple[SensorFit, ...]) -> Finding | None:

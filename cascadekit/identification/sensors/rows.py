@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from cascadekit.identification.assumption import Assumption
+from cascadekit.identification.sensors.base_row import ALLOWANCE, WHITE, BaseRow
 from cascadekit.identification.sensors.equation import Equation, Orders, Term, denominator
 from cascadekit.identification.sensors.estimation import Estimate
 from cascadekit.identification.sensors.noise import NoiseModel
@@ -30,23 +31,11 @@ _MOST_COLOUR = 2
 _DOUBTFUL = 0.12
 # A root of the noise model below this is too quick to bear on slow noise.
 _SLOW = 0.7
-# An error that is not random enters as a direction of which it is so many standard deviations. At 99% the region's
-# radius is at least this.
-_ALLOWANCE = 3.0
-# An equation of averages is taken to be wholly wrong at this many rad for each average, and to improve below that
-# with the square of the frequency.
-_AVERAGED_UP_TO = 2.5
-# No allowance for timing or averaging exceeds this multiple of the response.
-_OPPOSITE = 2.0
-WHITE = "the errors are white"
 
 
 @dataclass(frozen=True, eq=False)
-class Row:
-    """An equation as a row of M(q) y − N(q) u = error.
-
-    The certificate and the plants that fit read only `equation`, `draws`, `signals`, `directions`, `stride`,
-    `response`, `spare`, `innovations` and `verdicts`, and set `timing`. Any dataclass with these can stand in.
+class Row(BaseRow):
+    """The row of a free equation.
 
     Attributes:
         residuals: of the final fit.
@@ -54,7 +43,6 @@ class Row:
         independence: the latter's p-value at the end.
         earliest: the sources that were tested, each with its first possible lag.
         bias: directions in which the coefficients may be off, besides those that the tests find.
-        timing: by how many samples the inputs may be early or late.
         local: where the fit varies with time or level, its equation at one point.
     """
 
@@ -63,7 +51,6 @@ class Row:
     independence: float
     earliest: dict[int, int] = field(default_factory=dict)
     bias: tuple[Array, ...] = ()
-    timing: float = 0.0
     local: Equation | None = None
 
     @classmethod
@@ -113,13 +100,12 @@ class Row:
     @cached_property
     def equation(self) -> Equation:
         """The equation, whose covariance includes the allowance for bias."""
-        equation, allowed = self._fitted, [direction / _ALLOWANCE for direction in self.bias]
+        equation, allowed = self._fitted, [direction / ALLOWANCE for direction in self.bias]
         # The constant has no bearing on the dynamics, and is taken as exact.
         root = np.linalg.qr(np.vstack([equation.covariance_root[:, :-1], *allowed]), mode="r")
         return replace(equation, covariance_root=np.pad(root, [(0, 0), (0, 1)]))
 
     def draws(self, rng: np.random.Generator, count: int) -> Array:
-        """Return `count` sets of coefficients of `equation` that fit the log about as well as the best."""
         return self._fitted.draws(rng, count)
 
     @cached_property
@@ -128,17 +114,14 @@ class Row:
 
     @property
     def spare(self) -> int:
-        """The degrees of freedom with which the noise was estimated."""
         return self.residuals.estimate.spare
 
     @property
     def innovations(self) -> list[Array]:
-        """The prediction errors of each batch, as records × samples, up to each record's end."""
         return self.residuals.innovations
 
     @property
     def verdicts(self) -> list[Assumption]:
-        """What the tests on the errors say. A detail reads on from "not for this sensor;"."""
         white, independent = self.p_values
         past = Assumption.tested("the errors do not depend on past inputs", independent < LEVEL, "the model is larger")
         if self.independence < LEVEL:
@@ -155,37 +138,22 @@ class Row:
         ]
 
     @property
-    def stride(self) -> int:
-        """The number of logged samples in one of the equation's."""
-        return self.equation.stride
-
-    @property
-    def directions(self) -> int:
-        """The number of independent ways in which the row may be wrong."""
-        return len(self.equation.covariance_root) + bool(self.timing) + (self.equation.stride > 1)
-
-    @property
     def signals(self) -> list[int]:
         """The sensor, and then the source of each term."""
         return [self.equation.sensor, *(term.source for term in self.equation.orders.terms)]
 
-    def response(self, angles: Array) -> Array:
-        """Return the row and then its error in each direction, as frequencies × (1 + directions) × `signals`."""
+    @property
+    def _own_directions(self) -> int:
+        return len(self.equation.covariance_root)
+
+    def _entries(self, angles: Array) -> Array:
         equation = self.equation
         leading, bases = equation.basis(angles)
-        parts = equation.split(np.vstack([equation.coefficients, equation.covariance_root]))
+        parts = equation.orders.split(np.vstack([equation.coefficients, equation.covariance_root]))
         entries = -np.stack([(part @ basis).T for part, basis in zip(parts, bases, strict=False)], axis=2)
         entries[:, :, 0] *= -1
         entries[:, 0, 0] += leading
-        return with_allowances(entries, angles, self.timing, self.stride)
-
-
-def with_allowances(entries: Array, angles: Array, timing: float, stride: int) -> Array:
-    """Return a row's response with a direction for inputs that are off by `timing`, and one for averaging."""
-    sizes = [timing * angles.real] if timing else []
-    sizes += [(stride * angles.real / _AVERAGED_UP_TO) ** 2] if stride > 1 else []
-    driven = entries[:, :1] * (np.arange(entries.shape[2]) > 0) / _ALLOWANCE
-    return np.hstack([entries, *(np.minimum(size, _OPPOSITE)[:, None, None] * driven for size in sizes)])
+        return entries
 
 
 def cautious(estimate: Estimate) -> Estimate:

@@ -10,9 +10,9 @@ from cascadekit.findings import Finding
 from cascadekit.identification.plant_log import PlantLog
 from cascadekit.identification.sensors.preparation import Samples
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.model.names import listing
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array
+from cascadekit.text import listing
 
 # Each sample of dead time is a state of the controller. A longer one is found on an averaged log.
 MOST_LAG = 256
@@ -26,7 +26,7 @@ REACH_PART = 8
 # The shortest record from which a dead time and a noise model can be started.
 _LEAST_RECORD = 8
 # A signal that varies by less than this share of its level is constant.
-_STILL = 1e-12
+STILL = 1e-12
 # Inputs move in lockstep where their correlation matrix has an eigenvalue below this.
 _LOCKSTEP = 1e-9
 
@@ -106,7 +106,7 @@ def declared(plant: Interconnection, stage: Stage, log: PlantLog) -> list[Task]:
 def moves(log: PlantLog, column: int) -> bool:
     """Return whether a signal varies by more than rounding error."""
     values = log.before([column])
-    return bool(np.ptp(values) > _STILL * np.abs(values).max())
+    return bool(np.ptp(values) > STILL * np.abs(values).max())
 
 
 def alone(task: Task) -> Task:
@@ -145,7 +145,7 @@ def _delay(stage: Stage, dt: float | None) -> int | None:
 def shortfall(plant: Interconnection, stage: Stage, task: Task, samples: Samples, centre: Array) -> Finding | None:
     """Return why the log cannot give this stage's equations, if it cannot."""
     names = plant.signals.names
-    still = [j for j in (*task.direct, *stage.sensor_columns) if samples.scale[j] <= _STILL * abs(centre[j])]
+    still = [j for j in (*task.direct, *stage.sensor_columns) if samples.scale[j] <= STILL * abs(centre[j])]
     if still and still[0] in plant.signals.inputs:
         text = (
             f"The input {names[still[0]]!r} never moves, so it excites nothing and the data cannot tell its effect on "

@@ -9,13 +9,13 @@ import numpy as np
 
 from cascadekit.findings import Finding
 from cascadekit.identification.nominal import NominalPlant
-from cascadekit.identification.sensors.known_stages import MATERIAL
+from cascadekit.identification.sensors.known_stages import MATERIAL_ERROR
 from cascadekit.identification.sensors.preparation import most_within, one_frequency
 from cascadekit.identification.states.least_squares import residuals, stage_factor
-from cascadekit.model.names import listing
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import TINY, Array
 from cascadekit.numerics.regression import autocorrelation, column_norms, least_squares
+from cascadekit.text import listing
 
 # A state is mostly noise where its one-step error is more than this share of its standard deviation.
 _MOSTLY_NOISE = 0.8
@@ -103,7 +103,7 @@ def contradicted(fit: NominalPlant) -> dict[Stage, float]:
             missed = column_norms(residuals(stage, own, log).T)
             change = column_norms((log.after(stage.own) - log.before(stage.own)).T)
             worse = missed > _WORSE_THAN_FIT * best.deviation * math.sqrt(log.samples)
-            if (share := ((missed - _ROUNDINGS * best.rounding) * worse / (change + TINY)).max()) > MATERIAL:
+            if (share := ((missed - _ROUNDINGS * best.rounding) * worse / (change + TINY)).max()) > MATERIAL_ERROR:
                 wrong[stage] = float(share)
     return wrong
 

@@ -8,10 +8,10 @@ from cascadekit.findings import Finding
 from cascadekit.identification.experiment import samples_needed
 from cascadekit.identification.nominal import NominalPlant
 from cascadekit.identification.sensors.disturbances import confounded
-from cascadekit.model.names import listing
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import Array
 from cascadekit.numerics.regression import Regression
+from cascadekit.text import listing
 
 # In the directions that the data never took, a signal of the first weight is alone, and one of the second takes part.
 _ALONE, _INVOLVED = 1 - 1e-9, 1e-3

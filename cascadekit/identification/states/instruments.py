@@ -127,7 +127,7 @@ class _LoggedLoop:
         """Return the log as it would be with these equations and no noise, from the same start."""
         size, states, plant = len(self.columns), self.states, self.plant_rows.copy()
         for sensor, estimate in estimates.items():
-            row, (own, *numerators, constant) = self.columns.index(sensor), _split(estimate)
+            row, (own, *numerators, constant) = self.columns.index(sensor), estimate.orders.split(estimate.coefficients)
             plant[row] = 0.0
             plant[row, row], plant[row, -1] = 1 - own[0], constant[0]
             for term, numerator in zip(estimate.orders.terms, numerators, strict=True):
@@ -149,7 +149,3 @@ class _LoggedLoop:
                 signals[k] = step[:, :-1] @ recent + drive[:, :, k - self.lags]
             batches.append(dict(zip(self.columns, signals[self.lags :].transpose(1, 2, 0), strict=True)))
         return replace(self.samples, batches=tuple(batches))
-
-
-def _split(estimate: Estimate) -> list[Array]:
-    return np.split(estimate.coefficients, np.cumsum([1, *(term.size for term in estimate.orders.terms)]))

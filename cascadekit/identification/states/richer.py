@@ -15,9 +15,8 @@ from cascadekit.identification.states.refitting import refit
 from cascadekit.identification.states.residual_test import unexplained
 from cascadekit.model import graphs
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.model.names import listing
 from cascadekit.model.subsystem import Subsystem
-from cascadekit.text import duration
+from cascadekit.text import duration, listing
 
 # The search takes a second or so for each state, so a plant with more unknown states gets none.
 MOST_STATES = 40

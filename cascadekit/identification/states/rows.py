@@ -21,7 +21,7 @@ from cascadekit.identification.sensors.preparation import Samples
 from cascadekit.identification.sensors.residuals import LEVEL, Residuals
 from cascadekit.identification.sensors.rows import Row
 from cascadekit.identification.sensors.sensor import SensorEstimate
-from cascadekit.identification.sensors.tasks import declared
+from cascadekit.identification.sensors.tasks import STILL, declared
 from cascadekit.identification.states.instruments import instrumented_rows
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.numerics.arrays import Array
@@ -34,8 +34,6 @@ _LEAST_SPARE = 4
 _STANDARD_ERRORS = 2.0
 # It is clear beyond so many, and a test raises doubt below this p-value.
 _CLEARLY, _DOUBT = 3.0, 0.02
-# A signal that varies by less than this share of its level is constant.
-_STILL = 1e-12
 
 
 def is_short(plant: Interconnection, log: PlantLog) -> bool:
@@ -50,7 +48,7 @@ def centred(plant: Interconnection, log: PlantLog) -> Samples:
     records = log.records()
     whole = {j: np.concatenate([record[j] for record in records]) for j in records[0]}
     for column in (j for stage in plant.unknown_stages for j in stage.columns.tolist()):
-        if column not in plant.signals.disturbances and np.ptp(whole[column]) <= _STILL * abs(whole[column][0]):
+        if column not in plant.signals.disturbances and np.ptp(whole[column]) <= STILL * abs(whole[column][0]):
             name = plant.signals.names[column]
             raise DataError(f"The signal {name!r} never moves. Repeat the experiment with every input varied.")
     centre = {j: signal.mean() for j, signal in whole.items()}
@@ -107,7 +105,7 @@ def _sensor_noise(residuals: Residuals) -> float:
     """Return the largest variance of sensor noise v that the errors allow. They hold v(k+1) − a v(k)."""
     pole = 1 - float(residuals.estimate.coefficients[0])
     correlation, error = residuals.autocorrelation
-    shown = max(_STANDARD_ERRORS * error - correlation * math.copysign(1, pole), 0.0) / max(abs(pole), _STILL)
+    shown = max(_STANDARD_ERRORS * error - correlation * math.copysign(1, pole), 0.0) / max(abs(pole), STILL)
     return residuals.estimate.error_variance * min(shown, 1 / (1 + pole**2))
 
 
@@ -117,10 +115,9 @@ def _bias(estimate: Estimate, noise: dict[int, float]) -> Array:
     # The first regressor is −y(k), with the coefficient 1 − a.
     pull = estimate.coefficients - np.eye(len(rows))[0]
     variances = np.zeros(len(rows))
-    variances[0], place = noise[estimate.sensor], 1
-    for term in estimate.orders.terms:
-        variances[place] = noise.get(term.source, 0.0)
-        place += term.size
+    variances[0] = noise[estimate.sensor]
+    for term, places in zip(estimate.orders.terms, estimate.orders.places[1:-1], strict=True):
+        variances[places[0]] = noise.get(term.source, 0.0)
     size = np.linalg.norm(rows, axis=1)
     gram = rows @ rows.T / size / size[:, None]
     return (np.linalg.lstsq(gram, estimate.count * variances * pull / size)[0] / size)[:-1]

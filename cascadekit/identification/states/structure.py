@@ -11,12 +11,12 @@ import numpy as np
 from cascadekit.findings import Finding
 from cascadekit.identification.nominal import NominalPlant
 from cascadekit.identification.states.refitting import refit, still_helps
-from cascadekit.model.names import listing
 from cascadekit.model.stage import Stage
 from cascadekit.numerics.arrays import TINY, Array
 from cascadekit.numerics.regression import Regression, autocorrelation, column_norms, compress, improves, least_squares
 from cascadekit.numerics.stability import spectral_radii
 from cascadekit.progress import progress
+from cascadekit.text import listing
 
 # The chance of a false alarm that the tests on one plant are allowed together.
 _LEVEL = 1e-3

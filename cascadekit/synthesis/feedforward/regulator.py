@@ -13,14 +13,14 @@ from dataclasses import replace
 import numpy as np
 
 from cascadekit.design.feedback import output_feedback
-from cascadekit.design.parts import Observer, OperatingPoint
+from cascadekit.design.parts import Observer
 from cascadekit.errors import SolveError
 from cascadekit.identification.nominal import NominalPlant
 from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.numerics.arrays import Array, spectral_radius
 from cascadekit.numerics.riccati import square_root_riccati
 from cascadekit.synthesis.feedforward.steps import Steps
-from cascadekit.synthesis.kalman import REGULARISATION
+from cascadekit.synthesis.kalman import REGULARISATION, steady_targets
 from cascadekit.synthesis.problem import scaled, signal_sizes
 from cascadekit.synthesis.tuning.bounds import Bounds
 
@@ -34,7 +34,7 @@ def observer_feedforward(
     """Return `observer` with the best feedforward for all plants of `fit`. It and `gain` are those of `model`."""
     if not fit.plant.disturbances:
         return observer
-    point, entry = OperatingPoint(*fit.equilibrium()), np.asarray(observer.disturbance_entry)
+    point, entry = fit.equilibrium, np.asarray(observer.disturbance_entry)
     deaf = replace(observer, disturbance_entry=0 * entry)
     steps, found = Steps(fit, output_feedback(fit.plant, gain, point, deaf), bounds), []
     for path_gain, direct in _regulators(steps, model.nominal) if steps.acting else ():
@@ -58,8 +58,7 @@ def _regulators(steps: Steps, nominal: NominalPlant) -> Iterator[tuple[Array, Ar
     a, entries = (matrix[:size] for matrix in scaled(nominal.whole, scale))
     a, (b, bd) = a[:, :size], np.hsplit(entries, [len(span)])
     tracked = np.eye(size)[signals.sensors][list(steps.law.tracked)]
-    balance = np.block([[a - np.eye(size), b], [tracked, 0 * tracked @ b]])
-    states, inputs = np.vsplit(np.linalg.lstsq(balance, -np.pad(bd, [(0, len(tracked)), (0, 0)]))[0], [size])
+    states, inputs = (rest[:, : bd.shape[1]] for rest in steady_targets(a, b, tracked, bd)[:2])
     for effort in _EFFORTS:
         with contextlib.suppress(SolveError, np.linalg.LinAlgError):
             k = square_root_riccati(a, b / effort, np.vstack([tracked, REGULARISATION * np.eye(size)]))[0] / effort

@@ -7,7 +7,7 @@ A loop puts out F r − K y. With a chain's loops closed up to the i-th, its ret
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -15,7 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cascadekit.design.loop_response import LoopResponse
+from cascadekit.findings import Finding, unstable_share
 from cascadekit.numerics.arrays import Array
+from cascadekit.numerics.frequency import larger_singular_value, phase_change
 from cascadekit.synthesis.pid.plants import TrialPlants
 
 # The columns of a table of gains. Times are in samples, and kp is in the units of `TrialPlants`.
@@ -114,8 +116,7 @@ class NestedLoops:
         if len(inverse) == 1:
             largest = np.abs(inverse[0, 0])
         elif len(inverse) == 2:
-            squares = (np.abs(inverse) ** 2).sum(axis=(0, 1))
-            largest = np.sqrt((squares + np.sqrt(np.maximum(squares**2 - 4 / np.abs(determinant) ** 2, 0))) / 2)
+            largest = larger_singular_value([*inverse[0], *inverse[1]], 1 / determinant)
         else:
             largest = np.linalg.norm(inverse, 2, axis=(0, 1))
         cuts = (_dot(self._closed[0][at].row, inverse[:, self.places[at].input]) for at in self.inner)
@@ -133,8 +134,7 @@ class NestedLoops:
         It loses a quarter for a pole at 1, which counts as unstable too.
         """
         angles, integrators = self.plants.responses.angles, np.isfinite(self.gains[:, loops, TI]).sum(axis=1)
-        turned = difference * self.plants.phase(self.places[at].sensor for at in loops)
-        turns = np.angle(turned[..., 1:] * turned[..., :-1].conj()).sum(axis=-1)
+        turns = phase_change(difference * self.plants.phase(self.places[at].sensor for at in loops))
         # Each integrator adds the factor 1 − 1/z, whose phase is (π − ω) / 2.
         turns = np.abs(turns - integrators[:, None] * (angles[-1] - angles[0]) / 2) / np.pi
         return np.where(turns < np.inf, np.ceil(turns - 0.25), np.inf)
@@ -199,10 +199,23 @@ class NestedLoops:
         followed = (self._gain[p.sensor, p.input] * self._closed[0][at].forward / self._alone(at) for at, p in held)
         return [self.plants.steps.step(response).max(axis=-1) - 1 for response in followed]
 
-    def inner_figures(self) -> Iterator[tuple[int, float, Array]]:
-        """Yield each inner loop's sensor, the usual peak at its set-point, and its `unstable_alone`, for one set."""
-        for at, (size,), (lost,) in zip(self.inner, self.sensitivities[1:], self.unstable_alone, strict=True):
-            yield self.places[at].sensor, self.plants.usual(size.max(axis=1)), lost
+    def inner_peaks(self) -> Iterator[tuple[int, float]]:
+        """Yield each inner loop's sensor, and the usual peak at its set-point, for one set of gains."""
+        for at, (size,) in zip(self.inner, self.sensitivities[1:], strict=True):
+            yield self.places[at].sensor, self.plants.usual(size.max(axis=1))
+
+    def on_manual(self, sensors: Sequence[str]) -> list[Finding]:
+        """Return the warning for each inner loop that may be unstable while the loop around it is in manual."""
+        found = []
+        for at, (lost,) in zip(self.inner, self.unstable_alone, strict=True):
+            count = int(np.count_nonzero(lost))
+            if lost[0] or unstable_share(count, len(lost)) != "note":
+                text = (
+                    f"The loop on {sensors[self.places[at].sensor]!r} is unstable by itself on {count} "
+                    f"of {len(lost)} plants that fit: never put the loop around it in manual."
+                )
+                found.append(Finding.of("unstable" if lost[0] else "fragile", text))
+        return found
 
     @cached_property
     def response(self) -> LoopResponse:

@@ -11,7 +11,7 @@ import numpy as np
 from cascadekit.numerics.arrays import Array
 from cascadekit.synthesis.pid.nested import TI, NestedLoops, Place
 from cascadekit.synthesis.pid.plants import TrialPlants
-from cascadekit.synthesis.tuning.bounds import PENALTY, Bounds
+from cascadekit.synthesis.tuning.bounds import FREE_OVERSHOOT, PENALTY, Bounds
 
 # An inner loop runs by itself only while the loops are closed in turn, so its peak may be this many times the bound.
 _ALONE = 1.5
@@ -20,8 +20,8 @@ LIMITED_OVERSHOOT = 0.05
 # The error after a load counts for this share, and that after a set-point step for the rest. Around an inner loop the
 # latter counts for more, as it also stands for the loads that enter beyond that loop's sensor.
 LOAD_SHARE, NESTED_LOAD_SHARE = 0.8, 0.25
-# Overshoot is free up to this share. Beyond it, a tenth more costs as much as 5% more error, and two tenths 22%.
-_FREE_OVERSHOOT, _OVERSHOOT_COST = 0.08, 5.0
+# A tenth more than the free overshoot costs as much as 5% more error, and two tenths 22%.
+_OVERSHOOT_COST = 5.0
 # Only the outermost integrator removes a load that enters downstream, in a time that grows with ti. This weighs that.
 _DOWNSTREAM_WEIGHT = 0.04
 
@@ -49,7 +49,7 @@ class Objective:
             return errors.mean(axis=0)
         resets = np.log(np.delete(loops.gains[:, :, TI], loops.inner, axis=1)).T
         error = (errors + _DOWNSTREAM_WEIGHT * resets).mean(axis=0)
-        return error + _OVERSHOOT_COST * np.maximum(overshoot - _FREE_OVERSHOOT, 0) ** 2
+        return error + _OVERSHOOT_COST * np.maximum(overshoot - FREE_OVERSHOOT, 0) ** 2
 
     def excess(self, loops: NestedLoops) -> Array:
         """Return sets × plants × bounds: the factor by which each is exceeded, with a peak for each frequency."""

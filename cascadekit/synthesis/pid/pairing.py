@@ -12,11 +12,10 @@ from cascadekit.errors import ArgumentError
 from cascadekit.findings import Finding
 from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.model.interconnection import Interconnection
-from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import TINY, Array
-from cascadekit.synthesis.given import stage_of, tracked_sensors
 from cascadekit.synthesis.pid.nested import Place
 from cascadekit.synthesis.pid.plants import TrialPlants
+from cascadekit.text import listing
 
 # At a relative gain of λ, an error of 1/λ in one gain makes the plant singular. No fit is good to better than 4%.
 _MOST_RELATIVE_GAIN = 25.0
@@ -30,9 +29,9 @@ def loop_places(
     """Return a loop for each tracked sensor and for each sensor on the way to one, upstream first, and any note."""
     plant, fitted = fit.plant, plants.responses
     slow, quick = fitted.gain[0, np.searchsorted(fitted.angles, [1 / plants.steps.times[-1], _QUICK])]
-    tracked = [plant.sensors.index(name) for name in tracked_sensors(plant)]
+    tracked = [plant.sensors.index(name) for name in plant.tracked]
     inputs, notes = _paired(plant, tracked, slow[tracked])
-    stages = [stage_of(plant, name) for name in plant.sensors]
+    stages = list(map(plant.stage_of, plant.signals.sensors))
     places = [Place(j, sensor) for j, sensor in zip(inputs, tracked, strict=True)]
     reach = {place.input: {stages[place.sensor], *nx.ancestors(plant.graph, stages[place.sensor])} for place in places}
     for sensor, name in enumerate(plant.sensors):

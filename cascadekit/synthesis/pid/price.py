@@ -34,10 +34,10 @@ def price(fit: SensorsFit, best: Trial) -> list[Finding]:
         return []
     if missed:
         return [Finding.of("pid-price", "The default controller keeps the bounds that these loops miss.")]
-    (v, u), gain, tracked = search.built(found.parameters)[2], search.plants.gain[0], search.lqg.plant.tracked
+    controller, gain, tracked = search.built(found.parameters)[2], search.plants.gain[0], search.lqg.plant.tracked
     pole, delay = found.setpoint_pole, np.exp(-1j * search.plants.angles)[:, None, None]
     forward = found.regulator.feedforward * (1 - pole) / (1 - pole * delay)
-    load, followed = (gain[:, tracked] @ np.linalg.solve(v - u @ gain, entry) for entry in (v, forward))
+    followed, load = (each[:, tracked] for each in controller.around(gain, forward))
     theirs = (
         steps.iae(steps.step(np.moveaxis(each, 0, 2))).sum(axis=1) for each in (load, followed - np.eye(len(tracked)))
     )

@@ -9,17 +9,15 @@ from typing import Any
 import numpy as np
 
 from cascadekit.design.loop import Loop
-from cascadekit.design.parts import OperatingPoint
 from cascadekit.design.pid import pid_law
 from cascadekit.design.saturation import clamped, limited
 from cascadekit.errors import SolveError
-from cascadekit.findings import Finding, first, unstable_share
+from cascadekit.findings import Finding, first
 from cascadekit.identification.sensors.fit import SensorsFit
-from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import TINY
 from cascadekit.synthesis.assessment import assess
 from cascadekit.synthesis.feedforward.lead_lag import pid_feedforwards
-from cascadekit.synthesis.given import law_fields, tracked_sensors
+from cascadekit.synthesis.given import law_fields
 from cascadekit.synthesis.pid.limits import limit_findings
 from cascadekit.synthesis.pid.nested import TF, B, Place, inner_loops
 from cascadekit.synthesis.pid.objective import LOAD_SHARE, NESTED_LOAD_SHARE, Objective, Trial
@@ -30,14 +28,10 @@ from cascadekit.synthesis.pid.search import LOOP_EARNS, PIDSearch, speed_up
 from cascadekit.synthesis.pid.units import rounded
 from cascadekit.synthesis.tuning.advice import BoundedCandidate, check_steady_sign, on_holding, peak_is_certain
 from cascadekit.synthesis.tuning.bounds import Bounds
-from cascadekit.text import significant
+from cascadekit.text import listing, significant
 
 # An overshoot is large beyond this share of the step, which a loop with a damping ratio of 0.4 has.
 _LARGE_OVERSHOOT = 0.25
-# The bound on noise is what limits loops that come this near to it.
-_NEARLY = 0.97
-# A test usually moves an input by about a tenth of its range.
-_WIDER = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +48,7 @@ class TunedPIDs(BoundedCandidate):
         """Search, and assess the result. `limits` are those fields of a design."""
         plants = TrialPlants.of(fit, bounds.plants(fit), bounds.span)
         places, remarks = loop_places(fit, plants, limits["inner_limits"])
-        check_steady_sign(fit, plants.responses, [fit.plant.sensors.index(name) for name in tracked_sensors(fit.plant)])
+        check_steady_sign(fit, plants.responses, [fit.plant.sensors.index(name) for name in fit.plant.tracked])
         objective = Objective(plants, bounds, NESTED_LOAD_SHARE if inner_loops(places) else LOAD_SHARE)
         with np.errstate(all="ignore"):
             best = PIDSearch(fit.plant, objective, derivative).run(places)
@@ -65,7 +59,7 @@ class TunedPIDs(BoundedCandidate):
                 f"loop stable by itself. {other}, or use the default controller."
             )
         best, chains = rounded(best, fit.plant)
-        point, paths = OperatingPoint(*fit.equilibrium()), pid_feedforwards(fit, chains, bounds)
+        point, paths = fit.equilibrium, pid_feedforwards(fit, chains, bounds)
         law = replace(pid_law(fit.plant, chains, point, paths), input_unit=bounds.span)
         robustness = assess(fit, Loop.of(law, fit.realised(())))
         return cls(fit, law, robustness, bounds, best.loops.response, best, places, limits, remarks)
@@ -91,8 +85,8 @@ class TunedPIDs(BoundedCandidate):
         found += self._on_inner_loops() + self._on_holding()
         law = clamped(self.law, self.limits["inner_limits"])
         law = law if self.bounds.limits is None else limited(law, self.bounds.limits, 1.0)
-        found += limit_findings(self.best, Loop(law, self.fit.best), self.fit.input_ranges)
-        return found + self._on_noise() + price(self.fit, self.best) + self._on_plain_blocks()
+        found += self.beyond_log(self.limits["inner_limits"]) or limit_findings(self.best, Loop(law, self.fit.best))
+        return found + price(self.fit, self.best) + self._on_plain_blocks()
 
     def speed_up_if_exact(self) -> float:
         """Refine the gains on the fitted plant alone, if uncertainty takes up part of the peak."""
@@ -101,21 +95,21 @@ class TunedPIDs(BoundedCandidate):
             return 1.0
         return speed_up(best, replace(best.objective, plants=best.objective.plants[[0]]))
 
+    def speed_up_if_allowed(self, bounds: Bounds) -> float:
+        """Refine the gains within those bounds."""
+        return speed_up(self.best, replace(self.best.objective, bounds=bounds))
+
     def _on_inner_loops(self) -> list[Finding]:
         """Warn of what the last check, at the inputs, does not see: each set-point, and each inner loop by itself."""
         found = []
-        for sensor, peak, lost in self.best.loops.inner_figures():
-            name, count = self.law.sensors[sensor], int(np.count_nonzero(lost))
-            if unstable_share(count, len(lost)) != "note":
-                text = f"By itself, the loop on {name!r} is unstable on {count} of {len(lost)} plants that fit."
-                found.append(Finding.of("fragile", f"{text} Do not run it with the loop around it in manual."))
-            elif significant(peak, 3) > self.bounds.peak:
+        for sensor, peak in self.best.loops.inner_peaks():
+            if significant(peak, 3) > self.bounds.peak:
                 text = (
-                    f"At the set-point of {name!r} the sensitivity peak is {peak:.3g}, as no loops were found that "
-                    f"keep {self.bounds.peak:g} there. Allow a higher peak or more noise."
+                    f"At the set-point of {self.law.sensors[sensor]!r} the sensitivity peak is {peak:.3g}, as no loops "
+                    f"were found that keep {self.bounds.peak:g} there. Allow a higher peak or more noise."
                 )
                 found.append(Finding.of("high-peak", text))
-        return found
+        return self.best.loops.on_manual(self.law.sensors) or found
 
     def _on_holding(self) -> list[Finding]:
         plants, outer = self.best.objective.plants, self.best.loops.outer
@@ -123,20 +117,6 @@ class TunedPIDs(BoundedCandidate):
         held = np.abs(np.linalg.pinv(plants.responses.gain[0, 0][np.ix_(tracked, driven)]))
         holdable = 1 / np.maximum((held / self.bounds.headroom[driven, None]).max(axis=0), TINY)
         return on_holding([self.law.sensors[place] for place in tracked], holdable, plants.sensor_unit[tracked])
-
-    def _on_noise(self) -> list[Finding]:
-        """Say so where the loops are held back by a bound on noise that rests on the size of the log's moves."""
-        bounds, best = self.bounds, self.best
-        if self.response.noise < _NEARLY * bounds.noise or (
-            bounds.limits is not None and np.isfinite(bounds.limits).all()
-        ):
-            return []
-        factor = speed_up(best, replace(best.objective, bounds=replace(bounds, noise=_WIDER * bounds.noise)))
-        text = (
-            f"Sensor noise may move an input by {bounds.noise:.1%} of its range, for which the log's moves were taken. "
-            f"If the real range is {_WIDER} times that, the errors could be {factor:.2g} times smaller: give `limits`."
-        )
-        return [Finding.of("held-back", text)] if factor > 1 + 2 * LOOP_EARNS else []
 
     def _on_plain_blocks(self) -> list[Finding]:
         """Say how the same gains do where a block lacks the set-point weight, the derivative filter, or both."""

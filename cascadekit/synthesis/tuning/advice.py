@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,13 +13,12 @@ from cascadekit.design.loop import Loop
 from cascadekit.design.loop_response import PEAK_QUANTILE, ControllerResponse, LoopResponse, PlantResponses
 from cascadekit.findings import Finding, first
 from cascadekit.identification.sensors.fit import SensorsFit
-from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import Array
 from cascadekit.synthesis import feedforward
 from cascadekit.synthesis.assessment import responses
 from cascadekit.synthesis.pipeline import Candidate
 from cascadekit.synthesis.tuning.bounds import Bounds
-from cascadekit.text import duration, significant
+from cascadekit.text import duration, listing, significant
 
 # On fresh plants a peak counts as missed beyond this factor, which is about the scatter from one draw to the next.
 MISSED = 1.1
@@ -41,6 +42,11 @@ _HARDLY_ANY = 5.0
 _WRONG_SIGN = 2 * (1 - PEAK_QUANTILE)
 # A steady gain is mostly bias where the inputs could not hold a sensor this many of its standard deviations away.
 _LEAST_HOLD = 0.1
+# The bound on noise is what limits a loop that comes this near to it.
+_NEARLY = 0.95
+# A test often moves an input by a tenth of its range.
+_WIDER = 10
+
 _ONE_RANGE = (
     "To do better, tune on the part of the log in which the plant will run, or one controller for each part; "
     "or straighten the actuator's curve."
@@ -100,9 +106,13 @@ class BoundedCandidate(Candidate):
         """Return by what factor a law for this one of the fit's variants would cut its error after a load, if known."""
         return None
 
+    @abstractmethod
     def speed_up_if_exact(self) -> float:
         """Return by what factor the errors could be smaller if the fitted plant were known to be the true one."""
-        return 1.0
+
+    @abstractmethod
+    def speed_up_if_allowed(self, bounds: Bounds) -> float:
+        """Return by what factor the errors could be smaller within these easier `bounds`."""
 
     def findings(self) -> list[Finding]:
         """Return the refusal where the log supports no such law at all, or else each bound that is missed."""
@@ -122,7 +132,34 @@ class BoundedCandidate(Candidate):
                 "peak."
             )
             found.append(Finding.of("noisy-input", text))
-        return found + feedforward.findings(self.fit, self.law, bounds)
+        return found + self._on_range() + feedforward.findings(self.fit, self.law, bounds)
+
+    def _on_range(self) -> list[Finding]:
+        """Say so where the bound on noise holds the loop back, and rests on a range that was taken from the log."""
+        bounds = self.bounds
+        if self.response.noise < _NEARLY * bounds.noise or (
+            bounds.limits is not None and np.isfinite(bounds.limits).all()
+        ):
+            return []
+        factor = self.speed_up_if_allowed(replace(bounds, noise=_WIDER * bounds.noise))
+        ranges = ", ".join(f"{span:.3g} for {name!r}" for name, span in zip(self.law.inputs, bounds.span, strict=True))
+        text = (
+            f"Sensor noise may move an input by {bounds.noise:.1%} of its range, which is taken as {ranges}. If the "
+            f"real range is {_WIDER} times that, the errors could be {factor:.2g} times smaller: give `limits`."
+        )
+        return [Finding.of("held-back", text)] if factor > _WORTH_A_NOTE else []
+
+    def beyond_log(self, inner_limits: Mapping[str, tuple[float, float]]) -> list[Finding]:
+        """Return the warning for each input or inner sensor whose limits have no value in common with its log."""
+        fit, limits = self.fit, dict(inner_limits)
+        limits |= {} if self.bounds.limits is None else dict(zip(fit.plant.inputs, self.bounds.limits, strict=True))
+        texts = (
+            f"The limits of {name!r} exclude its whole log, which runs from {low:.3g} to {high:.3g}. Give them in the "
+            "log's own units, or log the plant where it will run."
+            for (name, (lower, upper)), (low, high) in zip(limits.items(), fit.ranges(limits), strict=True)
+            if lower > high or upper < low
+        )
+        return [Finding.of("limited-reach", text, critical=True) for text in texts]
 
     def _on_peak(self, peak: float) -> list[Finding]:
         """Return the warning that the peak is missed, or the note that keeping it on all the plants costs speed."""

@@ -8,7 +8,6 @@ import numpy as np
 
 from cascadekit.design.loop_response import LoopResponse
 from cascadekit.errors import ArgumentError
-from cascadekit.findings import first
 from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.model.plants import Plants
 from cascadekit.numerics.arrays import Array
@@ -22,6 +21,8 @@ _BUMPS = 4.0
 _WORST_PEAK, _UNSTABLE = 50.0, 10.0
 # Exceeding a bound by a factor f costs as much as errors f to this power times larger, which no gain in speed repays.
 PENALTY = 12.0
+# A set-point step may overshoot by this share at no cost, as a loop with a damping ratio of 0.63 does.
+FREE_OVERSHOOT = 0.08
 # A search judges each controller on so many plants, or on fewer where three or more inputs make that slow.
 PLANTS, FEW_PLANTS = 80, 20
 
@@ -44,7 +45,7 @@ class Bounds:
     @classmethod
     def of(cls, fit: SensorsFit, limits: Array | None, peak: float, noise: float) -> Bounds:
         """Return the bounds about the fit's equilibrium."""
-        ranges, held = fit.input_ranges, fit.equilibrium()[1]
+        ranges, held = fit.input_ranges, fit.equilibrium.input
         if limits is not None:
             ranges = np.where(np.isfinite(limits).all(axis=1, keepdims=True), limits, ranges)
         lower, upper = ranges.T
@@ -53,7 +54,7 @@ class Bounds:
                 f"No log shows the range of {fit.plant.inputs[span.argmax()]!r}. Give it finite limits."
             )
         headroom = np.maximum(np.minimum(held - lower, upper - held) / span, _LEAST_HEADROOM)
-        if first(fit.findings, "few-moves"):
+        if fit.model.bumped:
             given = np.zeros(len(span), bool) if limits is None else np.isfinite(limits).any(axis=1)
             stepped = np.array([fit.bands.get(name) == np.pi for name in fit.plant.inputs])
             span[stepped & ~given] *= _BUMPS

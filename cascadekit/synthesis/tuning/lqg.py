@@ -19,15 +19,13 @@ from cascadekit.design.parts import Observer
 from cascadekit.findings import Finding
 from cascadekit.model.interconnection import Interconnection
 from cascadekit.model.internal_model import InternalModel
-from cascadekit.model.names import listing
 from cascadekit.numerics.arrays import TINY, Array
 from cascadekit.numerics.frequency import resolvent
 from cascadekit.numerics.riccati import square_root_riccati
-from cascadekit.synthesis.kalman import REGULARISATION, AugmentedPlant
+from cascadekit.synthesis.kalman import REGULARISATION, AugmentedPlant, steady_targets
 from cascadekit.synthesis.tuning.iae import clipped_iae, free_iae
+from cascadekit.text import listing
 
-# An equilibrium is found if its equations hold to within this.
-_BALANCED = 1e-6
 # To hold a set-point step may take this share of an input's headroom, which leaves some to get there with.
 _HOLDING_SHARE = 0.7
 # An oscillator's state weighs as much as the error that it would gather in so many radians of its period.
@@ -87,21 +85,16 @@ class OffsetFreeLQG:
     def targets(self) -> tuple[Array, Array]:
         """The state and the least input at rest, for each unit load and then each unit reference."""
         plant, size = self.plant, self.plant.size
-        tracked = plant.C[plant.tracked, :size]
-        balance = np.block(
-            [[plant.A[:size, :size] - np.eye(size), plant.B[:size]], [tracked, 0 * tracked @ plant.B[:size]]]
-        )
-        wanted = linalg.block_diag(-plant.A[:size, size:], np.eye(len(tracked)))
-        unit = np.maximum(np.abs(balance).max(axis=1, keepdims=True), TINY)
-        found = np.linalg.lstsq(balance / unit, wanted / unit)[0]
-        if np.abs(balance @ found - wanted).max() > _BALANCED * max(np.abs(wanted).max(), 1):
+        a, entry = np.hsplit(plant.A[:size], [size])
+        states, inputs, exact = steady_targets(a, plant.B[:size], plant.C[plant.tracked, :size], entry)
+        if not exact:
             names = listing(plant.fit.plant.sensors[j] for j in plant.tracked)
             text = (
                 f"In the fitted model, no constant input holds {names} at a chosen value. Check that each input moves "
                 "the sensors in the log, or track other sensors."
             )
             raise Finding.of("uncontrollable", text).error()
-        return found[:size], found[size:]
+        return states, inputs
 
     def regulator(self, weight: float) -> Regulator:
         """Return the LQR gain for the cost Σ |error|² + effort² |u|²."""

@@ -16,7 +16,7 @@ from cascadekit.numerics.arrays import positive_number
 from cascadekit.numerics.threads import single_threaded
 from cascadekit.synthesis.assessor import Assessor
 from cascadekit.synthesis.controllability import check_trackable
-from cascadekit.synthesis.given import Controller, Limits, checked_peak, given_limits, tracked_sensors, tracking
+from cascadekit.synthesis.given import Controller, Limits, checked_peak, given_limits, tracking
 from cascadekit.synthesis.pid.tuned_pids import TunedPIDs
 from cascadekit.synthesis.pipeline import Candidate, Pipeline
 from cascadekit.synthesis.tuning.bounds import Bounds
@@ -88,7 +88,7 @@ class _Tuner(Pipeline):
         return "tune"
 
     def _limits(self, plant: Interconnection) -> dict[str, Any]:
-        inner = [name for name in plant.sensors if name not in tracked_sensors(plant)]
+        inner = [name for name in plant.sensors if name not in plant.tracked]
         return given_limits(plant, self.limits, [] if self.controller == "lqg" else inner)
 
     def _fit(self, plant: Interconnection, data: Data | None) -> Fit:
@@ -103,7 +103,7 @@ class _Tuner(Pipeline):
 
     def _choose(self, fit: Fit) -> Candidate:
         assert isinstance(fit, SensorsFit)
-        for cause in (cause for sensor, cause in fit.unmoved.items() if sensor in tracked_sensors(fit.plant)):
+        for cause in (cause for sensor, cause in fit.unmoved.items() if sensor in fit.plant.tracked):
             raise (first(fit.findings, "confounded") or cause).error()
         limits = self._limits(fit.plant)
         bounds = Bounds.of(fit, limits["limits"], self.peak, self.noise)

@@ -12,9 +12,9 @@ import numpy as np
 from cascadekit.design.feedback import output_feedback
 from cascadekit.design.loop import Loop
 from cascadekit.design.loop_response import ControllerResponse
-from cascadekit.design.parts import Observer, OperatingPoint
+from cascadekit.design.parts import Observer
 from cascadekit.errors import CascadeError
-from cascadekit.findings import Finding, first
+from cascadekit.findings import Finding
 from cascadekit.identification.sensors.fit import SensorsFit
 from cascadekit.numerics.arrays import Array
 from cascadekit.synthesis.assessment import assess
@@ -28,8 +28,6 @@ from cascadekit.synthesis.tuning.shown_steps import ShownSteps
 
 # Of the plants that a log shows, so many are tried as the one to design for.
 _DESIGN_PLANTS = 3
-# A bound is what limits a controller that comes this near to it.
-_NEARLY = 0.95
 # An actuator is taken to have no more than so many times the range that its log shows.
 _KICK = 5.0
 # Steps of these sizes are tried under the limits, in standard deviations of the sensor in the log.
@@ -63,7 +61,7 @@ class TunedLQG(BoundedCandidate):
         observer = replace(
             observer_feedforward(fit, model, gain, observer, bounds), setpoint_pole=best.setpoint_pole or None
         )
-        law = output_feedback(fit.plant, gain, OperatingPoint(*fit.equilibrium()), observer)
+        law = output_feedback(fit.plant, gain, fit.equilibrium, observer)
         law = replace(law, input_unit=bounds.span)
         loop = replace(loop, law=law, known_poles=loop.poles if len(law.A) == len(loop.law.A) else None)
         return cls(fit, law, assess(fit, loop), bounds, response, chosen.quick, best, gain, observer, loop)
@@ -87,7 +85,10 @@ class TunedLQG(BoundedCandidate):
         plant, lqg = replace(whole.plants[[0]], labels=np.array([label])), whole.lqg
         steps = ShownSteps(plant, lqg)
         v, u = ControllerResponse.of(self.law, plant.angles, span)
-        loads = [steps.errors(one, regulator.feedforward).load for one in (own, (v, u * lqg.plant.sensor_unit))]
+        loads = [
+            steps.errors(one, regulator.feedforward).load
+            for one in (own, ControllerResponse(v, u * lqg.plant.sensor_unit))
+        ]
         return math.exp(loads[1] - loads[0])
 
     def speed_up_if_exact(self) -> float:
@@ -100,18 +101,17 @@ class TunedLQG(BoundedCandidate):
         fitted = search.plants[[0]]
         return math.exp(best.log_iae - LQGSearch(search.lqg, fitted, bounds).run(start.parameters).log_iae)
 
+    def speed_up_if_allowed(self, bounds: Bounds) -> float:
+        """Search again, briefly, within those bounds."""
+        search, best = self.search, self.best
+        return math.exp(best.log_iae - LQGSearch(search.lqg, search.plants, bounds).run(best.parameters).log_iae)
+
     def findings(self) -> list[Finding]:
         """Add a sensor that the inputs can hardly hold, and set-point steps that the limits would not let settle."""
-        found, lqg, headroom = super().findings() + self._on_limits(), self.search.lqg, self.bounds.headroom
+        found, lqg, headroom = super().findings() + self.beyond_log({}), self.search.lqg, self.bounds.headroom
         names, units = np.array(self.law.sensors)[lqg.plant.tracked].tolist(), lqg.plant.sensor_unit[lqg.plant.tracked]
         found += on_holding(names, lqg.largest_move(headroom), units)
         if self.bounds.limits is None:
-            if self.response.noise > _NEARLY * self.bounds.noise and first(self.fit.findings, "few-moves"):
-                text = (
-                    f"Sensor noise may move an input by {self.bounds.noise:.1%} of its range, for which the log's few "
-                    "moves were taken, and that holds the controller back. Give the real range as `limits`."
-                )
-                found.append(Finding.of("held-back", text))
             kicks = np.abs(self.law.D[:, len(self.law.sensors) :][:, : len(names)]) * units / self.bounds.span[:, None]
             moved, at = divmod(int(kicks.argmax()), len(names))
             text = (
@@ -128,16 +128,3 @@ class TunedLQG(BoundedCandidate):
             )
             found.append(Finding.of("large-step", text))
         return found
-
-    def _on_limits(self) -> list[Finding]:
-        """Return the warning that an input's limits and its log have no value in common."""
-        limits, logged = self.bounds.limits, self.fit.input_ranges
-        if limits is None:
-            return []
-        apart = np.flatnonzero((limits[:, 0] > logged[:, 1]) | (limits[:, 1] < logged[:, 0]))
-        texts = (
-            f"The limits of {self.law.inputs[j]!r} exclude its whole log, which runs from {logged[j, 0]:.3g} to "
-            f"{logged[j, 1]:.3g}. Give them in the log's own units, or log the plant where it will run."
-            for j in apart
-        )
-        return [Finding.of("limited-reach", text, critical=True) for text in texts]
