@@ -22,6 +22,7 @@ class Result:
     score: float = np.nan
     silently_unstable: bool = False
     warned: bool = False
+    certified: bool = False
 
 
 def declared(rig, inputs, sensors):
@@ -33,41 +34,44 @@ def declared(rig, inputs, sensors):
 
 
 def ours(rig, inputs, sensors):
-    """Return the feedback matrices, the step function, and whether there was a warning."""
+    """Return the feedback matrices, the step function, and the design."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ck.CascadeWarning)
         design = ck.tune(*declared(rig, inputs, sensors), limits=rig.limits, peak=rig.peak)
     law, count = design.law, len(rig.sensors)
-    return (law.A, law.B[:, :count], law.C, law.D[:, :count]), design.stepper().step, bool(design.warnings)
+    return (law.A, law.B[:, :count], law.C, law.D[:, :count]), design.stepper().step, design
 
 
 def theirs(rig, inputs, sensors):
     lqg = yardsticks.rival(rig, inputs, sensors)
     if lqg is None:
         raise ValueError("no stabilising controller")
-    return lqg.matrices(), lqg.step, False
+    return lqg.matrices(), lqg.step, None
 
 
 def attempt(method, rig, log, seed, best):
     start, refusals = time.process_time(), ck.CascadeError if method is ours else (ValueError, TypeError)
     try:
-        matrices, step, warned = method(rig, *log)
+        matrices, step, design = method(rig, *log)
     except refusals:
         return Result(time.process_time() - start)
     seconds = time.process_time() - start
     (radius, peak, _), (error, final) = rig.margins(*matrices), rig.run(step, seed)
     usable = radius < 1 and peak <= 1.25 * rig.peak and final < 0.05
-    return Result(seconds, usable, error / best, radius >= 1 and not warned, warned)
+    warned = design is not None and bool(design.warnings)
+    certified = design is not None and bool(ck.certify(design, declared(rig, *log)[1], confidence=0.99))
+    return Result(seconds, usable, error / best, radius >= 1 and not warned, warned, certified)
 
 
 def figures(results):
-    """Return the usable count, their geometric mean score, the silent failures, the warnings, and the time."""
+    """Return the usable count, their geometric mean score, the silent failures, warnings, certificates and time."""
     scores = [result.score for result in results if result.usable]
     return (
         f"{len(scores)}/{len(results)}",
         f"{np.exp(np.mean(np.log(scores))):.2f}" if scores else "-",
         sum(result.silently_unstable for result in results),
         sum(result.warned for result in results),
+        sum(result.certified for result in results),
         sum(result.seconds for result in results),
     )
 
@@ -95,7 +99,9 @@ def main():
             for label, pairs in found.items():
                 mine, other = map(figures, zip(*pairs, strict=True))
                 row(name, label, *mine[:2], *other[:2], f"{mine[-1] / other[-1]:.2f}")
-    header("rigs", "log", "method", "usable", "score", "unstable with no warning", "warned", "time / rival")
+    header(
+        "rigs", "log", "method", "usable", "score", "unstable with no warning", "warned", "certified", "time / rival"
+    )
     for (group, label), pairs in totals.items():
         both = list(map(figures, zip(*pairs, strict=True)))
         for method, (*cells, seconds) in zip(("`tune`", "rival"), both, strict=True):

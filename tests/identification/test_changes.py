@@ -1,6 +1,7 @@
 """Plants that change within their log: what is seen, what a design holds on, and what is certified."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -144,3 +145,13 @@ def test_a_measured_disturbance_is_a_source_of_gain():
     true = np.abs(path * (forward + 0.5 / points**4) / (1 - path * feedback)).max()
     closed = ck.signal_gain(design, fit, source="rain", target="level")
     assert closed.lower <= true <= closed.upper < 0.25
+
+
+@pytest.mark.parametrize(
+    ("gains", "told"),
+    [([1, 1.5, 2, 3], "runs from 1 at 0 s to 3 at 3 s"), ([2, 1, 3, 1.5], "goes up and down, between 1 at 1 s and 3")],
+)
+def test_a_gain_is_told_as_a_trend_only_where_it_has_one(valve, gains, told):
+    flat, labels = np.ones(4), ("0 s", "1 s", "2 s", "3 s")
+    change = replace(valve.changes[0], variable="time", labels=labels, gain=np.array(gains), lag=flat, dead_time=flat)
+    assert f"the gain {told}" in change.text(1.0)
