@@ -83,6 +83,7 @@ def test_warnings_come_first_and_missing_parts_say_how_to_get_them(case, tmp_pat
     assert "script" not in dict(page.tags)
 
 
+@pytest.mark.slow
 def test_the_heater_is_reported_as_no_cascade_and_as_not_certified(logs, tmp_path):
     stages = {"near": ["T1"], "far": ["T2"]}
     data = ck.DataSet.from_file(logs / "tclab_sine.csv", ["Q1"], stages, time="Time")

@@ -270,6 +270,7 @@ def test_bad_arguments_are_named():
         certify(design, RIG.simulate(50, seed=0))
 
 
+@pytest.mark.slow
 def test_the_tuned_design_for_the_real_tanks_is_certified(logs):
     content = io.loadmat(logs / "uppsala_Tank2.mat")
     plant = ck.Interconnection.series(

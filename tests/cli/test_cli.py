@@ -115,7 +115,9 @@ def motor_log(logs):
     return f"{logs}/bldc_dspace.mat {flags}", drive.astype(float), np.array([speed, angle], dtype=float), 1.0
 
 
-@pytest.mark.parametrize(("read", "first"), [(tank_log, False), (motor_log, True)])
+@pytest.mark.slow
+@pytest.mark.parametrize("first", [True, False])
+@pytest.mark.parametrize("read", [tank_log, motor_log])
 def test_a_gain_from_half_a_real_log_holds_on_the_other_half(run, logs, tmp_path, read, first):
     arguments, inputs, states, limit = read(logs)
     half = len(inputs) // 2
@@ -233,6 +235,7 @@ def test_tune_refuses_an_order_for_a_column_that_it_does_not_have(run):
     assert "names 'h3'" in err
 
 
+@pytest.mark.slow
 def test_tune_says_why_the_car_that_ignores_its_command_gets_no_controller(run, logs):
     files = " ".join(shlex.quote(str(logs / f"ros_{name}.csv")) for name in ("cmd_acc", "acc", "vel"))
     status, _, err = run(

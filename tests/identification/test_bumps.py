@@ -164,6 +164,7 @@ def test_a_log_under_slow_feedback_is_not_biased_by_averaging(seed):
     assert error(ck.identify(PLANT, data), p, np.array([0.05, 0.1])) < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::cascadekit.CascadeWarning")
 def test_the_real_drive_holds_though_its_misfit_is_brief_and_its_ramps_have_a_dead_band(logs):
     fit = ck.identify(PLANT, ck.DataSet.from_file(logs / "frc_sysid.json", [1], outputs={"process": [3]}, time=0))
@@ -173,6 +174,7 @@ def test_the_real_drive_holds_though_its_misfit_is_brief_and_its_ramps_have_a_de
     assert true_peak(two_lags, ck.tune(PLANT, fit, controller="pid")) < 2.5
 
 
+@pytest.mark.slow
 def test_the_real_kiln_holds_on_a_fit_of_its_first_minutes(logs):
     options = {"time": "time", "constants": {"heat": 100}, "before": 0}
     data = ck.DataSet.from_file(logs / "kiln.csv", ["heat"], outputs={"process": ["temperature"]}, **options)

@@ -196,6 +196,7 @@ def test_more_sensors_to_track_than_inputs():
         ck.tune(ck.Interconnection.series([ck.Subsystem("s", outputs=["p", "q"])]), DATA)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::cascadekit.errors.FragileWarning")
 @pytest.mark.parametrize("name", ["EMPS", "quadruple tank"])
 def test_half_a_real_log_gives_a_controller_for_the_physical_model(logs, name):
