@@ -13,6 +13,7 @@ from typing import NoReturn
 import numpy as np
 
 from cascadekit.data.columns import Column, Log, Values
+from cascadekit.data.quality import without_codes
 from cascadekit.data.selection import Selection, Source
 from cascadekit.data.time_units import TIME_NAME, time_scale, unit_doubt
 from cascadekit.data.timing import resample_advice, usual_step
@@ -196,4 +197,4 @@ def read_signal(source: Source, length: int, measure: str) -> Values:
         raise DataError(f"Column {name!r} holds clock times. Give it as time, not as a signal.")
     if count and not np.isfinite(values.numbers).any():
         raise DataError(f"Column {name!r} holds no numbers{values.remark}. Choose another column.")
-    return values
+    return without_codes(values, name, source.drives)

@@ -1,4 +1,4 @@
-"""The quality that a historian stores beside each value: in words, or as a code of OPC UA or of classic OPC."""
+"""Values that are no measurements: marked so beside them, in words or by an OPC code, or themselves a code."""
 
 from __future__ import annotations
 
@@ -20,6 +20,9 @@ _BAD = re.compile(r"(?<![a-z])(bad|uncertain|invalid|questionable|doubtful|not g
 _GOOD = re.compile(r"(?<![a-z])good", re.I)
 _UA_SEVERITY = 0xC0000000  # either bit marks a code of OPC UA as bad or uncertain
 _CLASSIC_GOOD = 0xC0  # both bits mark a classic code as good, and no code of OPC UA has both
+# What loggers write for "no reading": nines, an integer's extremes, or an overflow such as SCPI's 9.91e37.
+_NO_READING = re.compile(r"-?(9{3,}(\.9+|\.25)?|3276[78]|65535|(2.147484|4.294967)e.09|[\d.]+e\+([3-9]\d|\d{3}))")
+_FAR = 10  # such a number is a code if it lies this many times the other values' range away from them
 
 
 def with_quality(log: Log) -> Log:
@@ -53,6 +56,27 @@ def trusted(column: Column, qualities: Sequence[Column]) -> Values:
             )
             values = values._replace(doubt=doubt)
     return values
+
+
+def without_codes(values: Values, name: str, drives: bool) -> Values:
+    """Return `values` with codes for "no reading" missing. One that `drives` may really jump so, and keeps them."""
+    numbers = values.numbers
+    codes = [end for end in _ends(numbers) if _NO_READING.fullmatch(f"{end:.7g}")]
+    if not codes:
+        return values
+    low, high = _ends(numbers[~np.isin(numbers, codes)])
+    if not (codes := [code for code in codes if 0 < _FAR * (high - low) < max(code - high, low - code)]):
+        return values
+    if drives:
+        doubt = f"{name!r} jumps to {codes[0]:.10g}, which is used. If that stands for no reading, delete those rows."
+        return values._replace(doubt=doubt)
+    remark = f" ({codes[0]:.10g} is taken to stand for no reading)"
+    return values._replace(numbers=np.where(np.isin(numbers, codes), np.nan, numbers), remark=remark)
+
+
+def _ends(numbers: Array) -> list[float]:
+    """Return the least and the largest number, or NaN if there is none."""
+    return [float(extreme.reduce(numbers, initial=np.nan)) for extreme in (np.fmin, np.fmax)]
 
 
 def _are_bad(words: Sequence[str]) -> Array:

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from cascadekit import DataSet
 from cascadekit.data.inspection import describe_log, log_traces
-from cascadekit.errors import DataError
+from cascadekit.errors import DataError, DataWarning
 
 K = np.arange(60)
 U, Y = np.random.default_rng(0).normal(size=(2, 60)).round(2)
@@ -321,3 +321,20 @@ def test_traces_show_each_signal_against_its_time_with_its_breaks(path):
     assert_array_equal(y.times, DATES)
     assert_array_equal(y.values, Y)
     assert [trace.axis for trace in log_traces(csv(path, u=U, y=Y))] == ["sample"] * 2
+
+
+@pytest.mark.parametrize("codes", [[-9999], [65535], [np.float32(-999.9)], [2**32 - 1], [9.9e37, -9.9e37]])
+@pytest.mark.parametrize("options", [{}, {"resample": 1}])
+def test_a_number_that_stands_for_no_reading_is_left_out(path, codes, options):
+    pd.DataFrame({"t": K, "u": U, "y": np.r_[Y[:20], np.resize(codes, 4), Y[24:]]}).to_csv(path, index=False)
+    with pytest.warns(DataWarning, match="stand for no reading"):
+        data = read(path, time="t", **options)
+    assert_allclose(np.hstack([record.states["s"][0] for record in data.records]), np.r_[Y[:20], Y[24:]])
+
+
+def test_such_a_number_is_kept_in_an_input_and_among_its_like(path):
+    full_scale = np.minimum(990 + 10 * Y, 999)
+    pd.DataFrame({"u": np.where(K == 9, 65535, U), "y": full_scale, "on": 999 * (K > 9)}).to_csv(path, index=False)
+    with pytest.warns(DataWarning, match="'u' jumps to 65535"):
+        assert read(path).records[0].inputs[0, 9] == 65535
+    assert_allclose(read(path, "on").records[0].states["s"][0], full_scale)
