@@ -145,3 +145,14 @@ def test_the_plot_shows_the_estimate_and_its_peak():
     assert ax.get_xlabel() == "frequency (rad/s)"
     with pytest.raises(ArgumentError, match="signal_gain"):
         plot_gain(1.0)
+
+
+def test_a_smooth_source_leaves_a_narrow_interval_at_the_frequencies_that_it_lacks():
+    cars = [control.tf([0.5, 0.2], [0.4, 1, 0.5 + 0.2 * gap, 0.2]).sample(0.2) for gap in (2.4, 0.8)]
+    rng = np.random.default_rng(0)
+    leader = signal.lfilter([0.15], [1, -0.85], np.repeat(rng.uniform(-3, 3, 120), 25))
+    first = control.forced_response(cars[0], inputs=leader).outputs
+    second = control.forced_response(cars[1], inputs=first).outputs
+    speeds = {name: v + 0.02 * rng.standard_normal(3000) for name, v in (("a", first), ("b", second))}
+    gain = signal_gain(CHAIN, ck.DataSet(leader, outputs=speeds, dt=0.2, offset=True), source="v1", target="v2")
+    assert 1.15 < gain.lower < abs(cars[1](np.exp(1j * ANGLES))).max() < gain.upper < 1.2

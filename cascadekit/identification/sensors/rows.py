@@ -147,13 +147,17 @@ class Row(BaseRow):
         return len(self.equation.covariance_root)
 
     def _entries(self, angles: Array) -> Array:
-        equation = self.equation
-        leading, bases = equation.basis(angles)
-        parts = equation.orders.split(np.vstack([equation.coefficients, equation.covariance_root]))
-        entries = -np.stack([(part @ basis).T for part, basis in zip(parts, bases, strict=False)], axis=2)
-        entries[:, :, 0] *= -1
-        entries[:, 0, 0] += leading
-        return entries
+        return _entries(self.equation, angles)
+
+
+def _entries(equation: Equation, angles: Array) -> Array:
+    """Return A and then each −B at every angle: the value, and then its error in each direction."""
+    leading, bases = equation.basis(angles)
+    parts = equation.orders.split(np.vstack([equation.coefficients, equation.covariance_root]))
+    entries = -np.stack([(part @ basis).T for part, basis in zip(parts, bases, strict=False)], axis=2)
+    entries[:, :, 0] *= -1
+    entries[:, 0, 0] += leading
+    return entries
 
 
 def cautious(estimate: Estimate) -> Estimate:
@@ -181,11 +185,14 @@ def _without_idle_poles(estimate: Estimate, earliest: dict[int, int]) -> Estimat
 
     A longer numerator can cancel a pole, which the log then leaves anywhere, even outside the unit circle. No loop
     could be certified, though the plant has no such mode. A pole stays if it is worth its place in A and in the
-    noise model by the Bayesian information criterion.
+    noise model by the Bayesian information criterion, or if without it the response is far less sure: a long
+    numerator swings widely at the frequencies that a smooth source lacks.
     """
     cost, count = estimate.cost, estimate.count
-    while estimate.orders.order > 1 and (doubt := _pole_doubt(estimate)).max() > _DOUBTFUL:
-        orders = estimate.orders
+    while (orders := estimate.orders).order > 1:
+        doubt, errors = _doubts(estimate)
+        if not doubt.max() > _DOUBTFUL:
+            break
         terms = tuple(term._replace(size=term.size + (term.source in earliest)) for term in orders.terms)
         orders = replace(orders, order=orders.order - 1, terms=terms, colour=orders.colour + 1)
         # The noise model may have cancelled that pole, so it starts afresh too.
@@ -193,18 +200,20 @@ def _without_idle_poles(estimate: Estimate, earliest: dict[int, int]) -> Estimat
         simpler = min(filter(None, fits), key=lambda fit: fit.cost, default=None)
         if not simpler or (simpler.cost / simpler.count - cost / count) * count > 2 * math.log(count):
             break
-        if not ((doubt > _DOUBTFUL) & (_pole_doubt(simpler) < doubt / 2)).any():
+        left, wider = _doubts(simpler)
+        if not ((doubt > _DOUBTFUL) & (left < doubt / 2)).any() or (wider > 2 * errors).any():
             break
         estimate = simpler
     return estimate
 
 
-def _pole_doubt(estimate: Estimate) -> Array:
-    """Return the standard error of A at each of a range of frequencies, as a share of A."""
-    equation, order = estimate.equation(), estimate.orders.order
-    leading, (basis, *_) = equation.basis(np.geomspace(1 / estimate.count, np.pi, 60) / equation.stride)
-    errors = np.linalg.norm(equation.covariance_root[:, :order] @ basis, axis=0)
-    return errors / np.abs(leading + equation.coefficients[:order] @ basis)
+def _doubts(estimate: Estimate) -> tuple[Array, Array]:
+    """Return the standard error of A at a range of frequencies, as a share of A, and the largest one of each B / A."""
+    equation = estimate.equation()
+    entries = _entries(equation, np.geomspace(1 / estimate.count, np.pi, 60) / equation.stride)
+    shares = entries / entries[:, :1, :1]
+    own, errors = shares[:, 1:, :1], shares[:, 1:, 1:]
+    return np.linalg.norm(own[..., 0], axis=1), np.linalg.norm(errors - shares[:, :1, 1:] * own, axis=1).max(axis=0)
 
 
 def _refitted(
