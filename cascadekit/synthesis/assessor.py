@@ -121,6 +121,8 @@ class _Given(Candidate):
         return law_fields(self.fit, self.law) | self.limits
 
     def remedy(self) -> str:
+        if self.fit.variants:
+            return "The plant changes within the log. Retune it with `tune`, or assess it on the range where it runs."
         return "Retune it with `tune`. If it is known to work, the log is too poor to show that: record larger steps."
 
     def findings(self) -> list[Finding]:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from codes import codes, warns
 from numpy.testing import assert_allclose
+from process import CHANGING, Process
 from scipy import signal
 
 import cascadekit as ck
@@ -155,3 +156,11 @@ def test_a_gain_is_told_as_a_trend_only_where_it_has_one(valve, gains, told):
     flat, labels = np.ones(4), ("0 s", "1 s", "2 s", "3 s")
     change = replace(valve.changes[0], variable="time", labels=labels, gain=np.array(gains), lag=flat, dead_time=flat)
     assert f"the gain {told}" in change.text(1.0)
+
+
+def test_a_large_change_late_in_the_log_is_not_passed_as_slight_for_being_uncertain():
+    slow = Process((10, 0.9), delay=0.1, gain=10)
+    _, record = CHANGING["late change"](slow, np.random.default_rng([0, 3, 14]))
+    with warnings.catch_warnings(action="ignore", category=ck.CascadeWarning):
+        fit = ck.identify(PLANT, log(record))
+    assert len(fit.variants) > 1

@@ -63,6 +63,11 @@ def test_an_unstable_loop_is_a_result_with_a_warning(fit):
 
 def test_a_peak_at_a_set_point_is_warned_of(fit):
     with warns("high-peak", match="at the set-point of 'h1'"):
+        assessed(fit, [ck.PID("h1", 0.2, 20), ck.PID("h2", 1.5, 20)])
+
+
+def test_a_loop_that_fails_at_one_level_is_not_blamed_on_the_log(fit):
+    with warns("fragile", match="plant changes within the log"):
         assessed(fit, [ck.PID("h1", 0.2, 20), ck.PID("h2", 2, 15)])
 
 

@@ -193,12 +193,14 @@ class Variation:
         )
         errors = np.quantile(np.linalg.norm(drawn - best, axis=-1), 0.68, axis=1)
         sizes = np.linalg.norm(best[:, 0], axis=-1)
-        apart = np.linalg.norm(best - best[:, 0], axis=-1) - _CHANCE * np.hypot(errors[:, None], errors)
+        distance, error = np.linalg.norm(best - best[:, 0], axis=-1), np.hypot(errors[:, None], errors)
+        # To take off all that chance could explain would pass a large change in a short stretch as a slight one.
+        apart = (distance > _CHANCE * error) * (distance - error)
         mean = best.mean(axis=(0, 1))
         lags = np.linalg.norm(mean - mean[0], axis=-1) > _FOLLOWS * np.linalg.norm(mean[0], axis=-1)
         counts = np.maximum.accumulate(lags) | (angles >= _QUICK * angles[-1])[:, None]
         counts &= sizes.max(axis=0) / _CHANCE > [model.estimates[j].noise for j in self.parts]
-        shares = np.nan_to_num(counts * apart / (sizes[:, None] + sizes)).max(axis=(0, 1, 2)).clip(0)
+        shares = np.nan_to_num(counts * apart / (sizes[:, None] + sizes)).max(axis=(0, 1, 2))
         return dict(zip(self.parts, shares.tolist(), strict=True))
 
     @property

@@ -168,7 +168,7 @@ class BoundedCandidate(Candidate):
             text = f"No controller was found with a sensitivity peak within {bound:g}. This one keeps {peak:.3g}."
             uncertain = self.fit.variants or self.response.peaks[0] < _MOSTLY_UNCERTAINTY * peak
             return [Finding.of("high-peak", f"{text} {self.remedy() if uncertain else self._plant_limit()}")]
-        if self.fit.variants:
+        if len(self.fit.variants) > 1:
             return [self._on_compromise()]
         if not (factor := self.speed_up_if_exact()) > _WORTH_A_NOTE:
             return []
