@@ -73,7 +73,7 @@ def percent(confidence: float) -> str:
 
 def unit_of_time(dt: float | None, plural: bool = False) -> str:
     """Return the unit in which times are shown: seconds, or samples where there is no sample time."""
-    return "sample" + "s" * plural if dt is None else "s"
+    return "s" if dt is not None else "samples" if plural else "sample"
 
 
 def frequency_text(angle: float, dt: float | None) -> str:

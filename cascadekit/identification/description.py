@@ -135,7 +135,7 @@ def _times(roots: list[complex], dt: float | None, growing: str) -> str:
     """
     counts: Counter[str] = Counter()
     for root in roots:
-        damping = -root.real / abs(root)
+        damping = float(-root.real / abs(root))
         remarks = [f"damping {round(damping, 6) + 0.0:.2g}"] * (abs(damping) < _CRITICAL)
         remarks += [growing] * (damping < -ORIGIN)
         if abs(damping) >= _CRITICAL or root.imag > 0:

@@ -156,3 +156,11 @@ def test_a_smooth_source_leaves_a_narrow_interval_at_the_frequencies_that_it_lac
     speeds = {name: v + 0.02 * rng.standard_normal(3000) for name, v in (("a", first), ("b", second))}
     gain = signal_gain(CHAIN, ck.DataSet(leader, outputs=speeds, dt=0.2, offset=True), source="v1", target="v2")
     assert 1.15 < gain.lower < abs(cars[1](np.exp(1j * ANGLES))).max() < gain.upper < 1.2
+
+
+def test_the_ratio_of_two_sensors_is_bounded_where_it_changes_between_records():
+    stages, parts = {"a": ["v1"], "b": ["v2"]}, [ck.Subsystem("a", ["v1"]), ck.Subsystem("b", ["v2"])]
+    rigs = [ck.Interconnection.from_matrices([[0.7, 0], [k, 0.8]], [[0.3], [0.1]], stages) for k in (0.2, 0.5)]
+    data = ck.DataSet.combine([rig.simulate(400, measurement_noise=0.005, seed=0) for rig in rigs])
+    gain = signal_gain(ck.Interconnection.series(parts, sampled=True), data, source="v1", target="v2")
+    assert 1.4 < gain.lower < (0.2 + 0.1) / (1 - 0.8) < (0.5 + 0.1) / (1 - 0.8) < gain.upper < 3.1

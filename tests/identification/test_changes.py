@@ -164,3 +164,8 @@ def test_a_large_change_late_in_the_log_is_not_passed_as_slight_for_being_uncert
     with warnings.catch_warnings(action="ignore", category=ck.CascadeWarning):
         fit = ck.identify(PLANT, log(record))
     assert len(fit.variants) > 1
+
+
+def test_a_change_is_told_in_samples_where_there_is_no_sample_time(valve):
+    change = replace(valve.changes[0], lag=np.linspace(1, 9, len(valve.changes[0].at)))
+    assert "lag runs from 1 sample at" in change.text(None)

@@ -10,7 +10,7 @@ import numpy as np
 from cascadekit.certificates.set_membership.bounded_log import alterations_text
 from cascadekit.data.dataset import DataSet
 from cascadekit.identification.assumption import Assumption
-from cascadekit.identification.changes.variation import MATERIAL, Variation
+from cascadekit.identification.changes.variation import Variation
 from cascadekit.identification.sensors.preparation import Samples
 from cascadekit.text import frequency_text, listing
 
@@ -48,10 +48,9 @@ def change_verdict(variation: Variation, sensors: Iterable[int]) -> Assumption:
         )
         return Assumption(statement, "failed", detail)
     if variation.parts:
-        how = "several" if variation.material else f"slight changes, of under {MATERIAL:.0%} where feedback acts"
         detail = (
-            f"it shows {how}, from {' to '.join(repr(list(variation.models)[k]) for k in (0, -1))}; the result "
-            "holds for each by itself, and not for fast moves between them"
+            f"it changes from {' to '.join(repr(list(variation.models)[k]) for k in (0, -1))}; the result holds for "
+            "each plant by itself, and not for fast moves between them"
         )
         return Assumption(statement, "allowed for", detail)
     if set(sensors) <= set(variation.tested):

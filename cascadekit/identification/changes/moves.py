@@ -45,7 +45,7 @@ def separable(found: ProcessEstimate) -> list[tuple[int, int, int]]:
 
 def _spans(found: ProcessEstimate) -> Iterator[tuple[int, int, int]]:
     log, (path,) = found.model.log, found.model.paths
-    settles = path.delay + 2 * found.horizon / found.stride
+    settles = float(path.delay + 2 * found.horizon / found.stride)
     for index, (record, steps, length) in enumerate(zip(log.records, log.steps, log.lengths, strict=True)):
         starts: list[int] = []
         # A step begins a move unless it comes before the plant could answer the last one.

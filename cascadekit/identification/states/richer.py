@@ -104,7 +104,7 @@ def _missing(model: SensorModel) -> list[str]:
         extra = sum(model.equations[column].orders.order for column in stage.own) - stage.size
         delay = min(model.estimates[column].delay for column in stage.own)
         found = [f"{'a state' if extra == 1 else 'states'} that the log lacks, such as a lag or a speed"] * (extra > 0)
-        found += [f"a dead time of about {duration(delay, model.plant.dt)}"] * (delay > 0)
+        found += [f"a dead time of about {duration(delay, model.plant.dt)}"] * bool(delay)
         if found:
             texts.append(f"stage {stage.name!r} seems to have {', and '.join(found)}")
     return texts
