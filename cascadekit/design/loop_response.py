@@ -165,6 +165,7 @@ class PlantResponses:
         return LoopResponse(sensitivity, (np.abs(turns) < np.pi / 2) & ~wrong_sign, wrong_sign, noise, self.labels)
 
 
+@np.errstate(divide="ignore", invalid="ignore")  # a plant that was drawn may put a pole on the unit circle
 def _sensitivity(closed: Array, v: Array) -> tuple[Array, Array]:
     """Return det(V − U P) and the largest singular value of (V − U P)⁻¹ V, by formula for up to two inputs."""
     if v.shape[-1] == 1:
