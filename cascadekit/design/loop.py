@@ -117,7 +117,7 @@ class Loop(StaysReadOnly):
         entry = np.vstack([direct + self._first.B[0] @ forward, law.B[:, count:] @ heard])
         return self.closed, entry, np.vstack([self.C, self.gain]), np.pad(forward, [(count, 0), (0, 0)])
 
-    @property
+    @cached_property
     def steady_gain(self) -> Array:
         """The closed loop of `matrices` at rest."""
         closed, entry, outputs, through = self.matrices()

@@ -31,7 +31,7 @@ def settings(law: ControlLaw) -> list[str]:
         if not chain:
             lines += ["", f"  {name} stays at {_signal(law, name)[0]:.9g}."]
         for drives, loop in zip([name, *(loop.sensor for loop in chain)], chain, strict=False):
-            kind = "P" + "I" * bool(loop.ti < math.inf) + "D" * bool(loop.td > 0)
+            kind = "P" + "I" * (loop.ti < math.inf) + "D" * (loop.td > 0)
             lines += ["", f"  {kind} on {_shown(loop.sensor)}, which sets {_target(law, drives)}"]
             lines += [f"  {line}" for line in table(_loop_rows(law, loop, drives, unit))]
     for path in law.feedforwards:

@@ -57,7 +57,7 @@ class DataFit:
 def fit_data(
     x_minus: Array, x_plus: Array, u_minus: Array, offset: bool | None = False, *, least_norm: bool = False
 ) -> DataFit:
-    """DataFit the data, with a constant if `offset` is True, or if it is None and the data clearly show one.
+    """Fit the data, with a constant if `offset` is True, or if it is None and the data clearly show one.
 
     The columns of a record that grows are capped in size, at the highest cap whose standard errors are near
     the best of any cap; so a bounded record keeps equal weights. Weights change which G has the least norm,

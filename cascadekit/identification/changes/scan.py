@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from cascadekit.identification.changes.effects import TIME, Schedule
-from cascadekit.identification.sensors.base_row import BaseRow
+from cascadekit.identification.sensors.base_row import BaseRow, quotient
 from cascadekit.identification.sensors.estimation import COLLINEAR, Estimate, jackknife
 from cascadekit.identification.sensors.preparation import Signals
 from cascadekit.identification.sensors.residuals import orthonormal
@@ -103,14 +103,13 @@ def differ(rows: Sequence[BaseRow], sources: Sequence[int]) -> bool:
     Each fit has chosen its own form, for which its variance counts twice.
     """
     angles = np.geomspace(1 / min(row.spare for row in rows), 1, _FREQUENCIES) / rows[0].stride
-    gains, variances = [], []
+    fits = []
     for row in rows:
         entries = row.response(angles)
         own, driven = entries[..., :1], entries[..., 1:] @ np.equal.outer(row.signals[1:], sources)
-        gains.append(gain := driven[:, :1] / own[:, :1])
-        variances.append(2 * (np.abs((driven - gain * own)[:, 1:] / own[:, :1]) ** 2).sum(axis=1, keepdims=True))
-    pairs = itertools.combinations(zip(gains, variances, strict=True), 2)
-    scores = np.array([np.abs(a - b) / np.sqrt(v + w + TINY) for (a, v), (b, w) in pairs])
+        fits.append(quotient(driven, own))
+    pairs = itertools.combinations(fits, 2)
+    scores = np.array([np.abs(a - b) / np.sqrt(2 * (v + w) + TINY) for (a, v), (b, w) in pairs])
     return bool(2 * special.ndtr(-np.nan_to_num(scores).max()) * scores.size < CHANGE_LEVEL)
 
 

@@ -76,10 +76,10 @@ class Varying:
         Several kinds that partly cancel can imitate one, so where many are found, the likeliest are also tried alone.
         """
         mixed = self._grown(None)
-        if len({_kind(effect) for effect in mixed.effects}) < _PATCHWORK:
+        if mixed._kinds < _PATCHWORK:
             return mixed
         alone = map(self._grown, list(dict.fromkeys(map(_kind, self.shown)))[:_PATCHWORK])
-        return min([mixed, *alone], key=lambda one: one.score + _KIND_COST * len(set(map(_kind, one.effects))))
+        return min([mixed, *alone], key=lambda one: one.score + _KIND_COST * one._kinds)
 
     def _grown(self, only: tuple[type, int] | None) -> Varying:
         """Add the clearest effect, of any kind or `only` of one, until none is left."""
@@ -95,11 +95,15 @@ class Varying:
                 rivals = [one for one in others if one.schedule.variable == first.schedule.variable]
             rivals = [one for one in rivals if not same_kind(one, first)]
             larger = min(map(best._with, [first, *rivals[:1]]), key=lambda one: one.score)
-            kinds = [len(set(map(_kind, one.effects))) for one in (best, larger)]
-            if not larger.score + _KIND_COST * (kinds[1] > kinds[0] and kinds[1] >= _PATCHWORK) < best.score:
+            patchier = larger._kinds > best._kinds and larger._kinds >= _PATCHWORK
+            if not larger.score + _KIND_COST * patchier < best.score:
                 break
             best = larger
         return best
+
+    @property
+    def _kinds(self) -> int:
+        return len(set(map(_kind, self.effects)))
 
     @property
     def score(self) -> float:

@@ -85,3 +85,9 @@ class BaseRow(ABC):
         sizes += [(self.stride * angles.real / _AVERAGED_UP_TO) ** 2] if self.stride > 1 else []
         driven = entries[:, :1] * (np.arange(entries.shape[2]) > 0) / ALLOWANCE
         return np.hstack([entries, *(np.minimum(size, _OPPOSITE)[:, None, None] * driven for size in sizes)])
+
+
+def quotient(driven: Array, own: Array) -> tuple[Array, Array]:
+    """Return B / A and its variance, to first order. Both are parts of a `response`: a value, and then its errors."""
+    gain = driven[:, :1] / own[:, :1]
+    return gain, (np.abs((driven - gain * own)[:, 1:] / own[:, :1]) ** 2).sum(axis=1, keepdims=True)

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from cascadekit.identification.assumption import Assumption
-from cascadekit.identification.sensors.base_row import ALLOWANCE, WHITE, BaseRow
+from cascadekit.identification.sensors.base_row import ALLOWANCE, WHITE, BaseRow, quotient
 from cascadekit.identification.sensors.equation import Equation, Orders, Term, denominator
 from cascadekit.identification.sensors.estimation import Estimate
 from cascadekit.identification.sensors.noise import NoiseModel
@@ -211,9 +211,8 @@ def _doubts(estimate: Estimate) -> tuple[Array, Array]:
     """Return the standard error of A at a range of frequencies, as a share of A, and the largest one of each B / A."""
     equation = estimate.equation()
     entries = _entries(equation, np.geomspace(1 / estimate.count, np.pi, 60) / equation.stride)
-    shares = entries / entries[:, :1, :1]
-    own, errors = shares[:, 1:, :1], shares[:, 1:, 1:]
-    return np.linalg.norm(own[..., 0], axis=1), np.linalg.norm(errors - shares[:, :1, 1:] * own, axis=1).max(axis=0)
+    own, (_, variance) = entries[..., 0], quotient(entries[..., 1:], entries[..., :1])
+    return np.linalg.norm(own[:, 1:], axis=1) / np.abs(own[:, 0]), np.sqrt(variance.max(axis=(0, 1)))
 
 
 def _refitted(
